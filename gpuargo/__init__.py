@@ -1,0 +1,35 @@
+"""Fit and predict 3D covariance models of Argo temperature and salinity.
+
+The names in `__all__` are the public interface. They load on first use, so that the command line starts at once.
+"""
+
+from importlib import import_module
+from typing import Any
+
+from gpuargo.errors import InputError
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "Fit": "inference.fit",
+    "Likelihood": "api",
+    "Model": "models.model",
+    "diagnose": "api",
+    "fit": "api",
+    "predict": "api",
+    "predict_layers": "api",
+    "read": "api",
+    "residuals": "api",
+    "simulate": "api",
+}
+__all__ = ["InputError", *_HOMES]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'gpuargo' has no attribute {name!r}")
+    return getattr(import_module(f"gpuargo.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""File formats, quality flags, the Zarr store and mean fields."""

@@ -1,0 +1,18 @@
+"""The errors and warnings that users see."""
+
+import logging
+
+log = logging.getLogger("gpuargo")
+
+
+class InputError(ValueError):
+    """The data, model, job or arguments cannot be used. The message says why, and what to do."""
+
+
+class RunError(RuntimeError):
+    """The input was good, but the work could not be finished."""
+
+
+def require_choice(what: str, value: object, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise InputError(f"{what} is {value!r}; use one of {', '.join(choices)}")

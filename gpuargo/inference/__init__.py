@@ -1,0 +1,1 @@
+"""Fitting, prediction, simulation and scores, on points held in memory."""

@@ -1,0 +1,74 @@
+"""Three backends behind one interface, and the choice among them."""
+
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Protocol
+
+import numpy as np
+
+from gpuargo.errors import InputError, log, require_choice
+from gpuargo.likelihood.blocks import Blocks
+from gpuargo.models.plan import Plan
+
+BACKENDS = ("auto", "cuda", "cpu", "numpy")
+
+
+class Backend(Protocol):
+    """One set of blocks, ready to evaluate. A block that is not positive definite gives a value that is not finite."""
+
+    def densities(self, plans: Sequence[Plan], per_block: bool) -> np.ndarray:
+        """Log-densities, (plans, blocks). Unless `per_block`, blocks may come already summed."""
+
+    def scores(self, plan: Plan, per_block: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Log-densities (blocks,) and their derivatives (blocks, coefficients), perhaps summed likewise."""
+
+    def condition(self, plan: Plan) -> tuple[np.ndarray, np.ndarray]:
+        """The mean (blocks, 2t) and covariance (blocks, 2t, 2t) of t targets, given the rest of their block."""
+
+
+@cache
+def automatic_choice() -> tuple[str, str]:
+    """The backend that `auto` means in this process, and why."""
+    from gpuargo.likelihood.backends.cuda import device
+
+    try:
+        choice = "cuda", f"found {device.probe().name}"
+    except device.NoDevice as reason:
+        choice = "cpu", str(reason)
+    log.info("backend auto: using %s (%s)", *choice)
+    return choice
+
+
+def resolve(name: str) -> str:
+    require_choice("backend", name, BACKENDS)
+    if name == "auto":
+        return automatic_choice()[0]
+    if name == "cuda":
+        from gpuargo.likelihood.backends.cuda import device
+
+        try:
+            device.probe()
+        except device.NoDevice as reason:
+            raise InputError(f"backend cuda cannot run: {reason}. {device.INSTALL}, or use the cpu backend.") from None
+    return name
+
+
+def constructor(name: str) -> Callable[[np.ndarray, np.ndarray, Blocks], Backend]:
+    """What builds a resolved backend from the basis (points, columns), the values (points, 2) and the blocks."""
+    if name == "cuda":
+        from gpuargo.likelihood.backends.cuda.checked import checked_backend
+
+        return checked_backend
+    from gpuargo.likelihood.backends import cpu, reference
+
+    return cpu.CpuBackend if name == "cpu" else reference.NumpyBackend
+
+
+def device_name(name: str) -> str:
+    if name == "cuda":
+        from gpuargo.likelihood.backends.cuda import device
+
+        return device.probe().name
+    from gpuargo.likelihood.backends import cpu
+
+    return f"CPU ({cpu.instruction_set()})" if name == "cpu" else "CPU"

@@ -1,0 +1,66 @@
+"""The `cpu` backend. Small blocks go one to a SIMD lane; large ones use the compiled covariance and LAPACK."""
+
+import os
+from collections.abc import Sequence
+from functools import lru_cache
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from gpuargo.errors import require_choice
+from gpuargo.likelihood.backends.reference import NumpyBackend
+from gpuargo.likelihood.blocks import Blocks
+from gpuargo.models.plan import Layout, Plan
+from gpuargo.resources import threads
+
+kernels = import_module("gpuargo._cpu")
+INSTRUCTION_SETS: tuple[str, ...] = tuple(kernels.instruction_sets())  # fastest first
+LARGEST_LANE_BLOCK = 128  # points; eight such matrices fill 2 MB
+_NO_SCORES = np.empty((0, 0))
+
+
+def instruction_set() -> str:
+    name = os.environ.get("GPUARGO_SIMD") or INSTRUCTION_SETS[0]
+    require_choice("GPUARGO_SIMD", name, INSTRUCTION_SETS)
+    return name
+
+
+@lru_cache(maxsize=64)
+def _native(layout: Layout) -> Any:
+    return kernels.Layout(layout.terms, layout.components, layout.n_features)
+
+
+class CpuBackend(NumpyBackend):
+    def __init__(self, basis: np.ndarray, values: np.ndarray, blocks: Blocks) -> None:
+        super().__init__(basis, values, blocks)
+        self._simd = instruction_set()
+
+    def _covariance(self, plan: Plan, features: np.ndarray) -> np.ndarray:
+        count, size, _ = features.shape
+        matrices = np.zeros((count, 2 * size, 2 * size))
+        kernels.dense_covariance(self._simd, _native(plan.layout), plan.coefficients, plan.tables, features, matrices)
+        return matrices
+
+    def _adjoint(self, plan: Plan, features: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        out = np.empty_like(features), np.empty((len(features), plan.scalars.size))
+        kernels.dense_adjoint(self._simd, _native(plan.layout), plan.coefficients, plan.tables, features, g, *out)
+        return out
+
+    def _evaluate(self, plans: Sequence[Plan], scores: np.ndarray) -> np.ndarray:
+        densities = np.empty((len(plans), len(self.blocks)))
+        models = np.array([plan.coefficients for plan in plans]), np.array([plan.tables for plan in plans])
+        data = self.basis, self.values, self.blocks.index, self.blocks.given
+        kernels.evaluate(self._simd, _native(plans[0].layout), *models, *data, threads(), densities, scores)
+        return densities
+
+    def densities(self, plans: Sequence[Plan], per_block: bool) -> np.ndarray:
+        if self.blocks.size > LARGEST_LANE_BLOCK:
+            return super().densities(plans, per_block)
+        return self._evaluate(plans, _NO_SCORES)
+
+    def scores(self, plan: Plan, per_block: bool) -> tuple[np.ndarray, np.ndarray]:
+        if self.blocks.size > LARGEST_LANE_BLOCK:
+            return super().scores(plan, per_block)
+        scores = np.empty((len(self.blocks), len(plan.coefficients)))
+        return self._evaluate([plan], scores)[0], scores

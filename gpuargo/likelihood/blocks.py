@@ -1,0 +1,127 @@
+"""Vecchia blocks: which points are conditioned on which. Points arrive sorted by profile and pressure."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpuargo import sphere
+from gpuargo.errors import InputError
+from gpuargo.likelihood.neighbours import earlier_neighbours
+from gpuargo.points import MAX_PRESSURE, Points, expand
+
+CONDITIONINGS = ("segments", "pointwise", "exact")
+MAX_EXACT_POINTS = 10_000
+SHORT_PROFILE = 4  # Below this many levels a segment has little to condition on, and `pointwise` takes over.
+ORDER_SEED = 0
+KM_PER_DAY = 3.0  # How far away a day makes a profile, where time is a coordinate.
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    """Each row of `index` is `given` conditioning points and then target points; -1 is padding."""
+
+    index: np.ndarray
+    given: int
+
+    @classmethod
+    def of(cls, conditioning: np.ndarray, targets: np.ndarray) -> "Blocks":
+        conditioning, targets = (part[:, (part >= 0).any(0)] for part in (conditioning, targets))
+        return cls(np.ascontiguousarray(np.hstack([conditioning, targets]), np.int32), conditioning.shape[1])
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    @property
+    def size(self) -> int:
+        return self.index.shape[1]
+
+
+@dataclass(frozen=True)
+class Stencil:
+    """The shape of a `segments` block."""
+
+    levels: int  # consecutive targets of one profile
+    above: tuple[int, ...]  # how many levels above the first target each conditioning level lies
+    profiles: int  # nearest earlier profiles
+    samples: int  # levels from each of them
+
+
+SEGMENTS = Stencil(8, (1, 2, 3, 4, 6, 10, 18, 34), 3, 3)
+SPACE_TIME_SEGMENTS = Stencil(6, (1, 2, 3, 4, 6, 10), 6, 2)
+
+
+def replicates(points: Points, space_time: bool) -> np.ndarray:
+    """For each profile, a label of the independent replicate that it belongs to."""
+    return np.zeros(len(points.starts), int) if space_time else points.heads.year
+
+
+def profile_coordinates(heads: Points, space_time: bool) -> np.ndarray:
+    position = sphere.EARTH_KM * sphere.unit_vectors(heads.latitude, heads.longitude)
+    return np.column_stack([position, KM_PER_DAY * heads.days]) if space_time else position
+
+
+def _ordered_neighbours(coordinates: np.ndarray, group: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """A seeded random order of the rows, and each row's nearest earlier rows of its own group."""
+    orders, found = [], np.full((len(group), count), -1)
+    for label in np.unique(group):
+        rows = np.random.default_rng(ORDER_SEED).permutation(np.flatnonzero(group == label))
+        near = earlier_neighbours(coordinates[rows], count)
+        found[rows] = np.where(near >= 0, rows[near], -1)
+        orders.append(rows)
+    return np.concatenate(orders), found
+
+
+def cut_profiles(points: Points, order: np.ndarray, levels: int) -> tuple[np.ndarray, np.ndarray]:
+    """Runs of `levels` consecutive rows of the profiles in `order`: each run's profile, and its padded rows."""
+    runs = -(-points.counts[order] // levels)
+    profile = np.repeat(order, runs)
+    rows = (points.starts[profile] + levels * expand(np.zeros_like(runs), runs))[:, None] + np.arange(levels)
+    return profile, np.where(rows < (points.starts + points.counts)[profile, None], rows, -1)
+
+
+def sample_levels(points: Points, profiles: np.ndarray, pressures: np.ndarray) -> np.ndarray:
+    """Distinct rows of each of `profiles` (blocks, k), near the rising `pressures` (blocks, s): (blocks, k * s)."""
+    safe, step = np.maximum(profiles, 0)[:, :, None], np.arange(pressures.shape[1])
+    first = points.starts[safe]
+    rows = np.maximum.accumulate(points.nearest_level(safe, pressures[:, None, :]) - step, axis=2)
+    rows = np.minimum(rows, first + points.counts[safe] - len(step)) + step
+    return np.where((rows >= first) & (profiles[:, :, None] >= 0), rows, -1).reshape(len(profiles), -1)
+
+
+def segments(points: Points, space_time: bool) -> Blocks:
+    stencil = SPACE_TIME_SEGMENTS if space_time else SEGMENTS
+    coordinates = profile_coordinates(points.heads, space_time)
+    order, nearest = _ordered_neighbours(coordinates, replicates(points, space_time), stencil.profiles)
+    profile, targets = cut_profiles(points, order, stencil.levels)
+    above = targets[:, :1] - np.array(stencil.above[::-1])
+    above = np.where(above >= points.starts[profile, None], above, -1)
+    top, bottom = points.pressure[targets[:, :1]], points.pressure[targets.max(1, keepdims=True)]
+    beside = sample_levels(points, nearest[profile], top + (bottom - top) * np.linspace(0, 1, stencil.samples))
+    return Blocks.of(np.hstack([beside, above]), targets)
+
+
+def pointwise(points: Points, space_time: bool, neighbours: int) -> Blocks:
+    position = points.each_row(profile_coordinates(points.heads, space_time) / sphere.EARTH_KM)
+    coordinates = np.column_stack([position, points.pressure / MAX_PRESSURE])
+    count = max(1, min(neighbours, len(points) - 1))
+    order, nearest = _ordered_neighbours(coordinates, points.each_row(replicates(points, space_time)), count)
+    return Blocks.of(nearest[order], order[:, None])
+
+
+def require_small(count: int) -> None:
+    if count > MAX_EXACT_POINTS:
+        raise InputError(
+            f'conditioning="exact" takes at most {MAX_EXACT_POINTS:,} points, not {count:,}; use the default'
+        )
+
+
+def build(points: Points, conditioning: str, neighbours: int, space_time: bool) -> list[Blocks]:
+    """Blocks whose targets are every point once, each conditioned on targets of earlier blocks alone."""
+    if conditioning == "exact":
+        group = points.each_row(replicates(points, space_time))
+        members = [np.flatnonzero(group == label)[None] for label in np.unique(group)]
+        require_small(max(rows.size for rows in members))
+        return [Blocks.of(rows[:, :0], rows) for rows in members]
+    if conditioning == "pointwise" or np.median(points.counts) < SHORT_PROFILE:
+        return [pointwise(points, space_time, neighbours)]
+    return [segments(points, space_time)]

@@ -1,0 +1,1 @@
+"""Covariance models, and their translation into what the kernels evaluate."""

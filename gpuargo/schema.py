@@ -1,0 +1,54 @@
+"""Strict validation of plain data (models, jobs), with messages that name the key and the remedy."""
+
+from difflib import get_close_matches
+from typing import Any, TypeVar, get_args
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from gpuargo.errors import InputError
+
+
+class Schema(BaseModel):
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False, frozen=True, defer_build=True)
+
+
+S = TypeVar("S", bound=Schema)
+
+
+def _schemas_in(annotation: Any) -> list[type[Schema]]:
+    if isinstance(annotation, type) and issubclass(annotation, Schema):
+        return [annotation]
+    return [schema for argument in get_args(annotation) for schema in _schemas_in(argument)]
+
+
+def _walk(schema: type[Schema], location: tuple) -> tuple[str, list[str]]:
+    """The key as the user wrote it, without pydantic's names for the arms of a union, and its legal siblings."""
+    key, schemas, siblings = "", [schema], []
+    for step in location:
+        if isinstance(step, int):
+            key += f"[{step}]"
+        elif schemas and step not in [s.__name__ for s in schemas] and step != "constrained-float":
+            siblings = [name for s in schemas for name in s.model_fields]
+            key += f".{step}"
+            fields = [s.model_fields[step] for s in schemas if step in s.model_fields]
+            schemas = [inner for field in fields for inner in _schemas_in(field.annotation)]
+    return key.lstrip("."), siblings
+
+
+def validate(schema: type[S], data: object, source: str) -> S:
+    try:
+        return schema.model_validate(data)
+    except ValidationError as error:
+        # A misspelt key also makes the right one missing; the misspelling is the cause.
+        problem = min(error.errors(), key=lambda e: e["type"] != "extra_forbidden")
+    key, siblings = _walk(schema, problem["loc"])
+    if problem["type"] == "extra_forbidden":
+        close = get_close_matches(str(problem["loc"][-1]).lower(), siblings, 1)
+        remedy = f"did you mean {close[0]}?" if close else f"the keys here are {', '.join(siblings)}"
+        raise InputError(f"{source}: unknown key {key}; {remedy}")
+    if problem["type"] == "missing":
+        raise InputError(f"{source}: {key} is missing; add it")
+    message = problem["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+    if problem["type"] == "value_error" and isinstance(problem["input"], dict):
+        raise InputError(f"{source}: {key + ': ' if key else ''}{message}")
+    raise InputError(f"{source}: {key or 'the value'} is {problem['input']!r:.80}; {message}")

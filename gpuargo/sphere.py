@@ -1,0 +1,60 @@
+"""Positions on the Earth. Distances go through unit vectors, so the dateline and the poles need no special case."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+EARTH_KM = 6371.0
+KM_PER_DEGREE = EARTH_KM * np.pi / 180
+
+
+def frame(latitude: ArrayLike, longitude: ArrayLike) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The unit vectors up, north and east, each of shape (..., 3)."""
+    lat, lon = np.broadcast_arrays(np.radians(latitude), np.radians(wrap_longitude(longitude)))
+    sin_lat, cos_lat, sin_lon, cos_lon = np.sin(lat), np.cos(lat), np.sin(lon), np.cos(lon)
+    return (
+        np.stack([cos_lat * cos_lon, cos_lat * sin_lon, sin_lat], -1),
+        np.stack([-sin_lat * cos_lon, -sin_lat * sin_lon, cos_lat], -1),
+        np.stack([-sin_lon, cos_lon, np.zeros_like(lon)], -1),
+    )
+
+
+def unit_vectors(latitude: ArrayLike, longitude: ArrayLike) -> np.ndarray:
+    return frame(latitude, longitude)[0]
+
+
+def wrap_longitude(longitude: ArrayLike) -> np.ndarray:
+    """Into [-180, 180). Rounding makes 340.9 the very same number as -19.1."""
+    lon = np.asarray(longitude, dtype=float)
+    outside = (lon < -180) | (lon >= 180)
+    return np.where(outside, np.round((lon + 180) % 360 - 180, 12), lon) if outside.any() else lon
+
+
+def chord(distance_km: float) -> float:
+    """The straight line through the unit sphere that spans a great-circle distance."""
+    return 2 * float(np.sin(min(distance_km / EARTH_KM, np.pi) / 2))
+
+
+def arc_km(chords: ArrayLike) -> np.ndarray:
+    return 2 * EARTH_KM * np.arcsin(np.minimum(np.asarray(chords) / 2, 1))
+
+
+def distance_km(latitude: ArrayLike, longitude: ArrayLike, centre: tuple[float, float]) -> np.ndarray:
+    return arc_km(np.linalg.norm(unit_vectors(latitude, longitude) - unit_vectors(*centre), axis=-1))
+
+
+def local_km(latitude: ArrayLike, longitude: ArrayLike, centre: tuple[float, float]) -> np.ndarray:
+    """East and north of `centre`, (..., 2), in the azimuthal equidistant projection."""
+    up, north, east = frame(*centre)
+    u = unit_vectors(latitude, longitude)
+    flat = np.stack([(u * east).sum(-1), (u * north).sum(-1)], -1)
+    sine = np.linalg.norm(flat, axis=-1)
+    return flat * (EARTH_KM * np.arctan2(sine, (u * up).sum(-1)) / np.maximum(sine, 1e-300))[..., None]
+
+
+def centroid(latitude: ArrayLike, longitude: ArrayLike) -> tuple[float, float]:
+    x, y, z = unit_vectors(latitude, longitude).mean(0)
+    return float(np.degrees(np.arctan2(z, np.hypot(x, y)))), float(np.degrees(np.arctan2(y, x)))
+
+
+def place_name(latitude: float, longitude: float) -> str:
+    return f"{abs(latitude):g}°{'NS'[int(latitude < 0)]} {abs(longitude):g}°{'EW'[int(longitude < 0)]}"

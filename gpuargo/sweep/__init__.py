@@ -1,0 +1,1 @@
+"""Job files, regions, Dask clusters and what a run stores."""

@@ -1,0 +1,37 @@
+// Compiled once for each instruction set, with ENGINE and LANES defined. Everything but the Engine has
+// internal linkage, so the linker cannot hand one set's code to another.
+#include "engine.h"
+
+#include <math.h>
+#if LANES > 2
+#include <immintrin.h>
+#endif
+
+namespace {
+#include "../real.h"
+#include "../coefficients.h"
+#include "lanes.h"
+#include "../bessel.h"
+#include "../covariance.h"
+#include "cholesky.h"
+#include "blocks.h"
+#include "dense.h"
+
+double peak(int64_t rounds) {
+    constexpr int CHAINS = 12;
+    Vector sums[CHAINS];
+    for (int k = 0; k < CHAINS; ++k) sums[k] = splat<Vector>(k + rounds);
+    for (int64_t i = 0; i < rounds; ++i) UNROLL for (int k = 0; k < CHAINS; ++k) sums[k] = sums[k] * 0.999 + 0.5;
+    for (int k = 1; k < CHAINS; ++k) sums[0] += sums[k];
+    volatile Vector kept = sums[0];
+    (void)kept;
+    return 2.0 * LANES * CHAINS * rounds;
+}
+}  // namespace
+
+#define JOIN(a, b) a##b
+#define SYMBOL(name) JOIN(engine_, name)
+#define QUOTE(name) #name
+#define NAME(name) QUOTE(name)
+
+extern const Engine SYMBOL(ENGINE) = {NAME(ENGINE), LANES, workspace_bytes, evaluate, dense_covariance, dense_adjoint, peak};

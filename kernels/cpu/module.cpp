@@ -1,0 +1,140 @@
+// The Python module: picks an instruction set, releases the GIL and shares blocks among threads.
+#include <nanobind/nanobind.h>
+#include <nanobind/ndarray.h>
+#include <nanobind/stl/string.h>
+#include <nanobind/stl/vector.h>
+
+#include <algorithm>
+#include <atomic>
+#include <memory>
+#include <stdexcept>
+#include <system_error>
+#include <thread>
+#ifdef __x86_64__
+#include <xmmintrin.h>
+#endif
+
+#include "engine.h"
+
+namespace nb = nanobind;
+template <class T, int N> using Array = nb::ndarray<T, nb::ndim<N>, nb::c_contig, nb::device::cpu>;
+
+extern const Engine engine_avx512, engine_avx2, engine_sse2, engine_neon, engine_scalar;
+
+static std::vector<const Engine*> usable_engines() {
+    std::vector<const Engine*> found;
+#ifdef __x86_64__
+    if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq")) found.push_back(&engine_avx512);
+    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) found.push_back(&engine_avx2);
+    found.push_back(&engine_sse2);
+#elif defined(__aarch64__)
+    found.push_back(&engine_neon);
+#endif
+    found.push_back(&engine_scalar);
+    return found;
+}
+
+static const Engine& engine_named(const std::string& name) {
+    for (const Engine* engine : usable_engines())
+        if (name == engine->name) return *engine;
+    throw std::invalid_argument("this processor cannot run " + name);
+}
+
+// Distant points have covariances that underflow, and x86 takes a hundred cycles over each subnormal.
+struct FlushSubnormals {
+#ifdef __x86_64__
+    unsigned saved = _mm_getcsr();
+    FlushSubnormals() { _mm_setcsr(saved | 0x8040); }
+    ~FlushSubnormals() { _mm_setcsr(saved); }
+#endif
+};
+
+struct alignas(64) Line {
+    char bytes[64];
+};
+
+static std::unique_ptr<Line[]> allocate(size_t bytes) { return std::unique_ptr<Line[]>(new Line[bytes / 64 + 1]); }
+
+struct Layout {
+    Array<const int32_t, 2> terms, components;
+    int n_features;
+
+    Plan plan(const double* coefficients, const double* tables, size_t n_columns) const {
+        return {(int)terms.shape(0), (int)components.shape(0), n_features, (int)n_columns,
+                reinterpret_cast<const Term*>(terms.data()), reinterpret_cast<const Component*>(components.data()),
+                coefficients, tables};
+    }
+};
+
+// Each row of coefficients and tables is one model. Every block's result has its own place, so the
+// sums do not depend on the number of threads.
+static void evaluate(const std::string& name, const Layout& layout, Array<const double, 2> coefficients,
+                     Array<const double, 2> tables, Array<const double, 2> basis, Array<const double, 2> values,
+                     Array<const int32_t, 2> index, int given, int threads, Array<double, 2> loglik, Array<double, 2> scores) {
+    const Engine& engine = engine_named(name);
+    const Blocks blocks{basis.data(), values.data(), index.data(), (int64_t)index.shape(0), (int)index.shape(1), given};
+    const auto plan = [&](int64_t model) {
+        return layout.plan(coefficients.data() + model * coefficients.shape(1), tables.data() + model * tables.shape(1), basis.shape(1));
+    };
+    double* wanted = scores.size() ? scores.data() : nullptr;
+    const int64_t groups = (blocks.count + engine.lanes - 1) / engine.lanes, tasks = groups * coefficients.shape(0);
+    threads = (int)std::max<int64_t>(1, std::min<int64_t>(threads, tasks / 4));
+    const size_t lines = engine.workspace_bytes(plan(0), blocks, wanted) / 64 + 64;
+    const auto memory = allocate(lines * 64 * threads);
+    std::atomic<int64_t> next{0};
+    const auto work = [&](int thread) {
+        [[maybe_unused]] FlushSubnormals guard;
+        for (int64_t task; (task = next.fetch_add(1, std::memory_order_relaxed)) < tasks;)
+            engine.evaluate(plan(task / groups), blocks, task % groups * engine.lanes, memory.get() + thread * lines,
+                            loglik.data() + task / groups * blocks.count, wanted);
+    };
+    nb::gil_scoped_release release;
+    std::vector<std::thread> helpers;
+    try {
+        for (int thread = 1; thread < threads; ++thread) helpers.emplace_back(work, thread);
+    } catch (const std::system_error&) {  // At the limit on threads, those that started do all the work.
+    }
+    work(0);
+    for (std::thread& helper : helpers) helper.join();
+}
+
+template <class Each> static void for_dense_blocks(const Array<const double, 3>& features, Each each) {
+    const auto memory = allocate((features.shape(1) + 8) * features.shape(2) * sizeof(double));
+    nb::gil_scoped_release release;
+    [[maybe_unused]] FlushSubnormals guard;
+    for (size_t block = 0; block < features.shape(0); ++block)
+        each(block, features.data() + block * features.stride(0), (int)features.shape(1), memory.get());
+}
+
+static void dense_covariance(const std::string& name, const Layout& layout, Array<const double, 1> coefficients,
+                             Array<const double, 1> tables, Array<const double, 3> features, Array<double, 3> matrices) {
+    const Engine& engine = engine_named(name);
+    const Plan plan = layout.plan(coefficients.data(), tables.data(), 0);
+    for_dense_blocks(features, [&](size_t block, const double* own, int size, void* memory) {
+        engine.dense_covariance(plan, own, size, memory, matrices.data() + block * 4 * size * size);
+    });
+}
+
+static void dense_adjoint(const std::string& name, const Layout& layout, Array<const double, 1> coefficients,
+                          Array<const double, 1> tables, Array<const double, 3> features, Array<const double, 3> g,
+                          Array<double, 3> d_features, Array<double, 2> d_scalars) {
+    const Engine& engine = engine_named(name);
+    const Plan plan = layout.plan(coefficients.data(), tables.data(), 0);
+    for_dense_blocks(features, [&](size_t block, const double* own, int size, void* memory) {
+        engine.dense_adjoint(plan, own, size, memory, g.data() + block * 4 * size * size,
+                             d_features.data() + block * size * plan.n_features, d_scalars.data() + block * d_scalars.shape(1));
+    });
+}
+
+NB_MODULE(_cpu, m) {
+    nb::class_<Layout>(m, "Layout").def(nb::init<Array<const int32_t, 2>, Array<const int32_t, 2>, int>());
+    m.def("instruction_sets", [] {
+        std::vector<std::string> names;
+        for (const Engine* engine : usable_engines()) names.push_back(engine->name);
+        return names;
+    });
+    m.def("evaluate", evaluate);
+    m.def("dense_covariance", dense_covariance);
+    m.def("dense_adjoint", dense_adjoint);
+    m.def("peak", [](const std::string& name, int64_t rounds) { return engine_named(name).peak(rounds); });
+}

@@ -1,0 +1,27 @@
+// A covariance model as the kernels see it. gpuargo/models/plan.py builds the same layout.
+//
+// Each point has a fixed row of basis values. A term adds coefficient * basis[column] to one feature,
+// so an evaluation needs only the coefficients, and a gradient is one number for each of them.
+#pragma once
+
+enum Kind { MATERN_ONE, OPERATOR_ONE, MATERN, OPERATOR, SEPARABLE };
+
+constexpr int POSITION = 4;  // A component's features: position, temperature's weights, salinity's weights.
+constexpr int SCALARS = 4;   // Coefficients of each component that belong to no point.
+constexpr double HALF_LOG_TWO_PI = 0.91893853320467274178;
+
+struct Component {
+    int kind, first_feature, weights, first_table;
+};
+
+struct Term {
+    int feature, column;
+};
+
+struct Plan {
+    int n_terms, n_components, n_features, n_columns;
+    const Term* terms;
+    const Component* components;
+    const double* coefficients;  // terms, then SCALARS for each component, then the two nuggets
+    const double* tables;
+};
