@@ -10,6 +10,13 @@ import numpy as np
 
 VARIABLES = ("temperature", "salinity")
 UNITS = {"temperature": "°C", "salinity": "PSU"}
+CF_UNITS = {
+    "latitude": "degrees_north",
+    "longitude": "degrees_east",
+    "pressure": "dbar",
+    "temperature": "degree_Celsius",
+    "salinity": "1",
+}
 MAX_PRESSURE = 2000.0
 EPOCH = np.datetime64("1950-01-01", "ns")
 DAY = np.timedelta64(1, "D")

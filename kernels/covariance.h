@@ -142,8 +142,6 @@ struct Separable {
     }
 };
 
-constexpr int LARGEST_CACHE = 3 * TABLE_FUNCTIONS;
-
 // Calls visit with a value of the type that implements `kind`.
 template <class Visit> KERNEL_FN void with_kind(int kind, Visit visit) {
     switch (kind) {

@@ -12,7 +12,7 @@ struct Workspace {
         for (int k = 0; k < plan.n_components; ++k)
             with_kind(plan.components[k].kind, [&](auto kind) { cached += decltype(kind)::CACHE; });
         end = static_cast<Vector*>(memory);
-        basis = take((gradient ? m : 1) * plan.n_columns);
+        basis = take(m * plan.n_columns);
         features = take(m * plan.n_features);
         present = take(n);
         variance = take(n);
@@ -32,34 +32,44 @@ static size_t workspace_bytes(const Plan& plan, const Blocks& blocks, bool gradi
     return (Workspace(plan, blocks, gradient, &origin).end - &origin) * sizeof(Vector);
 }
 
-template <bool GRADIENT> static void load_points(const Plan& plan, const Blocks& blocks, int64_t first, Workspace& w) {
-    const int m = blocks.size;
+static void load_points(const Plan& plan, const Blocks& blocks, int64_t first, Workspace& w) {
+    static const double absent[2] = {__builtin_nan(""), __builtin_nan("")};
+    const int m = blocks.size, columns = plan.n_columns, stride = plan.n_features;
     const int32_t* index[LANES];
     for (int l = 0; l < LANES; ++l) index[l] = blocks.index + (first + l < blocks.count ? first + l : first) * m;
+    Vector* z = row(w.matrix, 2 * m);
     for (int i = 0; i < m; ++i) {
-        const double* rows[LANES];
-        Vector point, *basis = w.basis + (GRADIENT ? i * plan.n_columns : 0), *f = w.features + i * plan.n_features;
+        const double *rows[LANES], *values[LANES];
         UNROLL for (int l = 0; l < LANES; ++l) {
-            const int32_t at = index[l][i];
-            lane(point, l) = at;
-            rows[l] = blocks.basis + int64_t{at < 0 ? 0 : at} * plan.n_columns;
+            const int64_t at = index[l][i];
+            rows[l] = blocks.basis + (at < 0 ? 0 : at) * columns;
+            values[l] = at < 0 ? absent : blocks.values + 2 * at;
         }
-        gather_rows(rows, plan.n_columns, basis);
-        for (int t = 0, k = 0; k < plan.n_features; ++k) {  // Terms are sorted by feature.
-            Vector sum{};
-            for (; t < plan.n_terms && plan.terms[t].feature == k; ++t) sum += basis[plan.terms[t].column] * plan.coefficients[t];
-            f[k] = sum;
-        }
-        for (int v = 0; v < 2; ++v) {
-            const Vector z = point < 0.0 ? splat<Vector>(__builtin_nan("")) : lookup(blocks.values + v, larger(point, Vector{}) * 2.0);
-            const Vector present = w.present[2 * i + v] = z == z ? splat<Vector>(1.0) : Vector{};
-            row(w.matrix, 2 * m)[2 * i + v] = z == z ? z : Vector{};
-            for (int k = 0; k < plan.n_components; ++k) {
-                const Component& c = plan.components[k];
-                for (int j = 0; j < c.weights; ++j) f[c.first_feature + POSITION + v * c.weights + j] *= present;
-            }
-        }
+        gather_rows(rows, columns, w.basis + i * columns);
+        gather_pairs(values, z + 2 * i);
     }
+    for (int i = 0; i < 2 * m; ++i) {
+        w.present[i] = z[i] == z[i] ? splat<Vector>(1.0) : Vector{};
+        z[i] = z[i] == z[i] ? z[i] : Vector{};
+    }
+    constexpr int RUN = 5;  // points whose sums stay in registers while a feature's terms go by
+    for (int start = 0; start < m; start += RUN)
+        with_size<RUN, 1>(m - start, [&](auto size) {
+            constexpr int N = decltype(size)::value;
+            const Vector* basis = w.basis + start * columns;
+            int t = 0;  // Terms are sorted by feature.
+            for (int k = 0; k < plan.n_components; ++k) {
+                const Component part = plan.components[k];
+                for (int own = 0; own < POSITION + 2 * part.weights; ++own) {
+                    const int f = part.first_feature + own, variable = own >= POSITION + part.weights;
+                    Vector sum[N] = {};
+                    for (; t < plan.n_terms && plan.terms[t].feature == f; ++t)
+                        UNROLL for (int i = 0; i < N; ++i) sum[i] += basis[i * columns + plan.terms[t].column] * plan.coefficients[t];
+                    UNROLL for (int i = 0; i < N; ++i)
+                        w.features[(start + i) * stride + f] = own < POSITION ? sum[i] : sum[i] * w.present[2 * (start + i) + variable];
+                }
+            }
+        });
 }
 
 // The transcendental pass and the assembly pass are apart so that each fits in the registers.
@@ -122,17 +132,18 @@ static void differentiate(const Plan& plan, const Blocks& blocks, Workspace& w) 
     Vector* cache = w.cache;
     for (int k = 0; k < plan.n_components; ++k)
         with_kind(plan.components[k].kind, [&](auto kind) { cache = pull_component<decltype(kind)>(plan, k, m, w, cache); });
-    for (int t = 0; t < plan.n_terms; ++t) w.scores[t] = Vector{};
-    for (int i = 0; i < m; ++i) {
-        const Vector *d = w.d_features + i * plan.n_features, *basis = w.basis + i * plan.n_columns;
-        for (int t = 0; t < plan.n_terms; ++t) w.scores[t] += d[plan.terms[t].feature] * basis[plan.terms[t].column];
+    for (int t = 0; t < plan.n_terms; ++t) {
+        const Vector *d = w.d_features + plan.terms[t].feature, *basis = w.basis + plan.terms[t].column;
+        Vector sum{};
+        for (int i = 0, stride = plan.n_features, columns = plan.n_columns; i < m; ++i) sum += d[i * stride] * basis[i * columns];
+        w.scores[t] = sum;
     }
 }
 
 template <bool GRADIENT> static Vector log_density(const Plan& plan, const Blocks& blocks, int64_t first, Workspace& w) {
     const int m = blocks.size, n = 2 * m;
     const double* nugget = plan.coefficients + plan.n_terms + SCALARS * plan.n_components;
-    load_points<GRADIENT>(plan, blocks, first, w);
+    load_points(plan, blocks, first, w);
     Vector* cache = w.cache;
     for (int k = 0; k < plan.n_components; ++k)
         with_kind(plan.components[k].kind, [&](auto kind) {

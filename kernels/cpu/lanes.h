@@ -5,11 +5,13 @@
 typedef double Vector;
 KERNEL_FN double& lane(Vector& v, int) { return v; }
 #else
-typedef double Vector __attribute__((vector_size(8 * LANES), may_alias));
+typedef double Vector __attribute__((vector_size(8 * LANES)));
 typedef decltype(Vector{} < Vector{}) Mask;
 typedef unsigned long long Bits __attribute__((vector_size(8 * LANES)));
 
-KERNEL_FN double& lane(Vector& v, int l) { return reinterpret_cast<double*>(&v)[l]; }
+typedef double __attribute__((may_alias)) Element;
+
+KERNEL_FN Element& lane(Vector& v, int l) { return reinterpret_cast<Element*>(&v)[l]; }
 
 KERNEL_FN Vector lookup(const double* table, Vector index) {
 #if LANES == 8
@@ -97,4 +99,17 @@ KERNEL_FN void gather_rows(const double* const* rows, int count, Vector* out) {
         UNROLL for (int l = 0; l < LANES; ++l) lane(column, l) = rows[l][k];
         out[k] = column;
     }
+}
+
+KERNEL_FN void gather_pairs(const double* const* rows, Vector* out) {
+#if LANES == 8
+    Vector halves[2];
+    UNROLL for (int h = 0; h < 2; ++h)
+        halves[h] = _mm512_insertf64x4(_mm512_castpd256_pd512(_mm256_loadu2_m128d(rows[2 + h], rows[h])),
+                                       _mm256_loadu2_m128d(rows[6 + h], rows[4 + h]), 1);
+    out[0] = _mm512_unpacklo_pd(halves[0], halves[1]);
+    out[1] = _mm512_unpackhi_pd(halves[0], halves[1]);
+#else
+    gather_rows(rows, 2, out);
+#endif
 }

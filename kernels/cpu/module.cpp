@@ -14,6 +14,11 @@
 #include <xmmintrin.h>
 #endif
 
+#ifdef __linux__
+#include <pthread.h>
+#include <sched.h>
+#endif
+
 #include "engine.h"
 
 namespace nb = nanobind;
@@ -48,6 +53,17 @@ struct FlushSubnormals {
     ~FlushSubnormals() { _mm_setcsr(saved); }
 #endif
 };
+
+// Linux often queues a new thread behind its parent, for longer than a whole evaluation takes.
+static void move_off_this_core([[maybe_unused]] std::thread& helper) {
+#ifdef __linux__
+    cpu_set_t others;
+    const int here = sched_getcpu();
+    if (here < 0 || sched_getaffinity(0, sizeof others, &others) != 0) return;
+    CPU_CLR(here, &others);
+    if (CPU_COUNT(&others) > 0) pthread_setaffinity_np(helper.native_handle(), sizeof others, &others);
+#endif
+}
 
 struct alignas(64) Line {
     char bytes[64];
@@ -90,10 +106,16 @@ static void evaluate(const std::string& name, const Layout& layout, Array<const 
     };
     nb::gil_scoped_release release;
     std::vector<std::thread> helpers;
+    std::atomic<bool> placed{false};  // Moving a thread that has already ended would move the caller instead.
+    const auto help = [&](int thread) {
+        work(thread);
+        while (!placed) std::this_thread::yield();
+    };
     try {
-        for (int thread = 1; thread < threads; ++thread) helpers.emplace_back(work, thread);
+        for (int thread = 1; thread < threads; ++thread) move_off_this_core(helpers.emplace_back(help, thread));
     } catch (const std::system_error&) {  // At the limit on threads, those that started do all the work.
     }
+    placed = true;
     work(0);
     for (std::thread& helper : helpers) helper.join();
 }

@@ -1,0 +1,1 @@
+"""Mean fields: local regressions, blended into one field that can be stored and evaluated anywhere."""

@@ -1,0 +1,68 @@
+"""Points as Datasets, and Datasets as files."""
+
+import csv
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from gpuargo.data.folder import replacing
+from gpuargo.errors import InputError
+from gpuargo.points import CF_UNITS, VARIABLES, Points
+
+TABLE_SUFFIXES = (".csv", ".parquet", ".nc")
+
+
+def _labels(codes: np.ndarray, names: dict[int, str]) -> np.ndarray:
+    unique, inverse = np.unique(codes, return_inverse=True) if names else (codes[:0], codes)
+    if not any(code in names for code in unique.tolist()):
+        return codes
+    return np.array([names.get(code, str(code)) for code in unique.tolist()])[inverse]
+
+
+def to_dataset(points: Points, **pairs: np.ndarray) -> xr.Dataset:
+    """`pairs` are further (n, 2) arrays: `sd` becomes `temperature_sd` and `salinity_sd`."""
+    columns = {"latitude": points.latitude, "longitude": points.longitude, "pressure": points.pressure}
+    for suffix, values in {"": points.values, **{f"_{name}": pair for name, pair in pairs.items()}}.items():
+        columns |= {variable + suffix: np.ascontiguousarray(values[:, i]) for i, variable in enumerate(VARIABLES)}
+    columns["profile"] = _labels(points.profile, points.names)
+    if points.time is not None:
+        columns["time"] = points.time
+    if points.float_id is not None:
+        columns["float_id"] = _labels(points.float_id, points.names)
+    units = {name: CF_UNITS.get(name.split("_")[0]) for name in columns}
+    return xr.Dataset({name: ("point", c, {"units": units[name]} if units[name] else {}) for name, c in columns.items()})
+
+
+def spreadsheet_text(value: Any) -> Any:
+    """A leading apostrophe keeps a spreadsheet from running text as a formula."""
+    return f"'{value}" if isinstance(value, str) and value.lstrip(" ").startswith(tuple("=+-@\t\r")) else value
+
+
+def csv_text(frame: pd.DataFrame) -> str:
+    safe = frame.apply(lambda c: c if c.dtype.kind in "fiubM" else c.map(spreadsheet_text))
+    return safe.rename(columns=spreadsheet_text).to_csv(index=False, quoting=csv.QUOTE_MINIMAL, lineterminator="\n")
+
+
+def check_table_name(path: Path) -> None:
+    if path.suffix not in TABLE_SUFFIXES:
+        raise InputError(f"{path}: the output's name should end in {', '.join(TABLE_SUFFIXES)}")
+
+
+def write_table(dataset: xr.Dataset, path: Path) -> None:
+    check_table_name(path)
+    with replacing(path) as partial:
+        if path.suffix == ".nc":
+            dataset.to_netcdf(partial, engine="netcdf4")
+        elif path.suffix == ".parquet":
+            dataset.to_dataframe().to_parquet(partial, index=False)
+        else:
+            partial.write_text(csv_text(dataset.to_dataframe()), "utf-8")
+
+
+def strict_json(value: Any) -> str:
+    """JSON with null for NaN, which the standard does not have."""
+    return json.dumps(json.loads(json.dumps(value), parse_constant=lambda _: None), indent=2)

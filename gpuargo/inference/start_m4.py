@@ -1,0 +1,2 @@
+def undetermined(model, points):
+    return []

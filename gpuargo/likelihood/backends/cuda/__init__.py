@@ -1,0 +1,1 @@
+"""The `cuda` backend. Importing this package imports no CuPy."""

@@ -1,0 +1,9 @@
+// Every CUDA kernel. The loader pastes these includes in, so that CuPy's cache notices a changed header.
+#include "../real.h"
+#include "../plan.h"
+#include "../coefficients.h"
+#include "../bessel.h"
+#include "../covariance.h"
+#include "block.h"
+#include "batched.h"
+#include "fused.h"

@@ -1,0 +1,219 @@
+"""A strict stand-in for a CUDA device, CuPy, cuBLAS and cuSOLVER, that runs the real kernel source on the CPU.
+
+New memory holds NaN, and every allocation lies between guard zones that are checked after each call.
+"""
+
+import ctypes
+import hashlib
+import mmap
+import re
+import subprocess
+import tempfile
+import weakref
+from functools import cache
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+from scipy.linalg import lapack, solve_triangular
+
+GUARD = 4096
+POISON = 0xFF
+CONSTANTS = {
+    "CUBLAS_FILL_MODE_LOWER": 0,
+    "CUBLAS_FILL_MODE_UPPER": 1,
+    "CUBLAS_SIDE_LEFT": 0,
+    "CUBLAS_OP_N": 0,
+    "CUBLAS_OP_T": 1,
+    "CUBLAS_DIAG_NON_UNIT": 0,
+    "CUBLAS_POINTER_MODE_HOST": 0,
+}
+CUBLAS_HANDLE, CUSOLVER_HANDLE = 11, 22
+
+
+class DeviceFault(Exception):
+    pass
+
+
+class OutOfMemoryError(MemoryError):
+    pass
+
+
+@cache
+def compile_source(code):
+    exports = "".join(f"EXPORT({name})\n" for name in kernel_names(code))
+    text = (Path(__file__).with_name("fibers.h").read_text() + code + exports).encode()
+    with tempfile.TemporaryDirectory() as folder:
+        library = Path(folder, hashlib.sha256(text).hexdigest() + ".so")
+        flags = ["-std=c++17", "-O1", "-shared", "-fPIC", "-Wl,-Bsymbolic", "-x", "c++"]
+        subprocess.run(["g++", *flags, "-", "-o", library], input=text, check=True)
+        return ctypes.CDLL(str(library))
+
+
+def kernel_names(code):
+    return re.findall(r"__global__ void __launch_bounds__\(THREADS\)\s+(\w+)", code)
+
+
+class DeviceArray:
+    def __init__(self, device, shape, dtype):
+        self.device, self.dtype = device, np.dtype(dtype)
+        self.shape = (shape,) if np.isscalar(shape) else tuple(shape)
+        self.nbytes = int(np.prod(self.shape)) * self.dtype.itemsize
+        if device.used() + self.nbytes > device.memory:
+            device.refusals += 1
+            raise OutOfMemoryError
+        flags = mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS | 0x4000  # no swap is reserved for untouched pages
+        self.raw = np.frombuffer(mmap.mmap(-1, self.nbytes + 2 * GUARD, flags), np.uint8)
+        self.raw[: GUARD + min(self.nbytes, 2**27)] = self.raw[-GUARD:] = POISON
+        self.memory = self.raw[GUARD:-GUARD].view(self.dtype).reshape(self.shape)
+        self.data = SimpleNamespace(ptr=self.raw.ctypes.data + GUARD)
+        device.arrays.add(self)
+
+    def get(self):
+        self.device.waits += 1
+        self.device.bytes_out += self.nbytes
+        return self.memory.copy()
+
+    def __array__(self, *args, **kwargs):
+        raise TypeError("a device array cannot be used on the host without .get()")
+
+
+class Emulator:
+    def __init__(self, reverse=False):
+        self.reverse, self.memory, self.reported_free = reverse, 2**30, None
+        self.arrays = weakref.WeakSet()
+        self.waits = self.bytes_in = self.bytes_out = self.refusals = 0
+        self.only_last_item = False
+        self.edit_source = lambda code: code
+        self.launches, self.batches = [], []
+
+    def used(self):
+        return sum(array.nbytes for array in self.arrays)
+
+    def check_guards(self):
+        for array in self.arrays:
+            if (array.raw[:GUARD] != POISON).any() or (array.raw[-GUARD:] != POISON).any():
+                raise DeviceFault("a write outside an allocation")
+
+    def view(self, pointer, count, dtype):
+        size = count * np.dtype(dtype).itemsize
+        for array in self.arrays:
+            if array.data.ptr <= pointer and pointer + size <= array.data.ptr + array.nbytes and array.dtype == dtype:
+                return array.raw[GUARD + pointer - array.data.ptr :][:size].view(dtype)
+        raise DeviceFault(f"{pointer:#x} is not device memory for {count} of {np.dtype(dtype)}")
+
+    def matrices(self, pointers, count, rows, columns, leading):
+        if leading < max(rows, 1) or min(rows, columns, count) < 1:
+            raise DeviceFault("invalid size or leading dimension")
+        for pointer in self.view(pointers, count, np.uint64).tolist():
+            flat = self.view(pointer, (columns - 1) * leading + rows, np.float64)
+            yield np.lib.stride_tricks.as_strided(flat, (rows, columns), (8, 8 * leading))
+
+    def asarray(self, a):
+        assert isinstance(a, np.ndarray) and a.flags.c_contiguous
+        array = self.empty(a.shape, a.dtype)
+        array.memory[...] = a
+        self.bytes_in += a.nbytes
+        return array
+
+    def empty(self, shape, dtype):
+        return DeviceArray(self, shape, dtype)
+
+    def RawModule(self, code=None, *, options=()):
+        library = compile_source(self.edit_source(code))
+        return SimpleNamespace(get_function=lambda name: lambda *a, **k: self.launch(library, name, *a, **k))
+
+    def launch(self, library, name, grid, block, args, *, shared_mem=0):
+        describe = getattr(library, f"signature_{name}")
+        describe.restype = ctypes.c_char_p
+        signature = describe().decode()
+        if not (len(grid) == 2 and 1 <= grid[0] < 2**31 and 1 <= grid[1] <= 65_535):
+            raise DeviceFault(f"grid {grid}")
+        if block != (128,) or shared_mem > 48 * 1024:
+            raise DeviceFault(f"block {block} with {shared_mem} shared bytes")
+        if not isinstance(args, tuple) or len(args) != len(signature):
+            raise TypeError(f"{name} takes a tuple of {len(signature)} arguments")
+        cells = []
+        for k, (code, value) in enumerate(zip(signature, args)):
+            dtype = {"i": np.int32, "l": np.int64, "d": np.float64}[code.lower()]
+            if code.isupper() and isinstance(value, DeviceArray) and value.dtype == dtype:
+                cells.append(np.array(value.data.ptr, np.uint64))
+            elif code.islower() and type(value) is dtype:
+                cells.append(np.array(value))
+            else:
+                raise TypeError(f"argument {k} of {name} should be {code}, not {type(value).__name__}")
+        first = grid[0] - 1 if self.only_last_item else 0
+        shape = (ctypes.c_longlong * 6)(*grid, block[0], shared_mem, self.reverse, first)
+        pointers = (ctypes.c_void_p * len(cells))(*(cell.ctypes.data for cell in cells))
+        if fault := getattr(library, f"launch_{name}")(pointers, shape):
+            raise DeviceFault(f"{name}: {('threads disagree about a barrier', 'shared memory overrun')[fault - 1]}")
+        self.launches.append((name, grid, shared_mem))
+        self.check_guards()
+
+    def dpotrfBatched(self, handle, uplo, n, Aarray, lda, infoArray, batchSize):
+        assert handle == CUSOLVER_HANDLE
+        info, upper = self.view(infoArray, batchSize, np.int32), uplo == CONSTANTS["CUBLAS_FILL_MODE_UPPER"]
+        self.batches.append(batchSize)
+        for k, a in enumerate(self.matrices(Aarray, batchSize, n, n, lda)):
+            factor, info[k] = lapack.dpotrf(a, lower=not upper)
+            if info[k]:  # What is left is unspecified; this is the finite garbage that would be hardest to notice.
+                factor = np.eye(n)
+            a[...] = np.where(np.tri(n, dtype=bool).T if upper else np.tri(n, dtype=bool), factor, np.nan)
+
+    def dtrsmBatched(self, handle, side, uplo, trans, diag, m, n, alpha, Aarray, lda, Barray, ldb, batchCount):
+        assert (handle, side, diag) == (CUBLAS_HANDLE, 0, 0)
+        scale = ctypes.c_double.from_address(alpha).value
+        for a, b in zip(self.matrices(Aarray, batchCount, m, m, lda), self.matrices(Barray, batchCount, m, n, ldb)):
+            b[...] = solve_triangular(a, scale * b, trans=trans, lower=uplo == 0, check_finite=False)
+
+    def setPointerMode(self, handle, mode):
+        assert (handle, mode) == (CUBLAS_HANDLE, 0)
+
+    def synchronise(self):
+        self.waits += 1
+
+    def modules(self):
+        runtime = SimpleNamespace(
+            getDeviceCount=lambda: 1,
+            getDevice=lambda: 0,
+            getDeviceProperties=lambda device: {"name": b"Emulated GPU", "major": 8, "minor": 0},
+            driverGetVersion=lambda: 13000,
+            memGetInfo=lambda: (self.reported_free or self.memory - self.used(), self.memory),
+            deviceSynchronize=self.synchronise,
+        )
+        handles = SimpleNamespace(get_cublas_handle=lambda: CUBLAS_HANDLE, get_cusolver_handle=lambda: CUSOLVER_HANDLE)
+        cupy = SimpleNamespace(
+            __version__="emulated",
+            asarray=self.asarray,
+            empty=self.empty,
+            RawModule=self.RawModule,
+            get_default_memory_pool=lambda: SimpleNamespace(free_bytes=lambda: 0),
+            cuda=SimpleNamespace(
+                runtime=runtime, device=handles, memory=SimpleNamespace(OutOfMemoryError=OutOfMemoryError)
+            ),
+        )
+        cublas = SimpleNamespace(dtrsmBatched=self.dtrsmBatched, setPointerMode=self.setPointerMode, **CONSTANTS)
+        cusolver = SimpleNamespace(dpotrfBatched=self.dpotrfBatched)
+        return {"cupy": cupy, "cupy_backends.cuda.libs.cublas": cublas, "cupy_backends.cuda.libs.cusolver": cusolver}
+
+    def install(self, monkeypatch=None):
+        from gpuargo.likelihood.backends.cuda import device
+
+        forget_device()
+        lookup = self.modules().__getitem__
+        (monkeypatch.setattr if monkeypatch else setattr)(device, "import_module", lookup)
+        return self
+
+
+def forget_device():
+    from gpuargo.likelihood import backends
+    from gpuargo.likelihood.backends.cuda import backend, checked, device
+
+    for cached in (device.probe, device._module, device.kernel, checked.self_check, backends.automatic_choice):
+        cached.cache_clear()
+    backend.fastest.clear()
+
+
+def dask_setup(worker):
+    """`dask worker --preload support.emulator` gives that worker an emulated device."""
+    Emulator().install()
