@@ -119,7 +119,7 @@ def _parse(columns: Mapping[Any, np.ndarray], cells: Cells, required: tuple[str,
         if "time" in names and "date" in names and re.match(r"\s*\d\d?:\d\d", str(column[0])):
             column = np.array([f"{str(d).split('T')[0]} {t}" for d, t in zip(columns[names["date"]], column)], object)
         time = cells.times(column, julian=_letters(str(header)).startswith("juld"))
-    points = Points.at(numbers["latitude"] + 0.0, numbers["longitude"] + 0.0, numbers["pressure"])
+    points = Points.at(numbers["latitude"] + 0.0, numbers["longitude"] + 0.0, numbers.get("pressure", 0.0))
     return replace(
         points,
         values=np.column_stack([numbers[v] for v in VARIABLES]) if "salinity" in numbers else points.values,
@@ -164,12 +164,12 @@ def observations_from(columns: Mapping[Any, np.ndarray], cells: Cells, tally: Ta
     return points if keep.all() else points[keep]
 
 
-def targets_from(table: Any, source: str | Cells = "targets") -> Points:
+def targets_from(table: Any, source: str | Cells = "targets", columns: bool = False) -> Points:
     """Every row is kept, in its order, so a row that cannot be used is an error."""
     if isinstance(table, Points):
         return table
     cells = Cells(source) if isinstance(source, str) else source
-    points = _labelled(_parse(as_columns(table, cells.source), cells, COORDINATES))
+    points = _labelled(_parse(as_columns(table, cells.source), cells, COORDINATES[: 2 if columns else 3]))
     if not len(points):
         raise InputError(f"{cells.source}: there are no rows; give at least one point")
     if len(wrong := np.flatnonzero(_unplaced(points))):

@@ -2,6 +2,7 @@
 
 import csv
 import json
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -47,7 +48,9 @@ def csv_text(frame: pd.DataFrame) -> str:
     return safe.rename(columns=spreadsheet_text).to_csv(index=False, quoting=csv.QUOTE_MINIMAL, lineterminator="\n")
 
 
-def check_table_name(path: Path) -> None:
+def check_table_name(path: Path, inputs: Sequence[str] = ()) -> None:
+    if any(path.resolve() == Path(given).resolve() for given in inputs):
+        raise InputError(f"{path} is also an input; choose another name for the output")
     if path.suffix not in TABLE_SUFFIXES:
         raise InputError(f"{path}: the output's name should end in {', '.join(TABLE_SUFFIXES)}")
 
@@ -66,3 +69,14 @@ def write_table(dataset: xr.Dataset, path: Path) -> None:
 def strict_json(value: Any) -> str:
     """JSON with null for NaN, which the standard does not have."""
     return json.dumps(json.loads(json.dumps(value), parse_constant=lambda _: None), indent=2)
+
+
+def layers_dataset(heads: Points, layers: Sequence[tuple], quantities: Sequence[str], **arrays: np.ndarray) -> xr.Dataset:
+    """`arrays` are (places, layers, quantities), keyed by the suffix of their variables' names."""
+    places = to_dataset(heads).drop_vars([*VARIABLES, "pressure", "profile"])
+    units = CF_UNITS | {"heat_content": "GJ m-2"}
+    for suffix, array in arrays.items():
+        for k, name in enumerate(quantities):
+            places[name + suffix] = ("point", "layer"), array[..., k], {"units": units[name]}
+    top, bottom = np.array(layers, float).T
+    return places.assign_coords(top=("layer", top, {"units": "dbar"}), bottom=("layer", bottom, {"units": "dbar"}))

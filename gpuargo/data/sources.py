@@ -80,7 +80,7 @@ def _read_parquet(path: Path, cells: Cells) -> Iterator[Mapping]:
         with pq.ParquetFile(path) as file:
             names, first = file.schema_arrow.names, 0
             if not argo.is_argo(names):
-                match_columns(names, COORDINATES, str(path))
+                match_columns(names, COORDINATES[:2], str(path))
             wanted = [name for name in names if canonical(name) or argo.field_name(name) in argo.FIELDS]
             cells.where = lambda row: f"row {first + row + 1}"
             for piece in file.iter_batches(PARQUET_ROWS, columns=wanted):
@@ -229,10 +229,10 @@ def read_points(source: Any, qc: str = "standard") -> Points:
     return points
 
 
-def read_targets(source: Any) -> Points:
-    """Coordinates, from a table in memory or in a file."""
+def read_targets(source: Any, columns: bool = False) -> Points:
+    """Coordinates, from a table in memory or in a file. Whole water `columns` need no pressure."""
     if not (paths := as_paths(source)):
-        return targets_from(source)
+        return targets_from(source, columns=columns)
     parts: list[Points] = []
     for path in paths:
         cells = Cells(path)
@@ -240,7 +240,10 @@ def read_targets(source: Any) -> Points:
             parts += Store(path).pieces()
             continue
         for table in _tables(Path(path), cells):
-            parts.append(argo.screen(table, cells, "standard", 0, Counter()).points if argo.is_argo(table) else targets_from(table, cells))
+            if argo.is_argo(table):
+                parts.append(argo.screen(table, cells, "standard", 0, Counter()).points)
+            else:
+                parts.append(targets_from(table, cells, columns))
     if not sum(map(len, parts)):
         raise nothing_left(paths[0], Summary())
     return Points.join(parts)

@@ -86,7 +86,7 @@ def _pieces(text: IO[str], path: Path, cells: Cells) -> Iterator[dict[str, np.nd
     lines = _lines(text, path)
     head = list(islice(lines, HEADER_SEARCH_LINES))
     skipped, separator, header = _find_header(head, path)
-    match_columns(header, COORDINATES, str(path))
+    match_columns(header, COORDINATES[:2], str(path))
     reader = _rows(chain(head[skipped + 1 :], lines), separator)
     needed = max(k for k, name in enumerate(header) if canonical(name) in COORDINATES) + 1
     rows: list[list[str]] = []

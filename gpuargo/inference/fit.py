@@ -17,7 +17,7 @@ from gpuargo.inference.settings import FitSettings
 from gpuargo.likelihood.backends import device_name
 from gpuargo.likelihood.vecchia import BlockSum, vecchia
 from gpuargo.models.model import FAMILIES, Model
-from gpuargo.models.parameters import covers, get, nested, replaced
+from gpuargo.models.parameters import Parameter, covers, get, nested, replaced
 from gpuargo.points import VARIABLES, Points
 from gpuargo.resources import serial_blas
 
@@ -83,6 +83,10 @@ def check_residuals(points: Points) -> None:
             )
 
 
+def _given(settings: FitSettings, model: Model) -> dict[Parameter, float]:
+    return {p: value for key, value in settings.fixed.items() for p in model._parameters if covers(key, p.name)}
+
+
 class Fitter:
     """Fits several families to the same points, sharing the blocks and the m2 that m3 starts from."""
 
@@ -107,7 +111,7 @@ class Fitter:
     def _constrained(self, spec: dict, last: bool = False) -> Model:
         """The model of `spec`, with what the user fixed and what the data cannot tell held still."""
         model = Model(spec)
-        given = {p: v for key, v in self.settings.fixed.items() for p in model._parameters if covers(key, p.name)}
+        given = _given(self.settings, model)
         fixed = [p.name for p in given]
         if "smoothness" in spec and not (last and self.settings.estimate_smoothness):
             fixed.append("smoothness")
@@ -219,19 +223,22 @@ class Fitter:
         )
 
 
+def template(family: str, settings: FitSettings) -> Model:
+    """A model with the parameters that a fit of this family will have."""
+    sample = Points.at(0, 0, np.linspace(0, 2000, 50), "2020").with_values(np.ones((50, 2)))
+    if family == "m4":
+        return Model(start_m4.first_guess(sample))
+    spec = start.first_guess(sample, "m1" if family == "m1" else "m2", settings)
+    return Model(start.enriched(next(start.with_rho(spec)) if family == "m3" else spec, settings))
+
+
 def check_fixed(settings: FitSettings, families: Iterable[str]) -> None:
     """Refuse a fixed value that is out of range, or that names no parameter of any of the families."""
-    if not settings.fixed:
-        return
-    sample = Points.at(0, 0, np.linspace(0, 2000, 50)).with_values(np.ones((50, 2)))
     names = []
-    for family in set(families) & set(FAMILIES):
-        spec = start.first_guess(sample, "m1" if family == "m1" else "m2", settings)
-        spec = start.enriched(next(start.with_rho(spec)) if family == "m3" else spec, settings)
-        model = Model(start_m4.first_guess(sample) if family == "m4" else spec)
-        given = {p.path: v for key, v in settings.fixed.items() for p in model._parameters if covers(key, p.name)}
-        Model.from_dict(replaced(model._spec, given, given.values()), "fixed")
+    for model in [template(family, settings) for family in families if settings.fixed and family in FAMILIES]:
+        given = _given(settings, model)
+        Model.from_dict(replaced(model._spec, [p.path for p in given], given.values()), "fixed")
         names += [p.name for p in model._parameters]
     for key in settings.fixed:
         if not any(covers(key, name) for name in names):
-            raise InputError(f"fixed: {key!r} is not a parameter; choose from {', '.join(sorted(set(names)))}")
+            raise InputError(f"fixed: {key!r} is not a parameter; choose from {', '.join(dict.fromkeys(names))}")

@@ -134,3 +134,12 @@ class Model(Tabular):
         left, right = (self._plan.features(self._basis(points)) for points in (a, b))
         step = max(1, 200_000 // len(b))
         return np.concatenate([covariance(self._plan, left[i : i + step], right) for i in range(0, len(a), step)])
+
+    def _within(self, points: Points, size: int) -> np.ndarray:
+        """The covariance inside each run of `size` points: (runs, size, 2, size, 2)."""
+        features = self._plan.features(self._basis(points)).reshape(len(points) // size, size, -1)
+        return covariance(self._plan, features, features)
+
+    def _colocated(self, points: Points) -> np.ndarray:
+        """(n, 2, 2)."""
+        return self._within(points, 1)[:, 0, :, 0]

@@ -19,7 +19,7 @@ FORMAT_VERSION = 1
 METHODS = {"yarger": yarger, "roemmich-gilson": roemmich_gilson}
 WINDOW_KM = 900.0
 WIDEST = 1.3  # times the window: how far it may widen where profiles are sparse
-LATTICE_KM = 700.0
+LATTICE_KM = 850.0
 OUTLIER_SPREADS = 8.0
 Centre = tuple[float, float]
 
@@ -52,8 +52,7 @@ def _fit_local(points: Points, method: str, centre: Centre, radius_km: float, sc
         if screen:  # Values that are wild even before a mean is removed must not bend it.
             pressure, middle, limit = _robust_layers(own.pressure, own.values[:, i])
             excess = np.abs(own.values[:, i] - np.interp(own.pressure, pressure, middle))
-            inner = (own.pressure >= pressure[0]) & (own.pressure <= pressure[-1]) | (excess > 3 * limit.max())
-            own = own[~inner | (excess <= np.interp(own.pressure, pressure, limit))]
+            own = own[excess <= np.interp(own.pressure, pressure, limit)]
         local = METHODS[method].fit(own, i, centre, radius_km, notes)
         near = own[own.each_row(sphere.distance_km(own.heads.latitude, own.heads.longitude, centre) <= radius_km)]
         near = near if len(near) else own
@@ -65,7 +64,7 @@ def _fit_local(points: Points, method: str, centre: Centre, radius_km: float, sc
 def _lattice(heads: Points) -> list[Centre]:
     """The nodes of a fixed, nearly even global lattice that are nearest to some profile; or the centre of a small set."""
     middle = sphere.centroid(heads.latitude, heads.longitude)
-    if sphere.distance_km(heads.latitude, heads.longitude, middle).max() < LATTICE_KM * 0.75:
+    if sphere.distance_km(heads.latitude, heads.longitude, middle).max() < LATTICE_KM * 0.7:
         return [middle]
     k = np.arange(count := int(4 * np.pi * sphere.EARTH_KM**2 / LATTICE_KM**2))
     latitude, longitude = np.degrees(np.arcsin(1 - (2 * k + 1) / count)), (k * 180 * (3 - 5**0.5)) % 360 - 180
@@ -143,7 +142,8 @@ class MeanField:
         try:
             arrays = dict(np.load(io.BytesIO(data), allow_pickle=False))
             header = json.loads(str(arrays.pop("header")))
-            version, fitted = header["gpuargo_mean"], [[{}, {}] for _ in header["centres"]]  # type: int, list[list[dict]]
+            version = header["gpuargo_mean"]
+            fitted: list[list[dict]] = [[{}, {}] for _ in header["centres"]]
         except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
             raise InputError(f"{source} is not a mean field; use the file that `gpuargo residuals` wrote") from None
         if version > FORMAT_VERSION:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
-from scipy.interpolate import BSpline, CubicSpline
+from scipy.interpolate import BSpline, CubicSpline, PchipInterpolator
 
 from gpuargo import sphere
 from gpuargo.data.mean.terms import YEAR_DAYS, days_apart, epanechnikov, extent, supported
@@ -100,7 +100,7 @@ class _System:
         coarse = np.log(MULTIPLIERS)
         fine = np.linspace(coarse[0], coarse[-1], 41)
         freedom = self.right.size - CubicSpline(coarse, logdets)(fine, 1)
-        score = np.interp(fine, coarse, np.log(errors)) - 2 * np.log(np.maximum(1 - freedom / self.n, 1e-6))
+        score = PchipInterpolator(coarse, np.log(errors))(fine) - 2 * np.log(np.maximum(1 - freedom / self.n, 1e-6))
         return float(np.exp(fine[score.argmin()]))
 
 

@@ -1,0 +1,157 @@
+"""The public functions: they read whatever the user gives, and hand it to the layers below."""
+
+from collections.abc import Mapping, Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gpuargo.data.export import layers_dataset, to_dataset
+from gpuargo.data.mean.field import METHODS, MeanField
+from gpuargo.data.sources import read_points, read_targets
+from gpuargo.errors import InputError, log, require_choice
+from gpuargo.inference import diagnostics, layers
+from gpuargo.inference import simulate as simulation
+from gpuargo.inference.fit import Fit, Fitter, check_fixed, check_residuals
+from gpuargo.inference.predict import krige
+from gpuargo.inference.settings import FitSettings
+from gpuargo.likelihood.blocks import CONDITIONINGS
+from gpuargo.likelihood.vecchia import vecchia
+from gpuargo.models.model import FAMILIES, Model
+from gpuargo.models.parameters import nested
+from gpuargo.points import VARIABLES, Points
+from gpuargo.schema import validate
+
+
+def _model(model: Model | Fit | Mapping) -> Model:
+    return model.model if isinstance(model, Fit) else model if isinstance(model, Model) else Model.from_dict(model)
+
+
+def read(source: Any, qc: str = "standard") -> xr.Dataset:
+    """Observations along `point`, from a path, glob, list of paths, store, DataFrame or Dataset.
+
+    `qc` is "standard" or "research", and applies to sources that carry Argo's flags. Rows keep their order.
+    Longitudes come back in [-180, 180). Repeated rows, and rows outside 0 to 2000 dbar, are left out with a count.
+    """
+    return to_dataset(read_points(source, qc))
+
+
+class Likelihood:
+    """The Vecchia log-likelihood of `data`, with its blocks fixed once. Calendar years are independent replicates.
+
+    `conditioning` is "segments", "pointwise" (which uses `neighbours`) or "exact". `backend` is "auto", "cuda",
+    "cpu" or "numpy".
+    """
+
+    def __init__(self, data: Any, conditioning: str = "segments", neighbours: int = 30, backend: str = "auto") -> None:
+        self._sum = vecchia(read_points(data), conditioning, neighbours, backend)
+        self._sum.blocks(False)
+
+    def value(self, model: Model) -> float:
+        """Includes the 2π constant. A covariance that is not positive definite gives -inf."""
+        return self._sum.value(_model(model))
+
+    def value_and_gradient(self, model: Model, gradient: str = "analytic") -> tuple[float, dict[str, Any]]:
+        """The value, and a dict shaped like the free parameters. `gradient` may also be "finite-difference"."""
+        model = _model(model)
+        value, vector = self._sum.scores(model, gradient)
+        return value, nested([p.path for p in model._free], vector.tolist())
+
+
+def fit(
+    data: Any,
+    model: str | Model = "m3",
+    conditioning: str = "segments",
+    neighbours: int = 30,
+    backend: str = "auto",
+    gradient: str = "analytic",
+    **form: Any,
+) -> Fit:
+    """Fit "m1", "m2", "m3" or "m4" to residuals, or go on from a `Model`.
+
+    `form` takes `smoothness`, `estimate_smoothness`, `degree`, `knots`, `terms`, `d_term`, `separate_nuggets` and
+    `fixed`, as a job's [fit] table does.
+    """
+    given = {"conditioning": conditioning, "neighbours": neighbours, "backend": backend, "gradient": gradient}
+    settings = validate(FitSettings, given | form, "fit")
+    if isinstance(model, str):
+        require_choice("the model", model, tuple(FAMILIES))
+        check_fixed(settings, [model])
+    elif form:
+        raise InputError(f"{', '.join(form)} cannot go with a Model, which has its own form; set that in the Model")
+    return Fitter(read_points(data), settings).fit(model if isinstance(model, str) else _model(model))
+
+
+def _residual_points(data: Any) -> Points:
+    check_residuals(points := read_points(data))
+    return points
+
+
+def predict(
+    model: Model, data: Any, targets: Any, conditioning: str = "windows", profiles: int | None = None, backend: str = "auto"
+) -> xr.Dataset:
+    """Kriging means and standard deviations of a new measurement, in the targets' order.
+
+    "windows" conditions each run of target levels on a pressure window of the nearest `profiles` (5, or 24 for m4).
+    "profiles" uses the whole of each, as the paper does. "exact" uses all of `data`.
+    """
+    wanted = read_targets(targets)
+    mean, sd = krige(_model(model), _residual_points(data), wanted, conditioning, profiles, backend)
+    return to_dataset(wanted.with_values(mean), sd=sd)
+
+
+def predict_layers(
+    model: Model, data: Any, places: Any, pressures: Sequence[tuple[float, float]] = layers.LAYERS, backend: str = "auto"
+) -> xr.Dataset:
+    """Layer means and heat content (GJ m⁻²) of the residual field, with standard deviations, along `point` and `layer`.
+
+    `places` need latitude and longitude, and for m4 a time. `pressures` are each layer's top and bottom in dbar.
+    """
+    layers.check_layers(pressures)
+    heads, points = read_targets(places, columns=True), _residual_points(data)
+    found = [layers.predict_layer(_model(model), points, heads, layer, None, backend) for layer in pressures]
+    return layers_dataset(heads, pressures, layers.QUANTITIES, **dict(zip(("", "_sd"), np.stack(found, 2))))
+
+
+def remove_mean(points: Points, mean: str, screen: bool) -> tuple[xr.Dataset, MeanField]:
+    require_choice("mean", mean, tuple(METHODS))
+    field = MeanField.fit(points, mean, screen)
+    left, background, outliers = field.remove(points, screen)
+    for note in field.notes:
+        log.warning("%s", note)
+    if outliers.any():
+        log.warning("screened %d temperature and %d salinity outliers, which are now missing values", *outliers)
+    dataset = to_dataset(left, mean=background)
+    dataset.attrs |= {"mean": mean, "notes": "; ".join(field.notes)}
+    dataset.attrs |= {f"{name}_outliers": int(count) for name, count in zip(VARIABLES, outliers)}
+    return dataset, field
+
+
+def residuals(data: Any, mean: str = "yarger", screen: bool = True) -> xr.Dataset:
+    """The data less a "yarger" or "roemmich-gilson" mean, which is kept as `temperature_mean` and `salinity_mean`.
+
+    With `screen`, gross outliers become NaN; the attributes hold their counts.
+    """
+    return remove_mean(read_points(data), mean, screen)[0]
+
+
+def simulate(model: Model, targets: Any, seed: int = 0, data: Any = None, conditioning: str = "segments") -> xr.Dataset:
+    """One draw of measurements, nugget included, in the targets' order; conditional on `data` if that is given."""
+    require_choice("conditioning", conditioning, CONDITIONINGS)
+    if not isinstance(seed, Integral) or seed < 0:
+        raise InputError(f"seed is {seed!r}; use a whole number of 0 or more")
+    wanted = read_targets(targets)
+    if data is None:
+        values = simulation.unconditional(_model(model), wanted, seed, conditioning)
+    else:
+        values = simulation.conditional(_model(model), wanted, _residual_points(data), seed, conditioning)
+    return to_dataset(wanted.with_values(values))
+
+
+def diagnose(data: Any, models: Sequence[Model] = ()) -> xr.DataTree:
+    """The paper's diagnostics of one region's residuals and of models for it, as a tree of Datasets."""
+    named = {}
+    for model in map(_model, models):
+        named[model.family if model.family not in named else f"{model.family}_{len(named)}"] = model
+    return xr.DataTree.from_dict(diagnostics.everything(read_points(data).sorted(), named))

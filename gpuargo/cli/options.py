@@ -1,0 +1,29 @@
+"""Flags that several commands share."""
+
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from gpuargo.errors import InputError
+
+Inputs = Annotated[list[str], Argument(metavar="DATA...", help="Files, folders, globs or a store.", show_default=False)]
+RunFolder = Annotated[str, Argument(metavar="RUN", help="A run's folder or URL.")]
+Qc = Annotated[str, Option(help="Argo flags to accept: standard or research.")]
+Backend = Annotated[str, Option(help="auto, cuda, cpu or numpy.")]
+JobBackend = Annotated[str | None, Option(help="auto, cuda, cpu or numpy, in place of the job's.")]
+Workers = Annotated[int | None, Option(min=1, help="Worker processes, or batch jobs. Default: one a core, or a GPU.")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Use this Dask scheduler instead of starting one.")]
+Json = Annotated[bool, Option("--json", help="Print JSON.")]
+Layers = Annotated[list[str] | None, Option("--layer", metavar="TOP:BOTTOM", help="A layer in dbar; repeatable.")]
+Time = Annotated[str | None, Option(metavar="YYYY-MM-DD", help="The time to predict for, in UTC.")]
+
+
+def numbers(flag: str, text: str, separator: str = ",") -> list[float]:
+    try:
+        return [float(part) for part in text.split(separator)]
+    except ValueError:
+        raise InputError(f"{flag} is {text!r}; give numbers separated by {separator!r}") from None
+
+
+def parse_layers(layers: list[str] | None) -> list[Any]:
+    return [tuple(numbers("--layer", text, ":")) for text in layers or []]

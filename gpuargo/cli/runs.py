@@ -1,0 +1,172 @@
+"""Commands that make or use a run."""
+
+import json
+import shlex
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Exit, Option
+
+from gpuargo.cli.options import JobBackend, Json, Layers, RunFolder, Scheduler, Time, Workers, numbers, parse_layers
+from gpuargo.errors import InputError
+
+JobFile = Annotated[Path, Argument(metavar="JOB.toml", help="The job file.")]
+Out = Annotated[str, Option(metavar="RUN", help="The run's folder or URL.")]
+
+
+@contextmanager
+def _resumable() -> Iterator[None]:
+    try:
+        yield
+    except BaseException as error:
+        if not isinstance(error, InputError):
+            error.add_note(f"Finished work is kept. To resume, run: {shlex.join(['gpuargo', *sys.argv[1:]])}")
+        raise
+
+
+def _job(path: Path, backend: str | None, evaluate: dict[str, Any] | None = None) -> Any:
+    from gpuargo.schema import validate
+    from gpuargo.sweep.job import Job, read_job
+
+    plain = read_job(path).model_dump()
+    plain["fit"]["backend"] = backend or plain["fit"]["backend"]
+    if evaluate is not None:
+        plain["evaluate"] = (plain["evaluate"] or {}) | {key: v for key, v in evaluate.items() if v is not None}
+    return validate(Job, plain, "the command line")
+
+
+def _sweep(job: Any, out: str, workers: int | None, scheduler: str | None, retry_failed: bool = False, closing: Any = None) -> None:
+    from gpuargo.sweep.driver import sweep as drive
+    from gpuargo.sweep.results import load_results
+    from gpuargo.sweep.run import describe_status
+    from gpuargo.sweep.summary import model_table
+
+    with _resumable():
+        run = drive(job, out, workers, scheduler, retry_failed)
+        state = run.status()
+        parts = [describe_status(state), model_table(load_results(run)), closing and closing(run)]
+        if not state["done"] and not state["failed"]:
+            fullest = max(range(len(run.keys)), key=run.regions["profiles"].__getitem__)
+            parts.append(f"Nothing was fitted. The fullest region has {run.reason(fullest)}.")
+        print(*filter(None, parts), f"Results: {run.folder.path('results.zarr')}", sep="\n\n", flush=True)
+        if job.map and state["done"]:
+            _write_map(run, job.map, run.folder.path("map.zarr" if run.folder.remote else "map.nc"), workers, scheduler)
+        if job.report:
+            from gpuargo.report.page import write_report
+
+            print(f"Report: {write_report(run, job.report.regions)}")
+    if state["failed"]:
+        raise Exit(1)
+
+
+def sweep(
+    job: JobFile,
+    out: Out,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    backend: JobBackend = None,
+    retry_failed: Annotated[bool, Option("--retry-failed", help="Fit the failed regions again.")] = False,
+    dry_run: Annotated[bool, Option("--dry-run", help="Print regions, points and an estimated time.")] = False,
+) -> None:
+    """Fit a job's models in every region. Run again, it resumes."""
+    if dry_run:
+        from gpuargo.sweep.summary import dry_run as forecast
+
+        print(forecast(_job(job, backend), out, workers))
+    else:
+        _sweep(_job(job, backend), out, workers, scheduler, retry_failed)
+
+
+def evaluate(
+    job: JobFile,
+    out: Out,
+    withhold: Annotated[str | None, Option(help="profiles (the default) or floats.")] = None,
+    fraction: Annotated[float | None, Option(help="The share to withhold. Default: 0.2.")] = None,
+    seed: Annotated[int | None, Option(help="Of the split. Default: 0.")] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    backend: JobBackend = None,
+) -> None:
+    """Sweep with some profiles withheld, and score on them."""
+    _sweep(_job(job, backend, {"withhold": withhold, "fraction": fraction, "seed": seed}), out, workers, scheduler)
+
+
+def demo(out: Out = "demo-run", workers: Workers = None, scheduler: Scheduler = None, backend: JobBackend = None) -> None:
+    """Simulate a basin from a known m3, sweep it, and compare."""
+    import tempfile
+
+    from gpuargo.data.folder import Folder
+    from gpuargo.demo import beside_truth, write_job
+
+    with tempfile.TemporaryDirectory() as scratch:
+        try:
+            _sweep(_job(write_job(Path(scratch)), backend), out, workers, scheduler, closing=beside_truth)
+        finally:  # The input and the job stay with the run, as an example to start from.
+            if Folder(out).exists("store.zarr") and not Folder(out).exists("job.toml"):
+                for file in Path(scratch).iterdir():
+                    Folder(out).write(file.name, file.read_bytes())
+
+
+def status(run: RunFolder, as_json: Json = False) -> None:
+    """Count a run's regions: done, skipped, failed and pending."""
+    from gpuargo.sweep.run import Run, describe_status
+
+    state = Run(run).status()
+    print(json.dumps(state, indent=2) if as_json else describe_status(state))
+
+
+def report(
+    run: RunFolder,
+    region: Annotated[list[int] | None, Option(help="A region to show in detail, by its number; repeatable.")] = None,
+    figures: Annotated[str | None, Option(help="Also save each figure in RUN/figures, as png or pdf.")] = None,
+) -> None:
+    """Write RUN/report.html, and its tables as CSV."""
+    from gpuargo.report.page import write_report
+    from gpuargo.sweep.run import Run
+
+    print(f"Report: {write_report(Run(run), region, figures)}")
+
+
+def _write_map(run: Any, options: Any, out: str, workers: int | None, scheduler: str | None) -> None:
+    from gpuargo.sweep import cf
+    from gpuargo.sweep.maps import make_map
+
+    cf.write(make_map(run, options, workers, scheduler), out)
+    print(f"Map: {out}")
+
+
+def map_(
+    run: RunFolder,
+    out: Annotated[str, Option(metavar="FILE.nc", help="CF netCDF, or Zarr if it ends in .zarr.")],
+    model: Annotated[str | None, Option(help="Default: the run's highest-numbered.")] = None,
+    grid_degrees: Annotated[float | None, Option(help="Default: 1.")] = None,
+    pressures: Annotated[str | None, Option(metavar="10,100,...", help="In dbar.")] = None,
+    layers: Layers = None,
+    time: Time = None,
+    max_distance_km: Annotated[float | None, Option(help="Mask cells further from data. Default: 300.")] = None,
+    estimates: Annotated[bool, Option("--estimates", help="Write the parameters on the grid of regions.")] = False,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Predict on a grid, with errors. Run again, it resumes."""
+    from gpuargo.schema import validate
+    from gpuargo.sweep import cf
+    from gpuargo.sweep.blend import chosen_model
+    from gpuargo.sweep.job import Map
+    from gpuargo.sweep.run import Run
+
+    opened = Run(run)
+    cf.check_output(out)
+    flags = {"model": model, "grid_degrees": grid_degrees, "time": time, "max_distance_km": max_distance_km}
+    given = flags | {"pressures": pressures and numbers("--pressures", pressures), "layers": parse_layers(layers) or None}
+    plain = (opened.manifest["job"]["map"] or {}) | {key: value for key, value in given.items() if value is not None}
+    options = validate(Map, plain, "the command line")
+    if estimates:
+        cf.write(cf.estimates_dataset(opened, chosen_model(opened, options.model)), out)
+        print(f"Estimates: {out}")
+        return
+    with _resumable():
+        _write_map(opened, options, out, workers, scheduler)

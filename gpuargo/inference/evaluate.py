@@ -1,0 +1,95 @@
+"""Withholding profiles, and scoring models and baselines on them."""
+
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from gpuargo.errors import InputError
+from gpuargo.inference import layers, levelwise, scores
+from gpuargo.inference.predict import krige
+from gpuargo.inference.start import spread_by_depth
+from gpuargo.likelihood.blocks import profile_coordinates
+from gpuargo.models.model import Model
+from gpuargo.points import NO_FLOAT, Points, scramble
+
+BASELINES = ("zero", "nearest")
+OTHER_YEAR_KM = 1e5
+
+
+def _lots(heads: Points, withhold: str, seed: int) -> np.ndarray:
+    """A seeded number for each profile, or for its float, that depends on nothing else in the data."""
+    if withhold == "profiles":
+        return scramble(heads.latitude, heads.longitude, heads.days, seed=seed)
+    if heads.float_id is None or (heads.float_id == NO_FLOAT).any():
+        raise InputError("withholding floats needs a float_id for every row; add that column or withhold profiles")
+    return scramble(heads.float_id, seed=seed)
+
+
+def withheld(points: Points, region: Points, withhold: str, fraction: float, seed: int) -> np.ndarray:
+    """Which rows of sorted `points` to withhold: `fraction` of the region's profiles or floats, and the like outside."""
+    lots = np.unique(_lots(region.heads, withhold, seed))
+    if len(lots) < 2:
+        raise InputError(f"there are too few {withhold} to withhold some and fit the rest")
+    last = lots[int(np.clip(round(fraction * len(lots)), 1, len(lots) - 1)) - 1]
+    return points.each_row(_lots(points.heads, withhold, seed) <= last)
+
+
+def _spread_at(points: Points, pressure: np.ndarray) -> np.ndarray:
+    return np.column_stack([np.interp(pressure, *spread_by_depth(points, i, 40)) for i in range(2)])
+
+
+def _copy_nearest(train: Points, test: Points, skip: int) -> np.ndarray:
+    """Each test profile as the nearest training profile, of the same year if there is one. `skip` passes over itself."""
+    values = np.zeros((len(test), 2))
+    for i in range(2):
+        own = train[~np.isnan(train.values[:, i])]
+        places = [np.column_stack([profile_coordinates(h, False), OTHER_YEAR_KM * h.year]) for h in (own.heads, test.heads)]
+        nearest = KDTree(places[0]).query(places[1], [min(skip + 1, len(own.starts))])[1][:, 0]
+        for start, count, k in zip(test.starts, test.counts, nearest):
+            source, rows = slice(own.starts[k], own.starts[k] + own.counts[k]), slice(start, start + count)
+            values[rows, i] = np.interp(test.pressure[rows], own.pressure[source], own.values[source, i])
+    return values
+
+
+def predictions(predictor: str | Model, train: Points, test: Points, backend: str) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and standard deviation at sorted test points."""
+    if isinstance(predictor, Model):
+        return krige(predictor, train, test, backend=backend)
+    if predictor == "zero":
+        return np.zeros((len(test), 2)), _spread_at(train, test.pressure)
+    if predictor == "nearest":  # Its spread is that of the same guess among the training profiles.
+        errors = train.with_values(train.values - _copy_nearest(train, train, 1))
+        return _copy_nearest(train, test, 0), _spread_at(errors, test.pressure)
+    return levelwise.predict(predictor, train, test)
+
+
+def _heat_scores(model: Model, train: Points, test: Points, backend: str, background: Any) -> list[np.ndarray]:
+    found = []
+    for layer in layers.LAYERS:
+        chosen, measured = layers.measured_columns(test, layer)
+        errors = sd = np.zeros(0)
+        if len(chosen):
+            pressure, widths = layers.quadrature(layer)
+            nodes = layers.columns(test.heads[chosen], pressure)
+            base = background(nodes) if background else None
+            truth = (layers.functionals(nodes, widths, base)[:, -1] * measured).sum(1)
+            mean, spread = layers.predict_layer(model, train, test.heads[chosen], layer, base, backend)
+            errors, sd = truth - mean[:, -1], spread[:, -1]
+        found.append(scores.score(errors, sd)[:, 0])
+    return found
+
+
+def evaluate(predictor: str | Model, train: Points, test: Points, backend: str = "auto", background: Any = None) -> dict[str, list]:
+    """Scores as nested lists, each with METRICS first. `background` gives the mean field at points, if there is one."""
+    mean, sd = predictions(predictor, train, test, backend)
+    errors, layer = test.values - mean, scores.layer_of(test.pressure)
+    found = {
+        "overall": np.stack([scores.score(errors[:, i], sd[:, i])[:, 0] for i in range(2)], 1),
+        "by_layer": np.stack([scores.score(errors[:, i], sd[:, i], layer, scores.LAYER_COUNT) for i in range(2)], 1),
+    }
+    if isinstance(predictor, Model):
+        mean, sd = krige(predictor, train, test, backend=backend, private=test.with_values(test.values * [1, np.nan]))
+        found["salinity_given_temperature"] = scores.score(test.values[:, 1] - mean[:, 1], sd[:, 1])[:, 0]
+        found["heat_content"] = np.stack(_heat_scores(predictor, train, test, backend, background), 1)
+    return {name: array.tolist() for name, array in found.items()}

@@ -1,0 +1,144 @@
+"""Gridded products with CF 1.8 and ACDD 1.3 metadata."""
+
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gpuargo import __version__
+from gpuargo.data.folder import Folder, replacing
+from gpuargo.errors import InputError
+from gpuargo.inference.layers import QUANTITIES
+from gpuargo.points import CF_UNITS, VARIABLES
+from gpuargo.sweep.job import Map
+from gpuargo.sweep.results import load_results, publish
+from gpuargo.sweep.run import Run
+
+ARGO_DOI = "https://doi.org/10.17882/42182"
+ARGO_CREDIT = (
+    "Argo data are collected and made freely available by the International Argo Program and the national programs "
+    f"that contribute to it ({ARGO_DOI})."
+)
+STANDARD_NAMES = {"temperature": "sea_water_temperature", "salinity": "sea_water_practical_salinity"}
+UNITS = CF_UNITS | {"heat_content": "GJ m-2"}
+MEANINGS = (("_anomaly", "anomaly of {}"), ("_sd", "standard error of {}"), ("", "{}"))
+
+
+def _axis(name: str, values: Any, axis: str, **more: str) -> tuple:
+    attributes = {"standard_name": name, "long_name": name, "units": UNITS[name], "axis": axis}
+    return name, np.asarray(values, float), attributes | more
+
+
+def _dataset(latitudes: np.ndarray, longitudes: np.ndarray, title: str, summary: str) -> xr.Dataset:
+    now = f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ}"
+    attributes: dict[str, Any] = {
+        "Conventions": "CF-1.8, ACDD-1.3",
+        "title": title,
+        "summary": summary,
+        "keywords": "Argo, ocean temperature, salinity, kriging, covariance",
+        "source": f"gpuargo {__version__}",
+        "history": f"{now} gpuargo map",
+        "date_created": now,
+        "references": f"Argo: {ARGO_DOI}. Salvaña, Cao and Jun: 3D Bivariate Spatial Modelling of Argo Ocean Temperature and Salinity.",
+        "acknowledgement": ARGO_CREDIT,
+        "processing_level": "4",
+        "cdm_data_type": "Grid",
+    }
+    for short, name, values in (("lat", "latitude", latitudes), ("lon", "longitude", longitudes)):
+        extent = {"min": float(values[0]), "max": float(values[-1]), "units": UNITS[name]}
+        attributes |= {f"geospatial_{short}_{key}": value for key, value in extent.items()}
+    coordinates = {"latitude": _axis("latitude", latitudes, "Y"), "longitude": _axis("longitude", longitudes, "X")}
+    return xr.Dataset(coords=coordinates, attrs=attributes)
+
+
+def _field(values: np.ndarray, name: str, long_name: str, uncertain: bool) -> tuple:
+    kind = "qualityInformation" if uncertain else "modelResult"
+    attributes = {"long_name": long_name, "units": UNITS[name], "coverage_content_type": kind}
+    return ("latitude", "longitude", "pressure")[: values.ndim], values.astype(np.float32), attributes
+
+
+def map_dataset(
+    latitudes: np.ndarray,
+    longitudes: np.ndarray,
+    time: np.datetime64 | None,
+    options: Map,
+    levels: np.ndarray,
+    columns: np.ndarray,
+    model: str,
+    has_mean: bool,
+) -> xr.Dataset:
+    """`levels` is (lat, lon, pressure, 3, 2) and `columns` (lat, lon, 3, layer, quantity), with the 3 as in MEANINGS."""
+    summary = (
+        f"Kriging with locally fitted {model} covariance models, blended between regions. Standard errors on pressure "
+        "levels are those of a new measurement. They do not include the uncertainty of the mean field. Cells on land "
+        f"or over {options.max_distance_km:g} km from data are masked; the sea floor is not."
+    )
+    dataset = _dataset(latitudes, longitudes, "Temperature and salinity mapped from Argo profiles", summary)
+    dataset.coords["pressure"] = _axis("pressure", options.pressures, "Z", positive="down", standard_name="sea_water_pressure")
+    dataset.attrs |= {"geospatial_vertical_min": float(options.pressures[0]), "geospatial_vertical_max": float(options.pressures[-1])}
+    dataset.attrs |= {"geospatial_vertical_units": "dbar", "geospatial_vertical_positive": "down", "model": model}
+    for k, (suffix, meaning) in enumerate(MEANINGS[: 2 + has_mean]):
+        for i, name in enumerate(VARIABLES):
+            dataset[name + suffix] = _field(levels[..., k, i], name, meaning.format(name), k == 1)
+            if k:
+                dataset[name + suffix].attrs["standard_name"] = STANDARD_NAMES[name] + " standard_error" * (k == 1)
+        for j, (top, bottom) in enumerate(options.layers):
+            for i, name in enumerate(QUANTITIES):
+                what = f"{'mean ' + name if name in VARIABLES else 'heat content'} from {top:g} to {bottom:g} dbar"
+                key = f"{name}_{top:g}_{bottom:g}{suffix}".replace(".", "p")
+                dataset[key] = _field(columns[:, :, k, j, i], name, meaning.format(what), k == 1)
+    dataset = dataset.transpose("pressure", "latitude", "longitude")
+    if time is not None:
+        dataset = dataset.expand_dims(time=[time.astype("M8[ns]")])
+        dataset["time"].attrs = {"standard_name": "time", "long_name": "time", "axis": "T"}
+        dataset["time"].encoding = {"units": "days since 1950-01-01", "calendar": "standard", "dtype": "float64"}
+        dataset.attrs |= dict.fromkeys(("time_coverage_start", "time_coverage_end"), f"{time}Z")
+    return dataset
+
+
+def _estimate_units(name: str) -> str:
+    if name.startswith("temperature"):
+        return UNITS["temperature"]
+    ends = {"_km": "km", "_dbar": "dbar", "_days": "day", "drift_east": "km day-1", "drift_north": "km day-1"}
+    return next((units for end, units in ends.items() if name.removesuffix("_se").endswith(end)), "1")
+
+
+def estimates_dataset(run: Run, model: str) -> xr.Dataset:
+    """One model's estimates on the grid of regions."""
+    if run.manifest["job"]["regions"]["grid_degrees"] is None:
+        raise InputError(f"the regions of {run.folder} are not a grid; read its results.zarr instead")
+    results = load_results(run).sel(model=model).load()
+    (latitudes, row), (longitudes, column) = (np.unique(results[axis], return_inverse=True) for axis in ("latitude", "longitude"))
+    summary = f"Maximum likelihood estimates of {model} and their standard errors (_se), for the region around each point."
+    dataset, fitted = _dataset(latitudes, longitudes, "Covariance parameters of Argo profiles", summary), np.isfinite(results.loglik.values)
+    for name, array in results.data_vars.items():
+        if array.dtype.kind not in "fib" or "predictor" in array.dims:
+            continue
+        for k, values in enumerate(array.values.reshape(len(row), -1).T):
+            if np.isfinite(values[fitted]).any():
+                key = f"{name}_{k}" if array.ndim > 1 else str(name)
+                grid = np.full((len(latitudes), len(longitudes)), np.nan)
+                grid[row[fitted], column[fitted]] = values[fitted]
+                attributes = {"long_name": key.replace("_", " "), "units": "s" if name == "seconds" else _estimate_units(str(name))}
+                dataset[key] = ("latitude", "longitude"), grid, attributes | {"coverage_content_type": "modelResult"}
+    return dataset
+
+
+def check_output(out: str) -> None:
+    folder = Folder(out)
+    if not folder.location.endswith(".zarr" if folder.remote else (".nc", ".zarr")):
+        raise InputError(f"{out}: a map's name should end in .zarr, or on a disk in .nc")
+    if folder.names() and "gpuargo map" not in (folder.read_json("zarr.json") or {}).get("attributes", {}).get("history", ""):
+        raise InputError(f"{out} exists and is not a map; choose another name")
+
+
+def write(dataset: xr.Dataset, out: str) -> None:
+    for name in dataset.coords:
+        dataset[name].encoding["_FillValue"] = None
+    if Folder(out).location.endswith(".zarr"):
+        publish(dataset, Folder(out))
+        return
+    with replacing(Path(out)) as partial:
+        dataset.to_netcdf(partial, engine="netcdf4", encoding={name: {"zlib": True} for name in dataset.data_vars})

@@ -1,0 +1,181 @@
+"""Job files."""
+
+import io
+import os
+import re
+import tomllib
+from datetime import date, datetime
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+
+from gpuargo.data.folder import is_url
+from gpuargo.data.text import decoded
+from gpuargo.errors import InputError
+from gpuargo.inference.settings import FitSettings
+from gpuargo.schema import Schema, validate
+
+MAX_REGIONS = 1_000_000
+MAX_JOB_BYTES = 64_000_000
+LEVELWISE = ("kuusela-stein", "roemmich-gilson", "kleiber-nychka")
+
+
+def _listed(value: Any) -> Any:
+    return [value] if isinstance(value, str) else value
+
+
+def _iso_only(value: Any) -> Any:
+    if not isinstance(value, date) and not re.match(r"\d{4}-\d\d-\d\d", str(value)):
+        raise ValueError("write dates as YYYY-MM-DD")
+    return value
+
+
+def _rising(values: Any) -> Any:
+    if any(a >= b for a, b in zip(values, values[1:])):
+        raise ValueError("the values should rise")
+    return values
+
+
+def _one_word(value: str) -> str:
+    """A scheduler's directives have no quoting that all versions share, so what goes into them is kept plain."""
+    if not re.fullmatch(r"[\w.:@/+=,][\w.:@/+=,-]*", value, re.ASCII):
+        raise ValueError("use only letters, digits and . : @ / + = , _ -")
+    return value
+
+
+Latitude = Annotated[float, Field(ge=-90, le=90)]
+Longitude = Annotated[float, Field(ge=-360, le=360)]
+Pressure = Annotated[float, Field(ge=0, le=2000)]
+PressureRange = Annotated[tuple[Pressure, Pressure], AfterValidator(_rising)]
+Day = Annotated[date, BeforeValidator(_iso_only)]
+Word = Annotated[str, AfterValidator(_one_word)]
+ModelName = Literal["m1", "m2", "m3", "m4", "kuusela-stein", "roemmich-gilson", "kleiber-nychka"]
+
+
+class Data(Schema):
+    input: Annotated[list[str], BeforeValidator(_listed), Field(min_length=1)]
+    qc: Literal["standard", "research"] = "standard"
+    strict: bool = False
+
+
+class Select(Schema):
+    start: Day | None = None
+    end: Day | None = None
+    months: list[Annotated[int, Field(ge=1, le=12)]] | None = Field(None, min_length=1)
+    years: list[int] | None = Field(None, min_length=1)
+    pressure: PressureRange = (0.0, 2000.0)
+    max_levels: int | None = Field(None, ge=1)
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.start and self.end and self.end < self.start:
+            raise ValueError("end is before start; swap them")
+        return self
+
+    @property
+    def uses_time(self) -> bool:
+        return bool(self.start or self.end or self.months or self.years)
+
+
+class Regions(Schema):
+    centres: list[tuple[Latitude, Longitude]] | None = Field(None, min_length=1, max_length=MAX_REGIONS)
+    names: list[str] | None = None
+    grid_degrees: float | None = Field(None, gt=0, le=180)
+    bounds: tuple[Latitude, Latitude, Longitude, Longitude] | None = None  # south, north, west, east
+    radius_km: float = Field(900.0, gt=0)
+    min_profiles: int = Field(20, ge=1)
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if (self.centres is None) == (self.grid_degrees is None):
+            raise ValueError("give either centres or grid_degrees")
+        if self.names is not None and len(self.names) != len(self.centres or []):
+            raise ValueError("give one name for each of the centres")
+        if self.bounds and (self.centres or self.bounds[0] > self.bounds[1]):
+            raise ValueError("bounds goes with grid_degrees, as [south, north, west, east]")
+        return self
+
+
+class Mean(Schema):
+    method: Literal["yarger", "roemmich-gilson"] = "yarger"
+    screen: bool = True
+
+
+class Fitting(FitSettings):
+    models: Annotated[list[ModelName], BeforeValidator(_listed), AfterValidator(lambda m: [*dict.fromkeys(m)])] = Field(
+        ["m1", "m2", "m3"], min_length=1
+    )
+
+
+class Evaluate(Schema):
+    withhold: Literal["profiles", "floats"] = "profiles"
+    fraction: float = Field(0.2, gt=0, lt=1)
+    seed: int = Field(0, ge=0)
+
+
+class Cluster(Schema):
+    kind: Literal["local", "slurm", "pbs"] = "local"
+    workers: int | None = Field(None, ge=1)
+    wait_seconds: float | None = Field(None, gt=0)
+    region_seconds: float = Field(7200.0, gt=0)
+    # The rest describes each batch job.
+    cores: int = Field(8, ge=1)
+    memory: str = Field("16GB", pattern=r"^\d+ ?[MGT]i?B$")
+    walltime: str = Field("04:00:00", pattern=r"^[\d:-]+$")
+    gpu: bool = False
+    queue: Word | None = None
+    account: Word | None = None
+    interface: Word | None = None
+    directives: list[Annotated[str, Field(pattern=r"^-[\w.:@/+=, -]+$")]] = []
+    modules: list[str] = []
+    environment: dict[Annotated[str, Field(pattern=r"^[A-Za-z_][A-Za-z0-9_]*$")], str] = {}
+
+
+class Report(Schema):
+    regions: list[int] | None = None
+
+
+class Map(Schema):
+    model: Literal["m1", "m2", "m3", "m4"] | None = None
+    grid_degrees: float = Field(1.0, gt=0, le=90)
+    pressures: Annotated[list[Pressure], AfterValidator(_rising)] = Field([10, 50, 100, 200, 300, 500, 1000, 1500], min_length=1)
+    layers: list[PressureRange] = []
+    time: Annotated[datetime, BeforeValidator(_iso_only)] | None = None
+    max_distance_km: float = Field(300.0, gt=0)
+
+
+class Job(Schema):
+    data: Data
+    regions: Regions
+    select: Select = Select()
+    mean: Mean | None = None
+    fit: Fitting = Fitting()
+    evaluate: Evaluate | None = None
+    cluster: Cluster = Cluster()
+    report: Report | None = None
+    map: Map | None = None
+
+    def settings(self) -> dict[str, Any]:
+        """What a region's result depends on, besides its data. A run never mixes two versions of this."""
+        own: Any = {"data": {"qc"}, "regions": {"radius_km", "min_profiles"}}
+        found = self.model_dump(mode="json", include=own | dict.fromkeys(("select", "mean", "fit", "evaluate"), True))
+        del found["fit"]["models"], found["fit"]["backend"]
+        return found
+
+
+def read_job(path: Path) -> Job:
+    """A validated job, with its inputs made absolute."""
+    try:
+        if path.stat().st_size > MAX_JOB_BYTES:
+            raise InputError(f"{path} is over the limit of {MAX_JOB_BYTES // 10**6} MB for a job file; is it the data?")
+        text = decoded(io.BytesIO(path.read_bytes())).read()
+        plain = tomllib.loads(text.rstrip("\x1a"))
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}; give the path of a job file") from None
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        hint = "use straight quotes, decimal points, and / in paths"
+        raise InputError(f"{path} is not valid TOML: {error}; {hint}") from None
+    job = validate(Job, plain, str(path))
+    inputs = [p if is_url(p) else os.path.join(path.absolute().parent, os.path.expanduser(p)) for p in job.data.input]
+    return job.model_copy(update={"data": job.data.model_copy(update={"input": inputs})})

@@ -1,0 +1,76 @@
+"""Where the regions are, and how much data each holds, from the store's index alone."""
+
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from gpuargo import sphere
+from gpuargo.data.store import Store
+from gpuargo.errors import InputError
+from gpuargo.points import DAY, Points
+from gpuargo.sweep.job import MAX_REGIONS, Job, Regions, Select
+
+QUERY_REGIONS = 256
+
+
+def grid_axes(step: float, bounds: tuple[float, float, float, float] | None) -> tuple[np.ndarray, np.ndarray]:
+    """The multiples of `step` within the bounds. Longitudes keep rising past 180 where the bounds cross it."""
+    south, north, west, east = bounds or (-90, 90, -180, 180)
+    east += 360 * (east < west)
+    if ((north - south) / step + 1) * ((east - west) / step + 1) > MAX_REGIONS * 1.01:
+        raise InputError(f"a {step:g}° grid is over the limit of {MAX_REGIONS:,} points; use a coarser one, or bounds")
+    latitudes, longitudes = (
+        np.round(np.arange(np.ceil(low / step - 1e-9), np.floor(high / step + 1e-9) + 1) * step, 9) + 0.0
+        for low, high in ((south, north), (west, east))
+    )
+    if not len(latitudes) or not len(longitudes):
+        raise InputError(f"no point of a {step:g}° grid lies within the bounds; widen them")
+    return latitudes, longitudes[longitudes < longitudes[0] + 360 - 1e-9]
+
+
+def centres_of(regions: Regions) -> np.ndarray:
+    """(regions, 2): latitude and longitude, in the job's order."""
+    if regions.grid_degrees is None:
+        return np.array(regions.centres)
+    latitudes, longitudes = grid_axes(regions.grid_degrees, regions.bounds)
+    grid = np.stack(np.meshgrid(latitudes, longitudes, indexing="ij"), -1).reshape(-1, 2)
+    return grid[(np.abs(grid[:, 0]) < 90) | (grid[:, 1] == longitudes[0])]  # A pole is one place.
+
+
+def in_period(points: Points, select: Select) -> np.ndarray:
+    keep = np.ones(len(points), bool)
+    if not select.uses_time:
+        return keep
+    if points.time is None:
+        raise InputError("the job selects by date, but the data have no time column; remove those keys from [select]")
+    if select.start:
+        keep &= points.time.astype("M8[D]") >= np.datetime64(select.start)
+    if select.end:
+        keep &= points.time.astype("M8[D]") < np.datetime64(select.end) + DAY
+    if select.months:
+        keep &= np.isin(points.time.astype("M8[M]").astype(int) % 12 + 1, select.months)
+    return keep & np.isin(points.year, select.years) if select.years else keep
+
+
+def selected_profiles(store: Store, select: Select) -> tuple[Points, np.ndarray]:
+    profiles, counts = store.profiles()
+    keep = in_period(profiles, select)
+    if not keep.any():
+        raise InputError("no profile lies in the dates that [select] gives; widen them")
+    return profiles[keep], np.minimum(counts[keep], select.max_levels or counts.max())
+
+
+def plan_regions(job: Job, store: Store | None) -> dict[str, Any]:
+    """Columns of plain lists. Without a store, the counts are not yet known."""
+    centres = centres_of(job.regions)
+    plan = {"latitude": centres[:, 0].tolist(), "longitude": centres[:, 1].tolist(), "name": job.regions.names}
+    if store is None:
+        return plan | {"profiles": None, "points": None}
+    profiles, counts = selected_profiles(store, job.select)
+    tree, places = KDTree(sphere.unit_vectors(profiles.latitude, profiles.longitude)), sphere.unit_vectors(*centres.T)
+    sizes = []
+    for first in range(0, len(places), QUERY_REGIONS):
+        found = tree.query_ball_point(places[first : first + QUERY_REGIONS], sphere.chord(job.regions.radius_km))
+        sizes += [(len(rows), int(counts[rows].sum()) if rows else 0) for rows in found]
+    return plan | dict(zip(("profiles", "points"), map(list, zip(*sizes))))

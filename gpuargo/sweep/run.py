@@ -1,0 +1,127 @@
+"""A run's folder. It needs the standard library alone, so that `status` is quick.
+
+    run.json                       the job, versions, input fingerprint and the list of regions
+    store.zarr                     the ingested input, unless that was a store already
+    regions/KEY~STATE~MODELS.json  one region's record for some models, written once and atomically
+    means/KEY.npz                  that region's mean field
+    results.zarr                   all records as arrays; it can always be rebuilt from them
+
+A record's name says what it holds, so one listing gives the state of the whole run.
+"""
+
+import json
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
+
+from gpuargo.data.folder import Folder
+from gpuargo.errors import InputError
+
+FORMAT_VERSION = 1
+STATES = ("done", "skipped", "failed", "pending")
+
+
+def region_key(latitude: float, longitude: float) -> str:
+    return f"{round(latitude, 6) + 0.0:.6f}_{(round(longitude % 360, 6) + 180) % 360 - 180:.6f}"
+
+
+def record_name(key: str, state: str, models: Iterable[str]) -> str:
+    return f"{key}~{state}~{'+'.join(models)}.json"
+
+
+def parse_name(name: str) -> tuple[str, str, list[str]]:
+    key, state, models = name.removesuffix(".json").split("~")
+    return key, state, models.split("+")
+
+
+def commit(folder: Folder, key: str, state: str, models: Iterable[str], record: dict[str, Any]) -> str:
+    name = record_name(key, state, models)
+    (folder / "regions").write(name, json.dumps(record).encode())
+    return name
+
+
+def read_manifest(folder: Folder) -> dict[str, Any] | None:
+    manifest = folder.read_json("run.json")
+    if manifest is not None and (not isinstance(manifest, dict) or "gpuargo_run" not in manifest):
+        raise InputError(f"{folder.path('run.json')} is not gpuargo's; choose another folder")
+    if manifest is not None and manifest["gpuargo_run"] > FORMAT_VERSION:
+        raise InputError(f"{folder} has run format {manifest['gpuargo_run']}, from a newer gpuargo; upgrade to open it")
+    return manifest
+
+
+class Run:
+    """A snapshot of a run, taken when it is first asked about its records."""
+
+    def __init__(self, location: str, manifest: dict[str, Any] | None = None) -> None:
+        self.folder = Folder(location)
+        if (found := manifest or read_manifest(self.folder)) is None:
+            raise InputError(f"{location} is not a run; give the folder that `gpuargo sweep --out` wrote")
+        self.manifest, self.regions = found, found["regions"]
+        self.models: list[str] = found["job"]["fit"]["models"]
+        self.centres: list[tuple[float, float]] = list(zip(self.regions["latitude"], self.regions["longitude"]))
+        self.keys = [region_key(*centre) for centre in self.centres]
+
+    @property
+    def store_location(self) -> str:
+        return self.manifest["store"] or self.folder.path("store.zarr")
+
+    @cached_property
+    def names(self) -> dict[str, list[str]]:
+        """The names of each region's records."""
+        found = defaultdict(list)
+        for name in (self.folder / "regions").names():
+            if name.count("~") == 2 and name.endswith(".json"):
+                found[name.partition("~")[0]].append(name)
+        return found
+
+    def read(self, name: str) -> dict[str, Any]:
+        return self.folder.read_json(f"regions/{name}") or {}
+
+    def fits(self, index: int) -> dict[str, dict[str, Any]]:
+        """A region's finished entries, by model or baseline."""
+        return {m: entry for name in self.names.get(self.keys[index], ()) for m, entry in self.read(name).get("fits", {}).items()}
+
+    def too_few(self, index: int) -> str | None:
+        """Why the index alone rules a region out, if it does."""
+        wanted = self.manifest["job"]["regions"]["min_profiles"]
+        if self.regions["profiles"] is None or (count := self.regions["profiles"][index]) >= wanted:
+            return None
+        return f"{count} profile{'s' * (count != 1)}, fewer than min_profiles = {wanted}"
+
+    def outcomes(self, index: int) -> dict[str, str]:
+        """The state of each of the job's models in a region."""
+        if self.too_few(index):
+            return dict.fromkeys(self.models, "skipped")
+        found = dict.fromkeys(self.models, "pending")
+        for _, state, models in map(parse_name, self.names.get(self.keys[index], ())):
+            found |= {model: state for model in models if found.get(model, "done") != "done"}
+        return found
+
+    def state(self, index: int) -> str:
+        states = self.outcomes(index).values()
+        return next(state for state in ("pending", "failed", "skipped", "done") if state in states)
+
+    def reason(self, index: int) -> str:
+        state = self.state(index)
+        names = [name for name in self.names.get(self.keys[index], ()) if f"~{state}~" in name and state != "done"]
+        return self.too_few(index) or "; ".join(self.read(name).get("reason", "") for name in names)
+
+    def status(self) -> dict[str, Any]:
+        states = [self.state(index) for index in range(len(self.keys))]
+        counts = Counter(states)
+        failures = [
+            {"region": k, "latitude": self.centres[k][0], "longitude": self.centres[k][1], "reason": self.reason(k)}
+            for k, state in enumerate(states)
+            if state == "failed"
+        ]
+        return {state: counts[state] for state in STATES} | {"total": len(states), "failures": failures}
+
+
+def describe_status(status: dict[str, Any], most: int = 10) -> str:
+    lines = [f"{status['total']:,} regions: " + ", ".join(f"{status[state]:,} {state}" for state in STATES)]
+    for failure in status["failures"][:most]:
+        lines.append("failed: region {region} at {latitude:g}, {longitude:g}: {reason}".format(**failure))
+    if status["failed"] > most:
+        lines.append(f"... and {status['failed'] - most:,} more; `gpuargo status --json` lists them all")
+    return "\n".join(lines)

@@ -1,0 +1,73 @@
+"""What a sweep prints: its closing table, and the forecast of a dry run."""
+
+import tempfile
+import time
+from datetime import timedelta
+
+import numpy as np
+import xarray as xr
+
+from gpuargo.data.folder import Folder
+from gpuargo.data.store import Store
+from gpuargo.display import text_table
+from gpuargo.errors import InputError
+from gpuargo.inference.fit import template
+from gpuargo.likelihood.vecchia import vecchia
+from gpuargo.resources import limits, threads
+from gpuargo.sweep.driver import remaining
+from gpuargo.sweep.job import Job
+from gpuargo.sweep.prepare import check_job, input_paths, open_data
+from gpuargo.sweep.regions import plan_regions
+from gpuargo.sweep.run import Run
+
+# Passes over a region's blocks that a fit typically takes, in units of one m3 gradient. m3's are on top of m2's.
+PASSES = {"m1": 35, "m2": 150, "m3": 110, "m4": 1200}
+BASELINE_PASSES = 2000
+
+
+def model_table(results: xr.Dataset) -> str:
+    """A line for each model, over the regions where it was fitted."""
+    aic, converged, seconds, device = (results[name].values for name in ("aic", "converged", "seconds", "device"))
+    fitted = ~np.isnan(aic)
+    best, rows = np.where(fitted, aic, np.inf).argmin(1), []
+    for k, model in enumerate(results.model.values):
+        if (own := fitted[:, k]).any():
+            counts = own.sum(), converged[:, k].sum(), (own & (best == k)).sum()
+            rows.append([model, *(f"{n:,}" for n in counts), f"{np.median(seconds[own, k]):.1f}", ", ".join(sorted(set(device[own, k])))])
+    tables = [text_table(["model", "fitted", "converged", "lowest AIC", "median s", "on"], rows, (0, 5))] if rows else []
+    if "predictor" in results.dims and np.isfinite(results.rmse).any():
+        means = [results[metric].mean("region").values for metric in ("rmse", "crps", "coverage")]
+        rows = [[name, *(f"{x:.4f}" for m in means for x in m[k])] for k, name in enumerate(results.predictor.values)]
+        tables.append(text_table(["withheld", "RMSE T", "RMSE S", "CRPS T", "CRPS S", "90% T", "90% S"], rows))
+    return "\n\n".join(tables)
+
+
+def _seconds_per_point(job: Job, store: Store, centre: tuple[float, float]) -> float:
+    """One gradient on one thread of this machine, on a real region."""
+    points, model = store.near(centre, job.regions.radius_km)[:50_000], template("m3", job.fit)
+    likelihood = vecchia(points, backend="cpu")
+    with limits(1):
+        likelihood.scores(model, job.fit.gradient)
+        began = time.perf_counter()
+        likelihood.scores(model, job.fit.gradient)
+    return (time.perf_counter() - began) / len(points)
+
+
+def dry_run(job: Job, out: str, workers: int | None) -> str:
+    """Counts and a time, with nothing written to `out`."""
+    check_job(job)
+    with tempfile.TemporaryDirectory() as scratch:
+        store = open_data(job, input_paths(job, out), f"{scratch}/store.zarr")
+        run = Run(out, {"job": job.model_dump(mode="json"), "regions": plan_regions(job, store)})
+        tasks, sizes = remaining(run), run.regions["points"]
+        rate = _seconds_per_point(job, store, run.centres[tasks[len(tasks) // 2][0]]) if tasks else 0.0
+    passes = [sum(PASSES.get(m, BASELINE_PASSES) for m in {*models, *["m2"] * ("m3" in models)}) for _, models in tasks]
+    seconds = rate * sum(sizes[index] * count for (index, _), count in zip(tasks, passes))
+    cores = workers or job.cluster.workers or threads()
+    status = run.status()
+    return (
+        f"{status['total']:,} regions: {status['pending']:,} to fit, {status['skipped']:,} skipped, {status['done']:,} done\n"
+        f"{sum(sizes[index] for index, _ in tasks):,} points in them; the largest has {max(sizes):,}\n"
+        f"Estimated fitting time: {timedelta(seconds=round(seconds / cores))} on {cores} cores like this machine's, "
+        "from one timed gradient and typical counts of them"
+    )
