@@ -104,6 +104,7 @@ def _close_local(cluster: Any) -> None:
 @contextmanager
 def connect(spec: Cluster, backend: str, tasks: int, workers: int | None, scheduler: str | None) -> Iterator[Workers]:
     workers, each = workers or spec.workers, None
+    target: Any
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
     with ExitStack() as stack:
         stack.enter_context(dask.config.set(DASK_SETTINGS))
@@ -113,10 +114,11 @@ def connect(spec: Cluster, backend: str, tasks: int, workers: int | None, schedu
             with _interrupts_held():
                 target, wait = _local_cluster(backends.resolve(backend), workers, tasks), 60.0
                 stack.callback(_close_local, target)
+            each = max(1, threads() // max(1, len(target.workers)))
         else:
             target, wait, each = stack.enter_context(batch_cluster(spec)), 3600.0, spec.cores if spec.gpu else 1
             # An adaptive cluster replaces jobs that are pre-empted or run out of time.
-            target.adapt(minimum=workers or 1, maximum=workers or 1)  # type: ignore[attr-defined]
+            target.adapt(minimum=workers or 1, maximum=workers or 1)
         try:
             client = Client(target, timeout=min(30, spec.wait_seconds or 30), set_as_default=False)
         except (OSError, ValueError) as error:

@@ -1,0 +1,139 @@
+"""The likelihood and the fit beside GPBoost, and each conditioning's distance from the exact likelihood."""
+
+import tempfile
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from gpuargo import api, sphere
+from gpuargo.bench.measure import Request, Row, in_fresh_process, once, require, side_by_side
+from gpuargo.data.export import to_dataset, write_table
+from gpuargo.data.sources import read_points
+from gpuargo.demo import simulated_profiles
+from gpuargo.errors import log
+from gpuargo.likelihood import backends, blocks
+from gpuargo.likelihood.backends import cpu
+from gpuargo.likelihood.backends.cuda.backend import PATHS, CudaBackend
+from gpuargo.likelihood.backends.cuda.checked import self_check
+from gpuargo.likelihood.backends.reference import NumpyBackend
+from gpuargo.likelihood.blocks import Blocks
+from gpuargo.likelihood.vecchia import vecchia
+from gpuargo.models.model import Model
+from gpuargo.points import MAX_PRESSURE, Points
+from gpuargo.resources import limits, threads
+
+# Additions and multiplications for one pair of points: the cheaper Bessel branch, and the 2 by 2 covariance.
+PAIR_FLOPS = 100 + 85
+KL_POINTS = 3000
+
+
+def points_for(request: Request) -> Points:
+    return read_points(request.inputs) if request.inputs else simulated_profiles(request.scaled(80, 6), request.scaled(250, 20))
+
+
+def _peer(points: Points) -> Callable[[], float] | None:
+    """GPBoost on the same points stacked as 2n univariate ones, with 60 neighbours for our 30 pairs."""
+    try:
+        import gpboost
+    except ImportError:
+        log.warning("GPBoost is not installed, so there is no peer to compare with; install gpuargo's bench extra")
+        return None
+    place = np.column_stack([sphere.unit_vectors(points.latitude, points.longitude), points.pressure / MAX_PRESSURE])
+    z = (points.values / np.nanstd(points.values, axis=0)).T.ravel()
+    stacked = np.vstack([place, place + 1e-6])[~np.isnan(z)]  # GPBoost would merge exactly repeated places.
+    options = {"cov_function": "matern", "cov_fct_shape": 1.5, "gp_approx": "vecchia", "num_neighbors": 60}
+    peer = gpboost.GPModel(gp_coords=stacked, num_parallel_threads=threads(), **options)
+    return partial(peer.neg_log_likelihood, np.array([0.01, 1.0, 0.05]), z[~np.isnan(z)])
+
+
+def _check(points: Points, model: Model, own: Blocks, make: Callable) -> None:
+    sample, basis = Blocks(own.index[:: max(1, len(own) // 100)].copy(), own.given), model._basis(points)
+    found, expected = (backend(basis, points.values, sample).scores(model._plan, True) for backend in (make, NumpyBackend))
+    require(all(np.abs(a - b).max() <= 1e-6 * np.abs(b).max() for a, b in zip(found, expected)), "a backend disagrees with numpy")
+
+
+def _cuda_rows(points: Points, model: Model, name: str, own: Blocks, cpu_seconds: tuple[float, float]) -> list[Row]:
+    self_check()
+    rows = []
+    for path in PATHS:
+        _check(points, model, own, make := partial(CudaBackend, path=path))
+        backend = make(model._basis(points), points.values, own)
+        cases = {"value": partial(backend.densities, [model._plan], False), "gradient": partial(backend.scores, model._plan, False)}
+        for (what, seconds), on_cpu in zip(side_by_side(cases, 7).items(), cpu_seconds):
+            rows.append(Row(f"{name} {what}, cuda {path}", 1e3 * seconds, "ms", on_cpu / seconds, "times the CPU's speed"))
+    return rows
+
+
+def fit_alone(path: str) -> dict:
+    return {"loglik": api.fit(path, "m3", backend="cpu").loglik}
+
+
+def _fit_memory(points: Points) -> float:
+    with tempfile.TemporaryDirectory() as folder:
+        write_table(to_dataset(points), path := Path(folder, "points.parquet"))
+        return in_fresh_process(fit_alone, str(path))["megabytes"]
+
+
+def _peak_row(own: Blocks, seconds: float) -> Row:
+    def rate() -> float:
+        elapsed, flops = once(partial(cpu.kernels.peak, cpu.instruction_set(), 3_000_000))
+        return flops / elapsed
+
+    peak = np.median([rate() for _ in range(15)])
+    flops = len(own) * (own.size * (own.size + 1) / 2 * PAIR_FLOPS + (2 * own.size) ** 3 / 3 + (2 * own.size) ** 2)
+    return Row("segments value, one thread", flops / seconds / 1e9, "GFLOP/s", flops / seconds / peak, f"of the measured peak, {peak / 1e9:.0f}")
+
+
+def likelihood(request: Request) -> list[Row]:
+    points = points_for(request)
+    data = to_dataset(points)
+    fit = api.fit(data, "m3", backend="cpu")
+    model, built = fit.model, {name: api.Likelihood(data, name, backend="cpu") for name in ("segments", "pointwise")}
+    for own in built.values():
+        _check(own._sum.points, model, own._sum.blocks(False)[0], cpu.CpuBackend)
+
+    def call(name: str, method: str, share: int) -> None:
+        with limits(share):  # A new Model each time, as in a fit, so that nothing about it is cached.
+            getattr(built[name], method)(model._moved(model._vector))
+
+    methods, share = ("value", "value_and_gradient"), threads()
+    quick = {("segments", m): partial(call, "segments", m, share) for m in methods}
+    quick |= {("segments", "alone"): partial(call, "segments", "value", 1)}
+    quick |= {("segments", "blocks"): partial(lambda: vecchia(points, backend="cpu").blocks(False))}
+    times = side_by_side(quick, 61) | side_by_side({("pointwise", m): partial(call, "pointwise", m, share) for m in methods}, 9)
+    slow = {"fit": partial(api.fit, data, "m3", backend="cpu")} | ({"peer": peer} if (peer := _peer(points)) else {})
+    times |= side_by_side(slow, 3)
+    rows, theirs, value = [Row("points", len(points))], times.get("peer"), times["segments", "value"]
+    rows += [Row("GPBoost likelihood", 1e3 * theirs, "ms")] if theirs else []
+    for name, own in built.items():
+        alone, both = (times[name, method] for method in methods)
+        rows.append(Row(f"{name} likelihood", 1e3 * alone, "ms", theirs and theirs / alone, "times GPBoost's speed" * bool(theirs)))
+        rows.append(Row(f"{name} value and gradient", 1e3 * both, "ms", both / alone, "times the value alone"))
+        if backends.resolve("auto") == "cuda":
+            rows += _cuda_rows(own._sum.points, model, name, own._sum.blocks(False)[0], (alone, both))
+    build, single = times["segments", "blocks"], times["segments", "alone"]
+    return rows + [
+        Row("building the blocks", 1e3 * build, "ms", build / value, "segments likelihoods"),
+        Row("segments likelihood, one thread", 1e3 * single, "ms", single / value, f"times the time on {share}"),
+        _peak_row(built["segments"]._sum.blocks(False)[0], single),
+        Row("m3 fit, with set-up, m2 and errors", times["fit"], "s", theirs and times["fit"] / theirs, "GPBoost likelihoods" * bool(theirs)),
+        Row("m3 fit, evaluations", fit.evaluations, meaning="converged" if fit.converged else "NOT converged"),
+        Row("m3 fit, log-likelihood", fit.loglik),
+        Row("m3 fit, peak memory", _fit_memory(points), "MB"),
+    ]
+
+
+def accuracy(request: Request) -> list[Row]:
+    """KL divergence from the exact model, which for any Vecchia approximation is the gap in log-density at zero."""
+    points = points_for(request).sorted()
+    model, heads = api.fit(points, "m3", backend="cpu").model, points.heads
+    order = np.argsort(sphere.distance_km(heads.latitude, heads.longitude, sphere.centroid(heads.latitude, heads.longitude)))
+    sample = points.profiles(order[: max(1, np.searchsorted(points.counts[order].cumsum(), KL_POINTS))])
+    sample = sample.with_values(0 * sample.values)
+    choices = {"exact": ("exact", 1), "segments": ("segments", 1)} | {f"pointwise, {n}": ("pointwise", n) for n in (10, 30, 60)}
+    cases = {name: partial(vecchia(sample, *choice, backend="cpu").value, model) for name, choice in choices.items()}
+    values, times = {name: case() for name, case in cases.items()}, side_by_side(cases, 5)
+    rows = [Row(name, 1e3 * times[name], "ms", values["exact"] - values[name], "KL divergence from exact") for name in cases]
+    return [Row("points, in the central profiles", len(sample)), *rows]

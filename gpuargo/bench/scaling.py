@@ -1,0 +1,133 @@
+"""Time and memory against points, regions and workers; the driver's own cost; and start-up."""
+
+import subprocess
+import sys
+import tempfile
+import time
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from gpuargo.bench.measure import Request, Row, in_fresh_process, once, require, side_by_side
+from gpuargo.data.export import to_dataset, write_table
+from gpuargo.data.sources import read_points
+from gpuargo.demo import TRUTH, simulated_profiles
+from gpuargo.likelihood.vecchia import vecchia
+from gpuargo.models.model import Model
+from gpuargo.points import Points
+from gpuargo.resources import limits, threads
+
+Series = dict[int, dict[str, float]]
+
+
+def evaluation_alone(path: str) -> dict:
+    """One value and gradient, with the blocks built anew each time."""
+    points, model = read_points(path), Model.from_dict(TRUTH)
+    return {"seconds": side_by_side({0: lambda: vecchia(points, backend="cpu").scores(model, "analytic")}, 15)[0]}
+
+
+def sweep_alone(path: str, out: str, workers: int) -> dict:
+    from gpuargo.sweep.driver import sweep
+    from gpuargo.sweep.job import read_job
+
+    began = time.process_time()
+    seconds, run = once(partial(sweep, read_job(Path(path)), out, workers))
+    return {"seconds": seconds, "driver_seconds": time.process_time() - began, "done": run.status()["done"]}
+
+
+def _job(folder: Path, points: Points | None, centres: list, radius_km: float, models: list[str], least: int) -> str:
+    if points is not None:
+        write_table(to_dataset(points), folder / "points.parquet")
+    text = f"[data]\ninput = ['points.parquet']\n[regions]\ncentres = {centres}\nradius_km = {radius_km}\nmin_profiles = {least}\n"
+    (job := folder / "job.toml").write_text(f"{text}[fit]\nmodels = {models}\nbackend = 'cpu'\n")
+    return str(job)
+
+
+def _tiny_job(folder: Path, regions: int) -> str:
+    """Separate regions of 3 profiles by 8 levels, half a degree apart, for m1."""
+    k, random = np.arange(regions), np.random.default_rng(0)
+    centres = np.column_stack([k // 400 * 0.5 - 25, k % 400 * 0.5 - 170])
+    places = np.repeat(centres, 3, axis=0) + random.uniform(-0.05, 0.05, (3 * regions, 2))
+    points = Points.at(places[:, :1], places[:, 1:], np.arange(8) * 40.0)
+    walks = random.normal(size=(3 * regions, 8, 2)).cumsum(1).reshape(-1, 2) * [0.2, 0.03]
+    return _job(folder, points.with_values(walks), centres.tolist(), 20, ["m1"], 3)
+
+
+def _sweep(job: str, out: Path, workers: int, regions: int) -> dict[str, float]:
+    found = in_fresh_process(sweep_alone, job, str(out), workers)
+    require(found["done"] == regions, "a sweep left regions unfitted")
+    return found
+
+
+def _plot(series: dict[str, Series], path: Path) -> None:
+    from gpuargo.report.style import panels, render
+
+    figure, axes = panels(2, 3, 6.0)
+    for column, (name, found) in enumerate(series.items()):
+        x = np.array(list(found))
+        for ax, key, label in zip(axes[:, column], ("seconds", "megabytes"), ("Time (s)", "Peak memory (MB)")):
+            ax.plot(x, y := [entry[key] for entry in found.values()], "o-", color="#0060a0", label="measured")
+            ax.set(xscale="log", xlabel=name, ylabel=label, **({"yscale": "log"} if key == "seconds" else {"ylim": (0, 1.2 * max(y))}))
+            ax.set_xticks(x, [f"{n:,}" for n in x])
+            ax.set_xticks([], minor=True)
+            if key == "seconds":
+                ax.plot(x, y[-1] * (x / x[-1]) ** (-1 if column == 2 else 1), ":", color="#777777", label="proportional")
+    axes[0, 0].legend(frameon=False)
+    path.write_bytes(render(figure, path.suffix[1:] or "png"))
+
+
+def scaling(request: Request) -> list[Row]:
+    by_points: Series = {}
+    by_regions: Series = {}
+    by_workers: Series = {}
+    with tempfile.TemporaryDirectory() as scratch:
+        folder, levels = Path(scratch), request.scaled(250, 20)
+        for profiles in (80, 250, 800):
+            points = simulated_profiles(request.scaled(profiles, profiles // 10), levels)
+            write_table(to_dataset(points), folder / "points.parquet")
+            by_points[len(points)] = in_fresh_process(evaluation_alone, str(folder / "points.parquet"))
+        # Regions of about 80 profiles each, inside the last basin.
+        centres = np.random.default_rng(0).uniform((-37, -27), (-29, -17), (request.scaled(24, 2), 2)).round(2).tolist()
+        job, cores = _job(folder, None, centres, 290, ["m1", "m2", "m3"], 2), threads()
+        for workers in sorted({2**k for k in range(cores.bit_length())} | {cores}):
+            with limits(workers):
+                by_workers[workers] = _sweep(job, folder / f"workers-{workers}", workers, len(centres))
+        for regions in (request.scaled(100, 2), request.scaled(500, 4), request.scaled(2500, 8)):
+            by_regions[regions] = _sweep(_tiny_job(folder, regions), folder / f"regions-{regions}", cores, regions)
+    series = {"Points in one region": by_points, "Tiny regions (memory: the driver's)": by_regions, "Single-threaded workers": by_workers}
+    _plot(series, request.plot)
+    rows = []
+    names = "set-up and gradient, {:,} points", "sweep, {:,} tiny regions", f"sweep of {len(centres)} real-size regions, {{}} workers"
+    for name, found in zip(names, series.values()):
+        for n, entry in found.items():
+            ratio, meaning = entry["seconds"] / next(iter(found.values()))["seconds"], "time"
+            if found is by_workers:
+                ratio, meaning = 1 / ratio, "speed"
+            rows.append(Row(name.format(n), entry["seconds"], "s", ratio, f"times the first's {meaning}; {entry['megabytes']:.0f} MB"))
+    return rows
+
+
+def _command(*arguments: str) -> None:
+    subprocess.run([sys.executable, "-P", *arguments], check=True, capture_output=True)
+
+
+def driver(request: Request) -> list[Row]:
+    regions = request.scaled(40_000, 2)
+    with tempfile.TemporaryDirectory() as scratch:
+        job, out = _tiny_job(Path(scratch), regions), f"{scratch}/run"
+        found = _sweep(job, Path(out), threads(), regions)
+        commands = {"resuming when finished": ("sweep", job, "--out", out), "status": ("status", out)}
+        times = side_by_side({name: partial(_command, "-m", "gpuargo", *words) for name, words in commands.items()}, 3)
+    return [
+        Row(f"sweep, {regions:,} tiny regions", found["seconds"], "s"),
+        Row("driver and scheduler, for each region", 1e3 * found["driver_seconds"] / regions, "ms"),
+        Row("driver and scheduler, peak memory", found["megabytes"], "MB"),
+        *(Row(name, seconds, "s", seconds / found["seconds"], "of the sweep") for name, seconds in times.items()),
+    ]
+
+
+def startup(_: Request) -> list[Row]:
+    cases = {"ours": partial(_command, "-m", "gpuargo", "--help"), "theirs": partial(_command, "-c", "import xarray, distributed")}
+    ours, theirs = side_by_side(cases, 7).values()
+    return [Row("import xarray, distributed", theirs, "s"), Row("gpuargo --help", ours, "s", ours / theirs, "of that")]

@@ -1,0 +1,159 @@
+"""`report.html`: one file, with its figures, style and script inside."""
+
+import base64
+import io
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+from importlib.resources import files
+from typing import Any
+
+import jinja2
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.figure import Figure
+from PIL import Image
+
+from gpuargo import __version__
+from gpuargo.data.export import csv_text
+from gpuargo.errors import InputError, require_choice
+from gpuargo.inference import diagnostics
+from gpuargo.inference.predict import Kriger, krige, paired
+from gpuargo.models.model import Model
+from gpuargo.progress import track
+from gpuargo.report import figures, overview, tables
+from gpuargo.report.style import render
+from gpuargo.resources import serial_blas
+from gpuargo.sweep.cf import ARGO_CREDIT
+from gpuargo.sweep.region import Region, load_region
+from gpuargo.sweep.results import load_results
+from gpuargo.sweep.run import Run, describe_status
+from gpuargo.sweep.task import context_of, open_context
+
+ALL_DETAILED, DETAILED_OF_MANY = 8, 3
+DIFFERENCES = ("values", "first vertical differences", "second vertical differences")
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, str):
+        return value
+    if isinstance(value, int | np.integer) or 1000 <= abs(value) < np.inf:
+        return f"{value:,.0f}"
+    return f"{value:.4g}" if np.isfinite(value) else ""
+
+
+def _table(frame: pd.DataFrame) -> dict[str, Any]:
+    numeric = [dtype.kind in "fiu" for dtype in frame.dtypes]
+    return {"header": list(frame), "numeric": numeric, "rows": [[*map(_cell, row)] for row in frame.itertuples(index=False)]}
+
+
+def _withheld_example(region: Region, name: str, model: Model) -> Figure:
+    profile = region.test.profiles(np.argsort(region.test.counts, kind="stable")[[len(region.test.counts) * 3 // 4]])
+    kriger = Kriger(model, next(paired(model, region.train, profile))[0], "cpu")
+    neighbours = kriger.data.profiles(kriger.nearest(profile.heads, 5)[0])
+    return figures.withheld_profile(profile, neighbours, name, *krige(model, region.train, profile, backend="cpu"))
+
+
+def _region_figures(region: Region, models: dict[str, Model], own: xr.Dataset) -> Iterator[tuple[str, str, Figure]]:
+    """Each figure's file name, caption and drawing."""
+    found = diagnostics.everything(region.train, models, (own.latitude.item(), own.longitude.item()))
+    yield "surface", "Profile positions, and residuals above 30 dbar.", figures.surface(found["surface"])
+    yield "profiles", "Residual profiles, and counts by depth.", figures.profiles(region.train, found["counts"])
+    yield "gaussianity", "Histograms and normal QQ plots, standardised by layer.", figures.gaussianity(found["gaussianity"])
+    for order, what in enumerate(DIFFERENCES):
+        if np.isfinite(found["by_depth"].sd[order]).any():
+            caption = f"Spread and colocated correlation of the {what}: kernel estimates and each model."
+            yield f"by-depth-{order}", caption, figures.by_depth(found["by_depth"], order)
+    if curves := {name: found[key] for name in models if (key := f"vertical_curves/{name}") in found}:
+        yield "vertical-curves", "Fitted vertical curves, and the correlation that they imply.", figures.vertical_curves(curves)
+    if models:
+        best = min(models, key=lambda name: own.aic.sel(model=name).item())
+        caption = f"Sections of {best}: standard deviation, and correlation with the centre at 300 dbar."
+        yield "sections", caption, figures.sections(found[f"sections/{best}"])
+    if len(region.test):
+        yield "errors", "Error on withheld profiles, by depth.", figures.errors(own)
+        if models:
+            yield "withheld", "One withheld profile, and its prediction.", _withheld_example(region, best, models[best])
+
+
+@dataclass(frozen=True)
+class _Builder:
+    run: Run
+    results: xr.Dataset
+    save_as: str | None
+
+    def image(self, name: str, caption: str, figure: Figure) -> dict[str, str]:
+        if self.save_as:
+            self.run.folder.write(f"figures/{name}.{self.save_as}", render(figure, self.save_as), durable=False)
+        # A palette makes these a third of the size.
+        Image.open(io.BytesIO(render(figure))).convert("RGB").quantize(256).save(small := io.BytesIO(), "png")
+        return {"caption": caption, "data": base64.b64encode(small.getvalue()).decode()}
+
+    def detail(self, index: int) -> dict[str, Any]:
+        job, folder, store = open_context(context_of(self.run))
+        own, stored = self.results.sel(region=index), self.run.fits(index)
+        entries = {name: stored[name] for name in self.run.models if "model" in stored.get(name, ())}
+        models = {name: Model.from_dict(entry["model"]) for name, entry in entries.items()}
+        shown = [tables.fits(entries)] * bool(entries)
+        shown += [tables.scores(self.results.sel(region=[index]))] if job.evaluate else []
+        groups = {"Estimates (standard errors)": [name for name in entries if name != "m4"], "Estimates of m4": {"m4"} & {*entries}}
+        drawn = _region_figures(load_region(store, job, self.run.centres[index], folder), models, own)
+        return {
+            "index": index,
+            "name": own["name"].item(),
+            "counts": f"{own.n_profiles.item():,} profiles and {own.n_points.item():,} points fitted; {own.n_withheld.item():,} points withheld",
+            "notes": own.region_notes.item(),
+            "tables": [_table(frame) for frame in shown],
+            "estimates": {title: _table(tables.estimates({n: entries[n] for n in names})) for title, names in groups.items() if names},
+            "images": [self.image(f"region-{index}-{name}", caption, figure) for name, caption, figure in drawn],
+        }
+
+
+def _detailed(run: Run, done: list[int], asked: list[int] | None) -> list[int]:
+    for index in asked or ():
+        if index not in done:
+            raise InputError(f"region {index} has no fit to show; the fitted ones start {', '.join(map(str, done[:10]))}")
+    if asked is not None:
+        return list(dict.fromkeys(asked))
+    return done if len(done) <= ALL_DETAILED else sorted(sorted(done, key=run.regions["points"].__getitem__)[-DETAILED_OF_MANY:])
+
+
+def write_report(run: Run, regions: list[int] | None = None, save_as: str | None = None) -> str:
+    if save_as:
+        require_choice("--figures", save_as, ("png", "pdf"))
+    if run.manifest["fingerprint"] is None:
+        raise InputError(f"{run.folder} has not finished reading its input; run the sweep first")
+    everything, job = load_results(run).load(), run.manifest["job"]
+    done = [index for index in range(len(run.keys)) if "done" in run.outcomes(index).values()]
+    results, detailed = everything.isel(region=done), _detailed(run, done, regions)
+    listed = tables.regions(everything.isel(region=(everything.n_profiles > 0).values | (job["regions"]["centres"] is not None)))
+    frames, builder = {"regions": listed}, _Builder(run, results, save_as)
+    page: dict[str, Any] = {"verdict": [], "warnings": [], "overview": None, "scores": None}
+    if done:
+        frames["estimates"] = tables.long_form(results, "model")
+        page |= {"verdict": tables.verdict(results), "warnings": tables.warnings(results)}
+        if np.isfinite(results.aic).any():
+            drawn = overview.estimates(results, job["regions"]["grid_degrees"])
+            page["overview"] = builder.image("overview", "Estimates at each region's centre.", drawn)
+        if job["evaluate"]:
+            frames["scores"] = tables.long_form(results, "predictor")
+            page["scores"] = _table(tables.scores(results))
+    for name, frame in frames.items():
+        run.folder.write(f"tables/{name}.csv", csv_text(frame).encode("utf-8-sig"), durable=False)
+    with serial_blas:
+        details = [builder.detail(index) for index in track(detailed, "Drawing regions")]
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    html = environment.from_string(files("gpuargo.report").joinpath("page.html").read_text("utf-8")).render(
+        **page,
+        title=os.path.basename(run.folder.location),
+        inputs=[os.path.basename(path.rstrip("/")) for path in job["data"]["input"][:5]],
+        job=job,
+        status=describe_status(run.status(), 3).splitlines(),
+        regions=_table(listed) | {"detailed": detailed},
+        details=details,
+        version=__version__,
+        credit=ARGO_CREDIT,
+    )
+    run.folder.write("report.html", html.encode("utf-8", "replace"))
+    return run.folder.path("report.html")

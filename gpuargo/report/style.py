@@ -1,0 +1,76 @@
+"""What all figures share: colours, labels and the downward depth axis."""
+
+import io
+from typing import Any
+
+import cmocean
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from gpuargo.data.land import is_land
+from gpuargo.points import MAX_PRESSURE, UNITS
+
+COLOURS = {
+    "empirical": "#222222",
+    "m1": "#e69f00",
+    "m2": "#56b4e9",
+    "m3": "#0060a0",
+    "m4": "#d5451b",
+    "kuusela-stein": "#009e73",
+    "roemmich-gilson": "#cc79a7",
+    "kleiber-nychka": "#7a5c00",
+    "zero": "#777777",
+    "nearest": "#bbbbbb",
+}
+MAPS: Any = cmocean.cm
+WIDTH = 11.0  # inches
+
+
+def panels(rows: int, columns: int, height: float, **options: Any) -> tuple[Figure, Any]:
+    figure = Figure(figsize=(WIDTH, height), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False, **options)
+
+
+def with_unit(variable: str, what: str = "") -> str:
+    return f"{variable} {what}".strip().capitalize() + f" ({UNITS[variable]})"
+
+
+def depth_axis(axes: Axes, xlabel: str) -> None:
+    axes.set(ylim=(MAX_PRESSURE, 0), xlabel=xlabel)
+    if axes.get_subplotspec().is_first_col():  # type: ignore[union-attr]
+        axes.set_ylabel("Pressure (dbar)")
+    if axes.get_xscale() == "linear":
+        axes.xaxis.set_major_locator(MaxNLocator(4))
+
+
+def legend(figure: Figure, axes: Axes) -> None:
+    handles, labels = axes.get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside lower center", ncols=min(len(labels), 7), frameon=False)
+
+
+def continuous(longitude: np.ndarray) -> np.ndarray:
+    """Longitudes cut at their widest gap, so that a set across the dateline stays in one piece."""
+    ordered = np.sort(longitude % 360)
+    west = ordered[(np.diff(ordered, append=ordered[0] + 360).argmax() + 1) % len(ordered)]
+    return (longitude % 360 - west) % 360 + west - 360 * (west >= 180)
+
+
+def chart(axes: Axes, latitude: np.ndarray, longitude: np.ndarray, margin: float) -> None:
+    """Land and coastlines around some places, whose longitudes are continuous."""
+    south, north = max(latitude.min() - margin, -90), min(latitude.max() + margin, 90)
+    stretch = 1 / max(np.cos(np.radians((south + north) / 2)), 0.3)
+    west, east = longitude.min() - margin * stretch, longitude.max() + margin * stretch
+    lat, lon = np.linspace(south, north, 200), np.linspace(west, east, 300)
+    if (land := is_land(lat[:, None], lon)).any():
+        axes.contourf(lon, lat, land, [0.5, 1.5], colors="#e4dfd3", zorder=2)
+        axes.contour(lon, lat, land, [0.5], colors="#666666", linewidths=0.5, zorder=2)
+    axes.set(xlim=(west, east), ylim=(south, north), aspect=stretch, xlabel="Longitude (°E)", ylabel="Latitude (°N)")
+    axes.xaxis.set_major_locator(MaxNLocator(5))
+    axes.xaxis.set_major_formatter(FuncFormatter(lambda x, _: f"{(x + 180) % 360 - 180:g}".replace("-", "−")))
+
+
+def render(figure: Figure, kind: str = "png") -> bytes:
+    figure.savefig(buffer := io.BytesIO(), format=kind, dpi=90)
+    return buffer.getvalue()

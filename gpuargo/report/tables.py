@@ -1,0 +1,133 @@
+"""The report's tables, and its opening statement. `results` holds the fitted regions of `results.zarr`."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from gpuargo.inference.scores import METRICS
+from gpuargo.models.model import Model
+from gpuargo.models.parameters import get, leaves
+from gpuargo.points import VARIABLES
+
+SHORT = {"temperature": "T", "salinity": "S"}
+METRIC_NAMES = {"mae": "MAE", "rmse": "RMSE", "crps": "CRPS", "coverage": "90% cover"}
+
+
+def _ranked(results: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
+    aic = np.nan_to_num(results.aic.values, nan=np.inf)
+    return np.argsort(aic, 1), np.sort(aic, 1)
+
+
+def best_models(results: xr.Dataset) -> np.ndarray:
+    order, aic = _ranked(results)
+    return np.where(np.isfinite(aic[:, 0]), np.array(results.model.values.tolist())[order[:, 0]], "")
+
+
+def margins(results: xr.Dataset) -> np.ndarray:
+    """How far each region's best AIC is below its second best."""
+    aic = np.column_stack([_ranked(results)[1], np.full(results.sizes["region"], np.inf)])
+    return np.where(np.isfinite(aic[:, 1]), aic[:, 1] - np.nan_to_num(aic[:, 0]), np.nan)
+
+
+def doubts(results: xr.Dataset) -> dict[str, np.ndarray]:
+    """For each reason to distrust a fit, where it applies: (region, model)."""
+    fitted = np.isfinite(results.aic.values)
+    found = {"not converged": fitted & ~results.converged.values, "on a bound": results.on_bound.values != ""}
+    found["singular information"] = np.char.find(np.array(results.notes.values.tolist(), str), "singular") >= 0
+    if "predictor" in results.dims:
+        worse = (results.crps > results.crps.sel(predictor="zero")) | (results.rmse > results.rmse.sel(predictor="zero"))
+        found["worse than predicting zero"] = worse.any("variable").sel(predictor=results.model.values).values
+    return found
+
+
+def _count(n: int) -> str:
+    return f"{n:,} region{'s' * (int(n) != 1)}"
+
+
+def verdict(results: xr.Dataset) -> list[str]:
+    best, margin, lines = best_models(results), margins(results), []
+    for name, wins in pd.Series(best[best != ""]).value_counts().items():
+        own = margin[(best == name) & np.isfinite(margin)]
+        by = f", by a median of {np.median(own):,.0f}" if len(own) else ""
+        where = f": {'; '.join(results['name'].values[best == name])}" if wins <= 4 else ""
+        lines.append(f"{name} has the lowest AIC in {wins:,} of {_count(len(best))}{by}{where}.")
+    for name in VARIABLES if "predictor" in results.dims else ():
+        own = results.sel(variable=name)
+        crps, rmse = ((own[metric] / own[metric].sel(predictor="zero")).mean("region") for metric in ("crps", "rmse"))
+        if np.isfinite(crps).any():
+            top = crps.idxmin().item()
+            lines.append(
+                f"On withheld {name}, {top} predicts best: its CRPS averages {crps.sel(predictor=top).item():.2f} and its "
+                f"RMSE {rmse.sel(predictor=top).item():.2f} of predicting zero, and its 90% intervals cover "
+                f"{own.coverage.sel(predictor=top).mean().item():.0%}."
+            )
+    return lines
+
+
+def warnings(results: xr.Dataset) -> list[str]:
+    lines = []
+    for reason, where in doubts(results).items():
+        if counts := [f"{name} in {_count(n)}" for name, n in zip(results.model.values, where.sum(0)) if n]:
+            lines.append(f"{reason.capitalize()}: {', '.join(counts)}.")
+    return lines
+
+
+def _place(results: xr.Dataset) -> dict[str, Any]:
+    return {name: results[name].values for name in ("region", "name", "latitude", "longitude")}
+
+
+def regions(results: xr.Dataset) -> pd.DataFrame:
+    models, found = results.model.values, doubts(results)
+    distrust = [
+        "; ".join(f"{', '.join(models[where[k]])} {reason}" for reason, where in found.items() if where[k].any())
+        for k in range(results.sizes["region"])
+    ]
+    columns = {"status": results.status.values, "profiles": results.n_profiles.values, "points": results.n_points.values}
+    columns |= {"best": best_models(results), "AIC lead": margins(results)}
+    columns["distrust"] = ["; ".join(filter(None, pair)) for pair in zip(results.reason.values, distrust)]
+    return pd.DataFrame(_place(results) | columns)
+
+
+def long_form(results: xr.Dataset, dimension: str) -> pd.DataFrame:
+    """A row for each region and model, or each region and predictor, with a column for every number."""
+    count, columns = results.sizes[dimension], {}
+    for name, array in results.data_vars.items():
+        if dimension in array.dims and "layer" not in array.dims:
+            values = array.values.reshape(results.sizes["region"] * count, -1)
+            labels = [f"_{label}" for label in array[array.dims[2]].values] if array.ndim == 3 else [""]
+            columns |= {f"{name}{label}": values[:, k] for k, label in enumerate(labels)}
+    place = {name: np.repeat(column, count) for name, column in _place(results).items()}
+    return pd.DataFrame(place | {dimension: np.tile(results[dimension].values, results.sizes["region"])} | columns).dropna(axis=1, how="all")
+
+
+def scores(results: xr.Dataset) -> pd.DataFrame:
+    """Averaged over the regions, as in the paper."""
+    means, columns = results[[name for name in results if "predictor" in results[name].dims]].mean("region"), {}
+    for metric in METRICS:
+        columns |= {f"{METRIC_NAMES[metric]} {SHORT[v]}": means[metric].sel(variable=v).values for v in VARIABLES}
+    columns["RMSE S given T"] = means.rmse_salinity_given_temperature.values
+    columns["90% cover heat"] = means.coverage_heat_content.mean("heat_layer").values
+    return pd.DataFrame({"predictor": results.predictor.values} | columns)
+
+
+def fits(entries: dict[str, dict[str, Any]]) -> pd.DataFrame:
+    rows = [
+        {"model": name, "log-likelihood": e["loglik"], "AIC": e["aic"], "converged": "yes" if e["converged"] else "no"}
+        | {"seconds": e["seconds"], "notes": "; ".join(e["notes"])}
+        for name, e in entries.items()
+    ]
+    return pd.DataFrame(rows)
+
+
+def estimates(entries: dict[str, dict[str, Any]]) -> pd.DataFrame:
+    """Estimates with their standard errors in brackets, a column for each model."""
+    columns = {}
+    for name, entry in entries.items():
+        errors = dict(leaves(entry["standard_errors"]))
+        columns[name] = {
+            p.name: f"{get(entry['model'], p.path):.4g} ({'–' if errors[p.path] is None else format(errors[p.path], '.2g')})"
+            for p in Model(entry["model"])._free
+        }
+    return pd.DataFrame(columns).fillna("").rename_axis("parameter").reset_index()
