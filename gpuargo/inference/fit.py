@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
 from typing import Any
@@ -11,8 +11,8 @@ import numpy as np
 
 from gpuargo.display import Tabular
 from gpuargo.errors import InputError, RunError, require_choice
-from gpuargo.inference import start, start_m4
-from gpuargo.inference.optimise import TOLERANCE, Objective, Summit, climb, finish
+from gpuargo.inference import start, fit_m4
+from gpuargo.inference.optimise import Objective, Summit, climb, finish
 from gpuargo.inference.settings import FitSettings
 from gpuargo.likelihood.backends import device_name
 from gpuargo.likelihood.vecchia import BlockSum, vecchia
@@ -117,7 +117,7 @@ class Fitter:
             fixed.append("smoothness")
         if "range_dbar" in spec and start.single_level(self.points):
             fixed += ["range_dbar", *(p.name for p in model._parameters if "vertical" in p.path)]
-        fixed += start_m4.undetermined(model, self.points)
+        fixed += fit_m4.undetermined(model, self.points)
         spec = replaced(spec, [p.path for p in given], given.values()) | {"fixed": fixed}
         if fixed == ["smoothness"] * ("smoothness" in spec):
             del spec["fixed"]
@@ -181,8 +181,8 @@ class Fitter:
                     model = self._constrained(start.enriched(model.to_dict(), self.settings), last=True)
             before, began = self._evaluations, time.perf_counter()
             if model is None or model.family == "m4":
-                model = model or self._constrained(start_m4.first_guess(self.points))
-                objective, summit, covariance = start_m4.maximise(self.likelihood, model, self.settings.gradient)
+                model = model or self._constrained(fit_m4.first_guess(self.points))
+                objective, summit, covariance = fit_m4.maximise(self.likelihood, model, self.settings.gradient)
                 evaluations += objective.likelihood.evaluations
             else:
                 objective, summit = self._maximise(model)
@@ -200,7 +200,7 @@ class Fitter:
         names = np.array([p.name for p in model._free], str)
         notes = []
         if not summit.converged:
-            notes.append(f"the search stopped where a step may still gain more than {TOLERANCE} in log-likelihood")
+            notes.append("the search stopped short of a maximum")
         if summit.on_bound.any():
             notes.append(f"on a bound, so without a standard error: {', '.join(names[summit.on_bound])}")
         if summit.unidentified.any():
@@ -227,7 +227,7 @@ def template(family: str, settings: FitSettings) -> Model:
     """A model with the parameters that a fit of this family will have."""
     sample = Points.at(0, 0, np.linspace(0, 2000, 50), "2020").with_values(np.ones((50, 2)))
     if family == "m4":
-        return Model(start_m4.first_guess(sample))
+        return Model(fit_m4.first_guess(replace(sample, float_id=sample.profile)))
     spec = start.first_guess(sample, "m1" if family == "m1" else "m2", settings)
     return Model(start.enriched(next(start.with_rho(spec)) if family == "m3" else spec, settings))
 

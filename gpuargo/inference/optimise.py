@@ -175,7 +175,7 @@ class Summit:
         return (self.axes[:, self.curvature <= FLAT] ** 2).sum(1) > 0.1 * np.diag(self.covariance)
 
 
-def _survey(objective: Objective, x: np.ndarray, metric: np.ndarray) -> tuple[Summit, np.ndarray]:
+def _survey(objective: Objective, x: np.ndarray, metric: np.ndarray, tolerance: float) -> tuple[Summit, np.ndarray]:
     """The observed information, by differences of the gradient along whitened directions, and the next step."""
     value, gradient, _ = objective.evaluate(x)
     held = (x <= objective.low + 1e-9) | (x >= objective.high - 1e-9)
@@ -193,21 +193,19 @@ def _survey(objective: Objective, x: np.ndarray, metric: np.ndarray) -> tuple[Su
     inward = held & ~objective.held(x, gradient)
     promise = pull @ newton / 2 + (gradient[inward] ** 2 / np.diag(metric)[inward]).sum() / 2
     saddle = curvature < -100 * FLAT
-    converged = bool(np.isfinite(value) and promise < TOLERANCE and not saddle.any())
+    converged = bool(np.isfinite(value) and promise < tolerance and not saddle.any())
     return Summit(x, value, converged, held, axes, curvature), axes @ (newton + saddle * np.copysign(1, pull))
 
 
-def finish(objective: Objective, x: np.ndarray, metric: np.ndarray | None = None, attempts: int = 5) -> Summit:
+def finish(objective: Objective, x: np.ndarray, tolerance: float = TOLERANCE, attempts: int = 5) -> Summit:
     """Check that x is a maximum. Where it is not yet, go on with the observed information as the metric."""
-    guide = objective.metric(x) if metric is None else metric
     for attempt in range(attempts):
-        summit, step = _survey(objective, x, guide)
+        summit, step = _survey(objective, x, guide := objective.metric(x), tolerance)
         if summit.converged or attempt == attempts - 1:
             break
         trials = [np.clip(x + length * step, objective.low, objective.high) for length in (1, 0.25, 0)]
         x = next((trial for trial in trials if objective.value(trial) >= summit.value), x)
         dual = guide @ summit.axes
         observed = guide + (dual * (np.maximum(np.abs(summit.curvature), 10 * FLAT) - 1)) @ dual.T
-        x = _burst(objective, x, observed, 60, TOLERANCE / 10)
-        guide = objective.metric(x) if metric is None else metric
+        x = _burst(objective, x, observed, 60, tolerance / 10)
     return summit

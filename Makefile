@@ -1,0 +1,28 @@
+PYTHON ?= python3
+VENV ?= .venv
+SOURCES := pyproject.toml CMakeLists.txt $(wildcard kernels/*.h kernels/cpu/* kernels/cuda/*)
+
+.PHONY: demo test lint
+
+demo: $(VENV)/.installed
+	$(VENV)/bin/gpuargo demo --out demo-run
+
+test: $(VENV)/.installed-test
+	OPENBLAS_NUM_THREADS=1 $(VENV)/bin/pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile
+
+lint: $(VENV)/.installed-test
+	$(VENV)/bin/ruff check .
+	$(VENV)/bin/ruff format --check .
+	$(VENV)/bin/mypy
+
+$(VENV)/bin/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: $(SOURCES) | $(VENV)/bin/python
+	$(VENV)/bin/pip install --quiet --editable .
+	touch $@
+
+# EXTRAS=,cuda13,bench also runs the tests that need CuPy, dask-cuda, GPBoost or argopy.
+$(VENV)/.installed-test: $(SOURCES) | $(VENV)/bin/python
+	$(VENV)/bin/pip install --quiet --editable '.[test$(EXTRAS)]'
+	touch $@ $(VENV)/.installed

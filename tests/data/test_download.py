@@ -1,0 +1,53 @@
+import threading
+import time
+from collections import Counter
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+import pytest
+from support.cases import cli
+
+BODY = b"CDF\x01" + bytes(range(256)) * 40
+
+
+@pytest.fixture
+def gdac():
+    """Day 1 is fine, 2 is absent, 3 drops each connection, 4 fails twice, 5 stalls once, 6 is broken until mended."""
+    seen, state = Counter(), {"broken": True, "sent": 0}
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_GET(self):
+            assert self.path.startswith("/geo/indian_ocean/2016/01/2016010")
+            seen[day := int(self.path[-9])] += 1
+            if day == 2 or (day == 4 and seen[4] < 3) or (day == 6 and state["broken"] and seen[6] > 1):
+                return self.send_error(404 if day == 2 else 503)
+            if day == 5 and seen[5] == 1:
+                return time.sleep(1.5)
+            start = int(self.headers.get("Range", "bytes=0-")[6:-1])
+            self.send_response(206 if start else 200)
+            self.send_header("Content-Length", len(BODY) - start)
+            if start:
+                self.send_header("Content-Range", f"bytes {start}-{len(BODY) - 1}/{len(BODY)}")
+            self.end_headers()
+            piece = BODY[start : start + 1500 if day == 3 or (day == 6 and state["broken"]) else None]
+            state["sent"] += len(piece)
+            self.wfile.write(piece)
+
+        def log_message(self, *_):
+            pass
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        yield f"http://127.0.0.1:{server.server_port}", seen, state
+        server.shutdown()
+
+
+def test_download_retries_resumes_and_leaves_no_partial_file(gdac, tmp_path):
+    url, seen, state = gdac
+    words = ["download", "--start", "2016-01-01", "--end", "2016-01-06", "--basin", "indian", "--out", tmp_path]
+    words += ["--url", url, "--retries", 2, "--timeout", 0.7]
+    assert "4 downloaded, 1 failed, 1 not on the server" in cli(*words, status=1).stdout
+    assert [path.read_bytes() for path in tmp_path.rglob("2016*.nc")] == [BODY] * 4
+    state["broken"] = False
+    assert "4 already here, 1 downloaded" in cli(*words).stdout
+    assert [path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()] == [BODY] * 5
+    assert seen[1] == 1 and state["sent"] == 5 * len(BODY)

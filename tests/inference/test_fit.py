@@ -1,0 +1,129 @@
+import json
+
+import numpy as np
+import pytest
+from support.cases import M3, dense_loglik, flat, model, places, sample
+
+import gpuargo
+from gpuargo.inference import optimise
+from gpuargo.models.parameters import get
+
+
+@pytest.mark.parametrize("first", [0, 3, 6, 9])
+def test_real_fits_reach_the_oracle(oracle, real, first, fast_backend):
+    cases = oracle["fits"][first : first + 3]
+    data = gpuargo.read(real / "data/residuals" / cases[0]["file"])
+    like = gpuargo.Likelihood(data, backend=fast_backend)
+    fits = [gpuargo.fit(data, case["model"]["family"], backend=fast_backend) for case in cases]
+    for fit, case, count in zip(fits, cases, (6, 19, 20)):
+        assert fit.loglik > like.value(gpuargo.Model.from_dict(case["model"])) - 1
+        assert fit.converged and fit.loglik == pytest.approx(like.value(fit.model), rel=1e-12)
+        assert fit.aic == 2 * count - 2 * fit.loglik
+    assert fits[0].loglik < fits[1].loglik < fits[2].loglik
+
+
+def test_standard_errors_cover_the_truth(fast_backend):
+    scores = []
+    for seed in range(12):
+        fit = gpuargo.fit(sample("m3", 50, 30, seed, gaps=False, degrees=4), "m3", backend=fast_backend)
+        assert fit.converged
+        paths = [p.path for p in fit.model._free]
+        scores += [(get(fit.model.to_dict(), p) - get(M3, p)) / get(fit.standard_errors, p) for p in paths]
+    assert 0.9 <= np.mean(np.abs(scores) < 1.96) <= 0.99
+    assert 0.8 < np.std(scores) < 1.25
+
+
+def test_standard_errors_are_those_of_the_dense_observed_information():
+    table = sample("m1", 10, 12, degrees=1)
+    fit = gpuargo.fit(table, "m1", "exact")
+    centre, steps = fit.model._vector, np.diag(1e-3 * fit.model._vector)
+
+    def loglik(shift):
+        return dense_loglik(fit.model._moved(centre + shift), table)
+
+    hessian = [[loglik(a + b) - loglik(a - b) - loglik(b - a) + loglik(-a - b) for a in steps] for b in steps]
+    expected = np.sqrt(np.diag(np.linalg.inv(-np.array(hessian) / 4))) * np.abs(np.diag(steps))
+    np.testing.assert_allclose([get(fit.standard_errors, p.path) for p in fit.model._free], expected, rtol=0.05)
+
+
+def test_both_gradients_and_every_conditioning_find_the_same_maximum():
+    table = sample("m1", 8, 8, degrees=1)
+    exact = gpuargo.fit(table, "m1", "exact")
+    for options in ({"gradient": "finite-difference", "conditioning": "exact"}, {"conditioning": "pointwise", "neighbours": 99}):
+        other = gpuargo.fit(table, "m1", **options)
+        assert other.converged and other.loglik == pytest.approx(exact.loglik, abs=0.02)
+
+
+def test_a_search_cut_short_says_so(monkeypatch):
+    monkeypatch.setattr(optimise, "_burst", lambda objective, x, *_: x)
+    fit = gpuargo.fit(sample("m3", 20, 20), "m3")
+    assert not fit.converged and "NOT converged" in repr(fit)
+
+
+def test_an_estimate_on_a_bound_is_named():
+    table = gpuargo.simulate(model("m1", nugget=0, smoothness=2), places(10, 30), 0)
+    fit = gpuargo.fit(table, "m1")
+    assert fit.on_bound == ["nugget"] and np.isnan(fit.standard_errors["nugget"])
+    assert json.loads(json.dumps(fit.to_dict(), allow_nan=False))["standard_errors"]["nugget"] is None
+
+
+def test_one_profile_gives_a_fit_and_says_what_it_cannot_know():
+    fit = gpuargo.fit(sample("m1", 1, 200, gaps=False), "m1")
+    assert "one profile" in fit.notes[-1] and np.isnan(fit.standard_errors["range_km"])
+    assert abs(fit.model.to_dict()["range_dbar"] - 220) < 4 * fit.standard_errors["range_dbar"]
+
+
+def test_smoothness_is_recovered():
+    truth = {"temperature": 0.6, "salinity": 1.4}
+    table = gpuargo.simulate(model("m1", smoothness=truth, nugget=0.001), places(30, 60), 1)
+    fit = gpuargo.fit(table, "m1", smoothness=dict.fromkeys(truth, 1), estimate_smoothness=True)
+    for name, value in truth.items():
+        assert abs(fit.model.to_dict()["smoothness"][name] - value) < 4 * fit.standard_errors["smoothness"][name] < 0.5
+
+
+def test_richer_forms_fit_at_least_as_well():
+    table = sample("full", 14, 20)
+    plain, rich = (gpuargo.fit(table, degree=2, **form) for form in ({}, {"terms": 2, "d_term": True, "separate_nuggets": True}))
+    assert rich.loglik > plain.loglik and len(flat(rich.standard_errors)) == 14 + 10 + 2 + 1
+    assert len(gpuargo.fit(table, "m2", knots=[0, 500, 2000]).model.to_dict()["salinity"]["vertical"]) == 5
+
+
+def test_fixed_parameters_stay():
+    fit = gpuargo.fit(sample("m3", 14, 20), fixed={"range_km": 99, "salinity.east": 0, "temperature.vertical[5]": 0})
+    spec = fit.model.to_dict()
+    assert (spec["range_km"], spec["salinity"]["east"], spec["temperature"]["vertical"][5]) == (99, 0, 0)
+    assert fit.aic == 2 * 17 - 2 * fit.loglik and "range_km" not in fit.standard_errors
+
+
+def test_a_single_level_gives_the_two_dimensional_model():
+    flat_terms = {v: M3[v] | {"vertical": [0], "d": d} for v, d in (("temperature", 0.3), ("salinity", 0.04))}
+    truth, targets = model(**flat_terms), places(300, 1, degrees=6).assign(pressure=300.0)
+    table = gpuargo.simulate(truth, targets, 0)
+    fit = gpuargo.fit(table)
+    assert fit.model.to_dict()["temperature"]["vertical"] == [0] and "range_dbar" not in fit.standard_errors
+    assert -0.01 < fit.loglik - gpuargo.Likelihood(table).value(truth) < 15
+
+
+@pytest.mark.parametrize("timed", [True, False])
+def test_m4_beats_m3_on_its_own_data(timed, fast_backend):
+    table = sample("m4", 30, 14).drop(columns=[] if timed else ["time", "float_id"])
+    fit = gpuargo.fit(table, "m4", backend=fast_backend)
+    assert fit.converged and fit.loglik > gpuargo.fit(table, "m3").loglik
+    assert ("range_days" in fit.standard_errors["ocean"][0]) == timed
+
+
+@pytest.mark.parametrize(
+    ("changes", "options", "words"),
+    [
+        ({"salinity": 0.25}, {}, "salinity is constant"),
+        ({"salinity": np.nan}, {}, "0 salinity values"),
+        ({"salinity": lambda t: t.salinity + 35}, {}, "not residuals"),
+        ({}, {"fixed": {"rho": 2}}, "rho is 2"),
+        ({}, {"fixed": {"rh": 0}}, "not a parameter"),
+        ({}, {"degre": 3}, "did you mean degree"),
+        ({}, {"model": "m5"}, "use one of"),
+    ],
+)
+def test_what_cannot_be_fitted_is_refused(changes, options, words):
+    with pytest.raises(gpuargo.InputError, match=words):
+        gpuargo.fit(sample().assign(**changes), **options)

@@ -1,0 +1,152 @@
+"""The CUDA backend's own Python and kernel source, on the emulated device."""
+
+import numpy as np
+import pytest
+from support.cases import SPECS, distance, model, places, sample
+from support.emulator import DeviceFault, Emulator, forget_device
+
+import gpuargo
+from gpuargo import Likelihood
+from gpuargo.data.sources import read_points
+from gpuargo.errors import RunError
+from gpuargo.likelihood import blocks
+from gpuargo.likelihood.backends.cuda import backend, checked, device
+from gpuargo.likelihood.backends.cuda.problem import Problem
+
+
+@pytest.fixture
+def gpu(monkeypatch):
+    yield Emulator().install(monkeypatch)
+    forget_device()
+
+
+def agrees(table, m, conditioning="segments", gradient="analytic"):
+    found, expected = (Likelihood(table, conditioning, 4, b).value_and_gradient(m, gradient) for b in ("cuda", "numpy"))
+    assert found[0] == pytest.approx(expected[0], rel=1e-10)
+    assert distance(found[1], expected[1]) < 1e-7
+    return expected[0]
+
+
+@pytest.mark.parametrize("reverse", [False, True])
+@pytest.mark.parametrize("path", backend.PATHS)
+@pytest.mark.parametrize("name", SPECS)
+def test_values_and_gradients_equal_numpy(gpu, monkeypatch, name, path, reverse):
+    gpu.reverse, m = reverse, model(name)
+    monkeypatch.setenv("GPUARGO_CUDA_PATH", path)
+    for conditioning, table in {"segments": sample(name, 5, 18), "pointwise": sample(name, 3, 4), "exact": sample(name, 3, 5)}.items():
+        value = agrees(table, m, conditioning)
+        assert Likelihood(table, conditioning, 4, "cuda").value(m) == pytest.approx(value, rel=1e-10)
+
+
+@pytest.mark.parametrize("path", backend.PATHS)
+@pytest.mark.parametrize("name", ["m3", "m1 free"])
+def test_finite_differences_share_batches(gpu, monkeypatch, path, name):
+    monkeypatch.setenv("GPUARGO_CUDA_PATH", path)
+    checked.self_check()
+    gpu.launches.clear()
+    agrees(sample(name, 3, 5), model(name), gradient="finite-difference")
+    (first, grid, _), *_ = gpu.launches
+    assert grid[0] == 3 * (2 * len(model(name)._free) + 1) and [x[0] for x in gpu.launches].count(first) == 1
+
+
+@pytest.mark.parametrize("name", ["m3", "full", "m4"])
+def test_kriging_equals_numpy(gpu, name):
+    table, targets = sample(name), places(2, 11, 5, timed=name == "m4")
+    for conditioning in ("windows", "exact"):
+        found, expected = (gpuargo.predict(model(name), table, targets, conditioning, backend=b) for b in ("cuda", "numpy"))
+        for field in ("temperature", "salinity", "temperature_sd", "salinity_sd"):
+            np.testing.assert_allclose(found[field], expected[field], rtol=1e-8, atol=1e-12)
+
+
+def test_a_whole_fit_records_the_device(gpu):
+    table = sample("m1", 5, 8)
+    found, expected = (gpuargo.fit(table, "m1", backend=b) for b in ("auto", "cpu"))
+    assert (found.backend, found.device) == ("cuda", "Emulated GPU")
+    assert found.loglik == pytest.approx(expected.loglik, abs=0.01)
+
+
+@pytest.mark.parametrize("path", backend.PATHS)
+def test_an_evaluation_moves_only_parameters_and_sums_and_waits_once(gpu, monkeypatch, path):
+    monkeypatch.setenv("GPUARGO_CUDA_PATH", path)
+    like = Likelihood(sample(), backend="cuda")
+    first = like.value_and_gradient(model())
+    gpu.waits = gpu.bytes_in = gpu.bytes_out = 0
+    gpu.reverse, size = True, 8 * len(model()._plan.coefficients)
+    assert like.value_and_gradient(model()) == first
+    assert (gpu.waits, gpu.bytes_in, gpu.bytes_out) == (1, size, size + 8)
+
+
+def test_both_paths_are_timed_once(gpu):
+    like = Likelihood(sample(), backend="cuda")
+    checked.self_check()
+    gpu.launches.clear()
+    like.value(model())
+    assert {"fused_densities", "fill_matrices"} <= {launch[0] for launch in gpu.launches}
+    gpu.launches.clear()
+    like.value(model())
+    assert len({"fused_densities", "fill_matrices"} & {launch[0] for launch in gpu.launches}) == 1
+
+
+@pytest.mark.parametrize("path", backend.PATHS)
+def test_an_indefinite_block(gpu, monkeypatch, path):
+    monkeypatch.setenv("GPUARGO_CUDA_PATH", path)
+    like, m = Likelihood(sample(), backend="cuda"), model(salinity={"north": 0, "east": 0, "vertical": [0]})
+    assert like.value(m) == like.value_and_gradient(m)[0] == -np.inf
+
+
+def test_batches_shrink_until_they_fit_and_the_last_is_partial(gpu, monkeypatch):
+    monkeypatch.setenv("GPUARGO_CUDA_PATH", "cusolver")
+    checked.self_check()
+    gpu.memory, gpu.reported_free, gpu.batches = gpu.used() + 200_000, 10**9, []
+    agrees(sample("m3", 7, 11), model())
+    assert gpu.refusals and len(gpu.batches) > 2 and gpu.batches[-1] < gpu.batches[0]
+
+
+def test_a_block_that_can_never_fit(gpu):
+    checked.self_check()
+    gpu.memory = gpu.used() + 60_000
+    with pytest.raises(RunError, match="more than the GPU has free"):
+        Likelihood(sample(), "exact", backend="cuda").value(model())
+
+
+def test_offsets_past_two_to_the_31(gpu):
+    """Runs the last of enough items for 2³¹ matrix elements; the pages before it are never touched."""
+    points, m, size = read_points(sample("m3", 8, 16, gaps=False)), model(), 128
+    count = 2**31 // (2 * size) ** 2 + 2
+    index = np.tile(np.arange(size, dtype=np.int32), (count, 1))
+    gpu.memory, gpu.only_last_item = 2**36, True
+    problem = Problem(m._basis(points), points.values, blocks.Blocks(index, 0))
+    problem.load([m._plan])
+    features, z, matrices = (gpu.empty((count, n), np.float64) for n in (12 * size, 2 * size, 4 * size**2))
+    problem.launch("load_points", 0, count, features, z, work=size)
+    problem.launch("fill_matrices", 0, count, features, matrices, work=size**2)
+    found, expected = matrices.memory[-1].reshape(2 * size, -1), m._between(points, points).reshape(2 * size, -1)
+    np.testing.assert_allclose(np.tril(found, -1), np.tril(expected, -1), atol=1e-13)
+
+
+BARRIER = "        __syncthreads();\n        const double scale"
+
+
+def test_a_missing_barrier_is_caught(gpu):
+    assert BARRIER in device.source()
+    gpu.edit_source = lambda code: code.replace(BARRIER, "const double scale")
+    with pytest.raises(RunError, match="fused path differs from the CPU"):
+        Likelihood(sample(), backend="cuda").value(model())
+
+
+def test_the_wrong_triangle_is_caught(gpu):
+    device.probe().cublas.CUBLAS_FILL_MODE_UPPER = device.probe().cublas.CUBLAS_FILL_MODE_LOWER
+    with pytest.raises(RunError, match="path differs from the CPU"):
+        Likelihood(sample(), backend="cuda").value(model())
+
+
+def test_the_emulator_is_strict(gpu):
+    kernel, results, sums = device.kernel("sum_blocks"), gpu.asarray(np.ones((4, 1))), gpu.empty((1, 1), np.float64)
+    kernel((1, 1), (128,), (results, np.int64(4), sums), shared_mem=1024)
+    assert sums.get() == 4
+    for wrong in ((results, 4, sums), (results, np.int32(4), sums), (np.ones((4, 1)), np.int64(4), sums)):
+        with pytest.raises(TypeError):
+            kernel((1, 1), (128,), wrong, shared_mem=1024)
+    for grid, shared, words in (((0, 1), 1024, "grid"), ((1, 70_000), 1024, "grid"), ((1, 1), 8, "overrun"), ((1, 3), 1024, "outside")):
+        with pytest.raises(DeviceFault, match=words):
+            kernel(grid, (128,), (results, np.int64(4 if grid != (1, 3) else 1), sums), shared_mem=shared)

@@ -1,0 +1,117 @@
+"""One run, from measured values to its report, its map and predictions."""
+
+import io
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from support.cases import cli, sample
+from support.runs import results
+
+from gpuargo.data.land import is_land
+from gpuargo.points import Points
+from gpuargo.sweep import blend
+from gpuargo.sweep.run import Run
+
+SCRIPT = "<script>alert(1)</script>"
+JOB = f"""
+[data]
+input = ["<script>alert(1)<.parquet"]
+[regions]
+centres = [[-18, 177.5], [-18, -179.5], [-20, 179]]
+names = ["{SCRIPT}", "=1+1", "plain"]
+radius_km = 250
+[mean]
+[fit]
+models = ["m1", "m3"]
+[evaluate]
+[report]
+regions = [0]
+[map]
+grid_degrees = 0.5
+pressures = [10, 500]
+layers = [[0, 700]]
+"""
+
+
+def mean_temperature(pressure):
+    return 3 + 20 * np.exp(-pressure / 500)
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("products")
+    table = sample("m3", 220, 30, centre=(-18.5, 179), degrees=4).assign(time=pd.Timestamp("2016-02-01"))
+    table = table.assign(temperature=table.temperature + mean_temperature(table.pressure), salinity=table.salinity + 35)
+    table.to_parquet(folder / "<script>alert(1)<.parquet")
+    (folder / "job.toml").write_text(JOB)
+    assert cli("sweep", folder / "job.toml", "--out", folder / "run").stdout.strip().endswith("report.html")
+    return folder / "run"
+
+
+def test_scores_are_stored_with_both_baselines(run):
+    found = results(run)
+    assert found.predictor.values.tolist() == ["m1", "m3", "zero", "nearest"]
+    assert found.crps_by_layer.sizes == {"region": 3, "predictor": 4, "variable": 2, "layer": 20}
+    assert (found.rmse.sel(predictor="m3") < found.rmse.sel(predictor="zero")).all()
+    assert (abs(found.n_withheld / (found.n_withheld + found.n_points) - 0.2) < 0.02).all()
+
+
+def test_user_text_stays_text(run):
+    page = (run / "report.html").read_text()
+    assert "<script>alert" not in page and "&lt;script&gt;alert(1)&lt;.parquet" in page
+    for name in ("regions", "estimates", "scores"):
+        assert set(pd.read_csv(run / f"tables/{name}.csv").name) == {SCRIPT, "'=1+1", "plain"}
+
+
+def test_the_page_sorts_and_opens_a_region_in_a_browser(run):
+    from selenium import webdriver
+
+    if not (shutil.which("chromium") and shutil.which("chromedriver")):
+        pytest.skip("needs chromium and chromedriver")
+    options = webdriver.ChromeOptions()
+    options.binary_location = shutil.which("chromium")
+    for flag in ("--headless", "--no-sandbox", "--disable-background-networking", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE localhost"):
+        options.add_argument(flag)
+    with webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver"))) as browser:
+        browser.get((run / "report.html").as_uri())
+        for expected in (["-179.5", "177.5", "179"], ["179", "177.5", "-179.5"]):
+            browser.find_element("xpath", "//button[.='longitude']").click()
+            assert [cell.text for cell in browser.find_elements("css selector", "#regions td:nth-child(4)")] == expected
+        images = browser.find_elements("css selector", "#region-0 img")
+        assert len(images) == 10 and not images[0].is_displayed()
+        browser.find_element("link text", SCRIPT).click()
+        assert all(image.is_displayed() and image.get_property("naturalWidth") > 900 for image in images)
+        assert browser.get_log("browser") == []
+
+
+def test_the_map_is_masked_and_agrees_with_predict(run, tmp_path):
+    found = xr.open_dataset(run / "map.nc").squeeze("time")
+    land = is_land(found.latitude.values[:, None], found.longitude.values)
+    assert land.any() and np.isnan(found.temperature.values[:, land]).all() and np.isnan(found.temperature[:, 0, 0]).all()
+    assert (np.diff(found.longitude) == 0.5).all() and "10.17882/42182" in found.references
+    assert abs(found.temperature - found.temperature_anomaly - mean_temperature(found.pressure)).median() < 0.6
+    (tmp_path / "t.csv").write_text("lat,lon,pres,time\n-19.5,-179.5,500,2016-02-01\n30,30,500,2016-02-01")
+    point, cell = pd.read_csv(io.StringIO(cli("predict", run, tmp_path / "t.csv").stdout)), found.sel(latitude=-19.5, longitude=180.5)
+    assert point.temperature_full[0] == pytest.approx(cell.temperature.sel(pressure=500), rel=1e-6)
+    assert point.salinity_sd[0] == pytest.approx(cell.salinity_sd.sel(pressure=500), rel=1e-6) and np.isnan(point.salinity[1])
+    mean = 3 + 20 * 500 / 700 * (1 - np.exp(-1.4))
+    assert cell.temperature_0_700 == pytest.approx(mean, abs=2)
+    assert cell.heat_content_0_700 == pytest.approx(3992 * 700e4 / 9.79 / 1e9 * cell.temperature_0_700, rel=0.01)
+
+
+def test_a_map_resumes_and_writes_zarr(run, tmp_path):
+    before = {path: path.stat().st_mtime_ns for path in run.glob("maps/*")}
+    cli("map", run, "--out", tmp_path / "map.zarr")
+    assert before == {path: path.stat().st_mtime_ns for path in run.glob("maps/*")}
+    xr.testing.assert_equal(xr.open_zarr(tmp_path / "map.zarr"), xr.open_dataset(run / "map.nc"))
+
+
+def test_a_regions_share_fades_without_a_seam(run):
+    line = Points.at(-18.5, np.linspace(177, 181, 2001), 0.0)
+    average = blend.Average(len(line))
+    for index, (rows, weights) in blend.shares(Run(str(run)), "m3", line).items():
+        average.add(rows, weights, np.full(len(rows), float(index)))
+    assert np.ptp(average.result()) > 0.9 and np.abs(np.diff(average.result())).max() < 0.005

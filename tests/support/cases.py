@@ -1,0 +1,117 @@
+"""Models and data that the tests share, and dense answers to compare with."""
+
+import copy
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+import gpuargo
+from gpuargo.demo import TRUTH as M3
+from gpuargo.models.parameters import leaves, per_variable
+
+M2 = {key: value for key, value in M3.items() if key != "rho"} | {"family": "m2"}
+M1 = M3 | {"family": "m1", "temperature": {"sd": 0.5}, "salinity": {"sd": 0.08}}
+FULL = M3 | {
+    "smoothness": {"temperature": 0.7, "salinity": 1.6},
+    "nugget": {"temperature": 0.02, "salinity": 0.05},
+    "temperature": M3["temperature"] | {"d": 0.3},
+    "salinity": M3["salinity"] | {"d": -0.04},
+    "extra_terms": [
+        {
+            "temperature": {"north": -0.1, "east": 0.2, "vertical": [0.2, 0.1]},
+            "salinity": {"north": 0.01, "east": 0.02, "vertical": [0.03]},
+        }
+    ],
+    "fixed": [],
+}
+SPLINES = M3 | {"smoothness": 1.5, "knots": [0, 200, 800, 2000], "temperature": M3["temperature"] | {"d": 0.1}}
+SPLINES["salinity"] = M3["salinity"] | {"d": 0.02}
+_PART = {"warp": [1.0, 2.0, 3.0], "vertical_shape": 0.7, "tt": [0.6, 0.5, 0.7, 0.4], "st": [0.3, 0.1, -0.2, 0.2]}
+_PART["ss"] = [0.4, 0.5, 0.3, 0.6]
+_OCEAN = {"range_east_km": 200.0, "range_north_km": 120.0, "range_days": 40.0, "horizontal_shape": 0.4}
+M4 = {
+    "family": "m4",
+    "centre": [-30.0, -20.0],
+    "spread": {"pressure": [0.0, 2000.0], "temperature": [1.0, 0.1], "salinity": [0.2, 0.01]},
+    "knots": [0.0, 2000.0],
+    "nugget": {"temperature": 0.01, "salinity": 0.02},
+    "ocean": [_PART | _OCEAN | {"drift_east": -3.0, "drift_north": 0.5}],
+    "platform": [_PART | {"range_days": 90.0}],
+    "profile": [_PART | {"warp": [9.0, 20.0, 15.0]}],
+}
+SPECS = {"m1": M1, "m2": M2, "m3": M3, "full": FULL, "splines": SPLINES, "m4": M4}
+SPECS["m1 free"] = M1 | {"smoothness": 0.8, "fixed": []}
+
+
+def model(name="m3", **changes):
+    return gpuargo.Model.from_dict(copy.deepcopy(SPECS[name]) | changes)
+
+
+def places(profiles, levels, seed=0, centre=(-30, -20), degrees=2.0, timed=False):
+    random = np.random.default_rng(seed)
+    table = pd.DataFrame({"profile": np.repeat(np.arange(profiles), levels)})
+    for name, middle in zip(("latitude", "longitude"), centre):
+        table[name] = np.repeat(middle + random.uniform(-degrees, degrees, profiles), levels).round(3)
+    steps = (np.arange(levels) + random.uniform(0.1, 0.9, (profiles, levels))) / levels
+    table["pressure"] = (2000 * steps**1.5).ravel().round(2)
+    if timed:
+        days = pd.to_timedelta(np.repeat(random.integers(0, 200, profiles), levels), "D")
+        table["time"], table["float_id"] = pd.Timestamp("2016-01-05") + days, 100 + table.profile // 3
+    return table
+
+
+def sample(name="m3", profiles=6, levels=11, seed=0, gaps=True, **options):
+    """Simulated residuals. With `gaps`, some salinities and a temperature are missing, and a profile is short."""
+    targets = places(profiles, levels, seed, timed=name == "m4", **options)
+    table = gpuargo.simulate(model(name), targets, seed).to_dataframe()
+    if gaps:
+        table.loc[3::7, "salinity"] = table.loc[5, "temperature"] = np.nan
+        table = table.iloc[: -levels // 2]
+    return table
+
+
+def dense(m, table):
+    """The observations' covariance with its nugget, their values, and which are present."""
+    matrix, z = m.covariance(table, table), np.concatenate([table.temperature, table.salinity])
+    matrix[np.diag_indices_from(matrix)] *= 1 + np.repeat(per_variable(m.to_dict()["nugget"]), len(table))
+    known = ~np.isnan(z)
+    return matrix[np.ix_(known, known)], z[known], known
+
+
+def dense_loglik(m, table):
+    matrix, z, _ = dense(m, table)
+    return stats.multivariate_normal(cov=stats.Covariance.from_cholesky(np.linalg.cholesky(matrix))).logpdf(z)
+
+
+def dense_kriging(m, table, targets):
+    """The mean and covariance of the field at the targets, temperature first, without a nugget."""
+    matrix, z, known = dense(m, table)
+    cross = m.covariance(targets, table)[:, known]
+    return cross @ np.linalg.solve(matrix, z), m.covariance(targets, targets) - cross @ np.linalg.solve(matrix, cross.T)
+
+
+def flat(tree):
+    return np.array([value for _, value in sorted(leaves(tree), key=lambda leaf: str(leaf[0])) if value is not None])
+
+
+def distance(a, b):
+    return np.linalg.norm(flat(a) - flat(b)) / np.linalg.norm(flat(b))
+
+
+COMMAND = [sys.executable, "-m", "gpuargo"]
+WITH_SUPPORT = {"PYTHONPATH": str(Path(__file__).parents[1])}
+
+
+def cli(*words, status=0, env=None, **options):
+    """Run the real command, and check its exit status and that no traceback shows."""
+    done = subprocess.run(
+        [*COMMAND, *map(str, words)], capture_output=True, text=True, timeout=600, env=os.environ | (env or {}), **options
+    )
+    assert "Traceback" not in done.stderr, done.stderr
+    assert done.returncode == status, done.stdout + done.stderr
+    return done
