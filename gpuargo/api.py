@@ -89,7 +89,12 @@ def _residual_points(data: Any) -> Points:
 
 
 def predict(
-    model: Model, data: Any, targets: Any, conditioning: str = "windows", profiles: int | None = None, backend: str = "auto"
+    model: Model,
+    data: Any,
+    targets: Any,
+    conditioning: str = "windows",
+    profiles: int | None = None,
+    backend: str = "auto",
 ) -> xr.Dataset:
     """Kriging means and standard deviations of a new measurement, in the targets' order.
 
@@ -102,7 +107,11 @@ def predict(
 
 
 def predict_layers(
-    model: Model, data: Any, places: Any, pressures: Sequence[tuple[float, float]] = layers.LAYERS, backend: str = "auto"
+    model: Model,
+    data: Any,
+    places: Any,
+    pressures: Sequence[tuple[float, float]] = layers.LAYERS,
+    backend: str = "auto",
 ) -> xr.Dataset:
     """Layer means and heat content (GJ m⁻²) of the residual field, with standard deviations, along `point` and `layer`.
 
@@ -151,7 +160,7 @@ def simulate(model: Model, targets: Any, seed: int = 0, data: Any = None, condit
 
 def diagnose(data: Any, models: Sequence[Model] = ()) -> xr.DataTree:
     """The paper's diagnostics of one region's residuals and of models for it, as a tree of Datasets."""
-    named = {}
+    named: dict[str, Model] = {}
     for model in map(_model, models):
         named[model.family if model.family not in named else f"{model.family}_{len(named)}"] = model
     return xr.DataTree.from_dict(diagnostics.everything(read_points(data).sorted(), named))

@@ -93,8 +93,8 @@ class Cells:
     def _iso(self, texts: list[str], rows: np.ndarray) -> list[str]:
         """Rewrites 31/01/2016 or 01/31/2016 as 2016-01-31, once some date in the source shows which is meant."""
         matches = [_DAY_AND_MONTH.fullmatch(text) for text in texts]
-        for match in filter(None, matches):
-            if self.day_first is None and max(int(match[1]), int(match[2])) > 12:
+        for match in matches:
+            if match and self.day_first is None and max(int(match[1]), int(match[2])) > 12:
                 self.day_first = int(match[1]) > 12
         for k, match in enumerate(matches):
             if match and (len(match[3]) < 4 or (self.day_first is None and int(match[1]) != int(match[2]))):
@@ -111,12 +111,22 @@ class Cells:
         absent = {*MISSING, *(f"{fill:g}" for fill in FILLS)}
         texts = self._iso(["" if text.lower() in absent else text for text in texts], rows)
         dated = [t if re.match(r"\d{4}([-/.]\d\d?[-/.]\d|\d{4}(T|\s|$|\d{4,6}$))", t) else "" for t in texts]
-        times = pd.to_datetime(dated, format="ISO8601", utc=True, errors="coerce").tz_convert(None).to_numpy("M8[us]", copy=True)
+        times = (
+            pd.to_datetime(dated, format="ISO8601", utc=True, errors="coerce")
+            .tz_convert(None)
+            .to_numpy("M8[us]", copy=True)
+        )
         for k in np.flatnonzero(np.isnat(times)):
             if dated[k] or _NAMED_MONTH.match(texts[k]):
                 parsed = pd.to_datetime(texts[k], utc=True, errors="coerce", yearfirst=bool(dated[k]))
-                swapped = dated[k] and parsed is not pd.NaT and parsed.month != int("0" + re.sub(r"^\d{4}\D?(\d\d?).*", r"\1", dated[k]))
-                times[k] = np.datetime64("NaT") if parsed is pd.NaT or swapped else parsed.tz_convert(None).to_datetime64()
+                swapped = (
+                    dated[k]
+                    and parsed is not pd.NaT
+                    and parsed.month != int("0" + re.sub(r"^\d{4}\D?(\d\d?).*", r"\1", dated[k]))
+                )
+                times[k] = (
+                    np.datetime64("NaT") if parsed is pd.NaT or swapped else parsed.tz_convert(None).to_datetime64()
+                )
             if texts[k] and np.isnat(times[k]):
                 raise self.refuse(rows[k], "time", unique[k], "write dates as YYYY-MM-DD or YYYY-MM-DDThh:mm:ss")
         return times[codes]

@@ -51,18 +51,26 @@ def ingest(request: Request) -> list[Row]:
     with tempfile.TemporaryDirectory() as folder:
         out, few = f"{folder}/store.zarr", len(paths) * request.scaled(4)
         require(write_store(paths, out).points == len(read_points(paths)), "the store does not hold what was read")
-        cases = {"ours": partial(write_store, paths, out, overwrite=True)}
+        cases: dict = {"ours": partial(write_store, paths, out, overwrite=True)}
         try:
             import argopy  # noqa: F401  (it gives Datasets their `argo` accessor)
 
-            cases["peer"] = partial(_peer, paths)  # type: ignore[assignment]
+            cases["peer"] = partial(_peer, paths)
         except ImportError:
             log.warning("argopy is not installed, so there is no peer to compare with; install gpuargo's bench extra")
         times, copies = side_by_side(cases, 3), _copies(paths, Path(folder), 10 * few)
         small, large = (in_fresh_process(ingest_alone, copies[:count], out) for count in (few, 10 * few))
     rows, peer = [], times.get("peer")
     rows += [Row(f"xarray and argopy, {len(paths)} files", peer, "s")] if peer else []
-    rows.append(Row(f"ingest, {len(paths)} files", times["ours"], "s", peer and peer / times["ours"], "times their speed" * bool(peer)))
+    rows.append(
+        Row(
+            f"ingest, {len(paths)} files",
+            times["ours"],
+            "s",
+            peer and peer / times["ours"],
+            "times their speed" * bool(peer),
+        )
+    )
     for key, unit in (("points", "points"), ("seconds", "s"), ("megabytes", "MB")):
         rows.append(Row(f"ingest, {few} files", small[key], unit))
         rows.append(Row(f"ingest, {10 * few} files", large[key], unit, large[key] / small[key], f"times {few} files"))

@@ -13,7 +13,7 @@ from gpuargo.data.export import to_dataset, write_table
 from gpuargo.data.sources import read_points
 from gpuargo.demo import simulated_profiles
 from gpuargo.errors import log
-from gpuargo.likelihood import backends, blocks
+from gpuargo.likelihood import backends
 from gpuargo.likelihood.backends import cpu
 from gpuargo.likelihood.backends.cuda.backend import PATHS, CudaBackend
 from gpuargo.likelihood.backends.cuda.checked import self_check
@@ -30,7 +30,11 @@ KL_POINTS = 3000
 
 
 def points_for(request: Request) -> Points:
-    return read_points(request.inputs) if request.inputs else simulated_profiles(request.scaled(80, 6), request.scaled(250, 20))
+    return (
+        read_points(request.inputs)
+        if request.inputs
+        else simulated_profiles(request.scaled(80, 6), request.scaled(250, 20))
+    )
 
 
 def _peer(points: Points) -> Callable[[], float] | None:
@@ -50,8 +54,13 @@ def _peer(points: Points) -> Callable[[], float] | None:
 
 def _check(points: Points, model: Model, own: Blocks, make: Callable) -> None:
     sample, basis = Blocks(own.index[:: max(1, len(own) // 100)].copy(), own.given), model._basis(points)
-    found, expected = (backend(basis, points.values, sample).scores(model._plan, True) for backend in (make, NumpyBackend))
-    require(all(np.abs(a - b).max() <= 1e-6 * np.abs(b).max() for a, b in zip(found, expected)), "a backend disagrees with numpy")
+    found, expected = (
+        backend(basis, points.values, sample).scores(model._plan, True) for backend in (make, NumpyBackend)
+    )
+    require(
+        all(np.abs(a - b).max() <= 1e-6 * np.abs(b).max() for a, b in zip(found, expected)),
+        "a backend disagrees with numpy",
+    )
 
 
 def _cuda_rows(points: Points, model: Model, name: str, own: Blocks, cpu_seconds: tuple[float, float]) -> list[Row]:
@@ -60,9 +69,14 @@ def _cuda_rows(points: Points, model: Model, name: str, own: Blocks, cpu_seconds
     for path in PATHS:
         _check(points, model, own, make := partial(CudaBackend, path=path))
         backend = make(model._basis(points), points.values, own)
-        cases = {"value": partial(backend.densities, [model._plan], False), "gradient": partial(backend.scores, model._plan, False)}
+        cases: dict = {
+            "value": partial(backend.densities, [model._plan], False),
+            "gradient": partial(backend.scores, model._plan, False),
+        }
         for (what, seconds), on_cpu in zip(side_by_side(cases, 7).items(), cpu_seconds):
-            rows.append(Row(f"{name} {what}, cuda {path}", 1e3 * seconds, "ms", on_cpu / seconds, "times the CPU's speed"))
+            rows.append(
+                Row(f"{name} {what}, cuda {path}", 1e3 * seconds, "ms", on_cpu / seconds, "times the CPU's speed")
+            )
     return rows
 
 
@@ -83,7 +97,13 @@ def _peak_row(own: Blocks, seconds: float) -> Row:
 
     peak = np.median([rate() for _ in range(15)])
     flops = len(own) * (own.size * (own.size + 1) / 2 * PAIR_FLOPS + (2 * own.size) ** 3 / 3 + (2 * own.size) ** 2)
-    return Row("segments value, one thread", flops / seconds / 1e9, "GFLOP/s", flops / seconds / peak, f"of the measured peak, {peak / 1e9:.0f}")
+    return Row(
+        "segments value, one thread",
+        flops / seconds / 1e9,
+        "GFLOP/s",
+        flops / seconds / peak,
+        f"of the measured peak, {peak / 1e9:.0f}",
+    )
 
 
 def likelihood(request: Request) -> list[Row]:
@@ -99,17 +119,27 @@ def likelihood(request: Request) -> list[Row]:
             getattr(built[name], method)(model._moved(model._vector))
 
     methods, share = ("value", "value_and_gradient"), threads()
-    quick = {("segments", m): partial(call, "segments", m, share) for m in methods}
+    quick: dict = {("segments", m): partial(call, "segments", m, share) for m in methods}
     quick |= {("segments", "alone"): partial(call, "segments", "value", 1)}
     quick |= {("segments", "blocks"): partial(lambda: vecchia(points, backend="cpu").blocks(False))}
-    times = side_by_side(quick, 61) | side_by_side({("pointwise", m): partial(call, "pointwise", m, share) for m in methods}, 9)
+    times = side_by_side(quick, 61) | side_by_side(
+        {("pointwise", m): partial(call, "pointwise", m, share) for m in methods}, 9
+    )
     slow = {"fit": partial(api.fit, data, "m3", backend="cpu")} | ({"peer": peer} if (peer := _peer(points)) else {})
     times |= side_by_side(slow, 3)
     rows, theirs, value = [Row("points", len(points))], times.get("peer"), times["segments", "value"]
     rows += [Row("GPBoost likelihood", 1e3 * theirs, "ms")] if theirs else []
     for name, own in built.items():
         alone, both = (times[name, method] for method in methods)
-        rows.append(Row(f"{name} likelihood", 1e3 * alone, "ms", theirs and theirs / alone, "times GPBoost's speed" * bool(theirs)))
+        rows.append(
+            Row(
+                f"{name} likelihood",
+                1e3 * alone,
+                "ms",
+                theirs and theirs / alone,
+                "times GPBoost's speed" * bool(theirs),
+            )
+        )
         rows.append(Row(f"{name} value and gradient", 1e3 * both, "ms", both / alone, "times the value alone"))
         if backends.resolve("auto") == "cuda":
             rows += _cuda_rows(own._sum.points, model, name, own._sum.blocks(False)[0], (alone, both))
@@ -118,7 +148,13 @@ def likelihood(request: Request) -> list[Row]:
         Row("building the blocks", 1e3 * build, "ms", build / value, "segments likelihoods"),
         Row("segments likelihood, one thread", 1e3 * single, "ms", single / value, f"times the time on {share}"),
         _peak_row(built["segments"]._sum.blocks(False)[0], single),
-        Row("m3 fit, with set-up, m2 and errors", times["fit"], "s", theirs and times["fit"] / theirs, "GPBoost likelihoods" * bool(theirs)),
+        Row(
+            "m3 fit, with set-up, m2 and errors",
+            times["fit"],
+            "s",
+            theirs and times["fit"] / theirs,
+            "GPBoost likelihoods" * bool(theirs),
+        ),
         Row("m3 fit, evaluations", fit.evaluations, meaning="converged" if fit.converged else "NOT converged"),
         Row("m3 fit, log-likelihood", fit.loglik),
         Row("m3 fit, peak memory", _fit_memory(points), "MB"),
@@ -129,11 +165,17 @@ def accuracy(request: Request) -> list[Row]:
     """KL divergence from the exact model, which for any Vecchia approximation is the gap in log-density at zero."""
     points = points_for(request).sorted()
     model, heads = api.fit(points, "m3", backend="cpu").model, points.heads
-    order = np.argsort(sphere.distance_km(heads.latitude, heads.longitude, sphere.centroid(heads.latitude, heads.longitude)))
+    order = np.argsort(
+        sphere.distance_km(heads.latitude, heads.longitude, sphere.centroid(heads.latitude, heads.longitude))
+    )
     sample = points.profiles(order[: max(1, np.searchsorted(points.counts[order].cumsum(), KL_POINTS))])
     sample = sample.with_values(0 * sample.values)
-    choices = {"exact": ("exact", 1), "segments": ("segments", 1)} | {f"pointwise, {n}": ("pointwise", n) for n in (10, 30, 60)}
-    cases = {name: partial(vecchia(sample, *choice, backend="cpu").value, model) for name, choice in choices.items()}
+    choices = {"exact": ("exact", 1), "segments": ("segments", 1)} | {
+        f"pointwise, {n}": ("pointwise", n) for n in (10, 30, 60)
+    }
+    cases = {name: partial(vecchia(sample, *choice, "cpu").value, model) for name, choice in choices.items()}
     values, times = {name: case() for name, case in cases.items()}, side_by_side(cases, 5)
-    rows = [Row(name, 1e3 * times[name], "ms", values["exact"] - values[name], "KL divergence from exact") for name in cases]
+    rows = [
+        Row(name, 1e3 * times[name], "ms", values["exact"] - values[name], "KL divergence from exact") for name in cases
+    ]
     return [Row("points, in the central profiles", len(sample)), *rows]

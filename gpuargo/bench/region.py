@@ -31,13 +31,19 @@ def predict(request: Request) -> list[Row]:
         require(np.isfinite(mean).all() and (sd > 0).all(), "a prediction is not finite")
     times, few = side_by_side(cases, 3), min(cases)
     rows = [Row(f"{n:,} targets", times[n], "s", times[n] / times[few], f"times {few:,}") for n in cases]
-    return rows + [Row(f"{n:,} targets, working memory", memory[n], "MB", memory[n] / memory[few], f"times {few:,}") for n in cases]
+    return rows + [
+        Row(f"{n:,} targets, working memory", memory[n], "MB", memory[n] / memory[few], f"times {few:,}") for n in cases
+    ]
 
 
 def region(request: Request) -> list[Row]:
     """At the profile nearest the middle of the data."""
     points = points_for(request)
-    middle = points[sphere.distance_km(points.latitude, points.longitude, sphere.centroid(points.latitude, points.longitude)).argmin(keepdims=True)]
+    middle = points[
+        sphere.distance_km(
+            points.latitude, points.longitude, sphere.centroid(points.latitude, points.longitude)
+        ).argmin(0, keepdims=True)
+    ]
     centre = float(middle.latitude[0]), float(middle.longitude[0])
     distance, window = sphere.distance_km(points.latitude, points.longitude, centre), window_km(REGION_KM)
     wide, own = points[distance <= WIDEST * window], points[distance <= REGION_KM]
@@ -46,7 +52,9 @@ def region(request: Request) -> list[Row]:
         return MeanField.fit(wide, method, True, centre, window).remove(own, True)[0].observed()
 
     left = residuals("yarger")
-    times = side_by_side({method: partial(residuals, method) for method in METHODS} | {"m3": partial(api.fit, left, "m3")}, 3)
+    times = side_by_side(
+        {method: partial(residuals, method) for method in METHODS} | {"m3": partial(api.fit, left, "m3")}, 3
+    )
     times["m4"], fit = once(partial(api.fit, left, "m4"))
     require(np.isfinite(fit.loglik), "the m4 fit is not finite")
     names = {method: f"{method} mean" for method in METHODS} | {"m3": "m3 fit", "m4": "m4 fit"}

@@ -39,7 +39,8 @@ def sweep_alone(path: str, out: str, workers: int) -> dict:
 def _job(folder: Path, points: Points | None, centres: list, radius_km: float, models: list[str], least: int) -> str:
     if points is not None:
         write_table(to_dataset(points), folder / "points.parquet")
-    text = f"[data]\ninput = ['points.parquet']\n[regions]\ncentres = {centres}\nradius_km = {radius_km}\nmin_profiles = {least}\n"
+    text = f"[data]\ninput = ['points.parquet']\n[regions]\ncentres = {centres}\nradius_km = {radius_km}\n"
+    text += f"min_profiles = {least}\n"
     (job := folder / "job.toml").write_text(f"{text}[fit]\nmodels = {models}\nbackend = 'cpu'\n")
     return str(job)
 
@@ -68,11 +69,18 @@ def _plot(series: dict[str, Series], path: Path) -> None:
         x = np.array(list(found))
         for ax, key, label in zip(axes[:, column], ("seconds", "megabytes"), ("Time (s)", "Peak memory (MB)")):
             ax.plot(x, y := [entry[key] for entry in found.values()], "o-", color="#0060a0", label="measured")
-            ax.set(xscale="log", xlabel=name, ylabel=label, **({"yscale": "log"} if key == "seconds" else {"ylim": (0, 1.2 * max(y))}))
+            ax.set(
+                xscale="log",
+                xlabel=name,
+                ylabel=label,
+                **({"yscale": "log"} if key == "seconds" else {"ylim": (0, 1.2 * max(y))}),
+            )
             ax.set_xticks(x, [f"{n:,}" for n in x])
             ax.set_xticks([], minor=True)
             if key == "seconds":
-                ax.plot(x, y[-1] * (x / x[-1]) ** (-1 if column == 2 else 1), ":", color="#777777", label="proportional")
+                ax.plot(
+                    x, y[-1] * (x / x[-1]) ** (-1 if column == 2 else 1), ":", color="#777777", label="proportional"
+                )
     axes[0, 0].legend(frameon=False)
     path.write_bytes(render(figure, path.suffix[1:] or "png"))
 
@@ -95,16 +103,32 @@ def scaling(request: Request) -> list[Row]:
                 by_workers[workers] = _sweep(job, folder / f"workers-{workers}", workers, len(centres))
         for regions in (request.scaled(100, 2), request.scaled(500, 4), request.scaled(2500, 8)):
             by_regions[regions] = _sweep(_tiny_job(folder, regions), folder / f"regions-{regions}", cores, regions)
-    series = {"Points in one region": by_points, "Tiny regions (memory: the driver's)": by_regions, "Single-threaded workers": by_workers}
+    series = {
+        "Points in one region": by_points,
+        "Tiny regions (memory: the driver's)": by_regions,
+        "Single-threaded workers": by_workers,
+    }
     _plot(series, request.plot)
     rows = []
-    names = "set-up and gradient, {:,} points", "sweep, {:,} tiny regions", f"sweep of {len(centres)} real-size regions, {{}} workers"
+    names = (
+        "set-up and gradient, {:,} points",
+        "sweep, {:,} tiny regions",
+        f"sweep of {len(centres)} real-size regions, {{}} workers",
+    )
     for name, found in zip(names, series.values()):
         for n, entry in found.items():
             ratio, meaning = entry["seconds"] / next(iter(found.values()))["seconds"], "time"
             if found is by_workers:
                 ratio, meaning = 1 / ratio, "speed"
-            rows.append(Row(name.format(n), entry["seconds"], "s", ratio, f"times the first's {meaning}; {entry['megabytes']:.0f} MB"))
+            rows.append(
+                Row(
+                    name.format(n),
+                    entry["seconds"],
+                    "s",
+                    ratio,
+                    f"times the first's {meaning}; {entry['megabytes']:.0f} MB",
+                )
+            )
     return rows
 
 
@@ -128,6 +152,9 @@ def driver(request: Request) -> list[Row]:
 
 
 def startup(_: Request) -> list[Row]:
-    cases = {"ours": partial(_command, "-m", "gpuargo", "--help"), "theirs": partial(_command, "-c", "import xarray, distributed")}
+    cases = {
+        "ours": partial(_command, "-m", "gpuargo", "--help"),
+        "theirs": partial(_command, "-c", "import xarray, distributed"),
+    }
     ours, theirs = side_by_side(cases, 7).values()
     return [Row("import xarray, distributed", theirs, "s"), Row("gpuargo --help", ours, "s", ours / theirs, "of that")]

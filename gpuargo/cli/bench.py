@@ -29,7 +29,9 @@ def bench(
     suite = inputs.pop(0) if inputs and inputs[0] in SUITES else SUITES[0]
     if inputs and suite in ("scaling", "driver", "startup"):
         raise InputError(f"the {suite} suite simulates its own data; leave out {inputs[0]}")
-    module = {"accuracy": "likelihood", "predict": "region", "driver": "scaling", "startup": "scaling"}.get(suite, suite)
+    module = {"accuracy": "likelihood", "predict": "region", "driver": "scaling", "startup": "scaling"}.get(
+        suite, suite
+    )
     with resources.limits(threads):
         rows = getattr(import_module(f"gpuargo.bench.{module}"), suite)(Request(inputs, size, plot))
         if as_json:

@@ -46,14 +46,19 @@ def _region(inputs: list[str], qc: str, lat: float | None, lon: float | None, ra
         raise InputError("a region needs both --lat and --lon")
     radius = 900.0 if radius_km is None else radius_km
     if not (abs(lat) <= 90 and abs(lon) <= 360 and 0 < radius < float("inf")):
-        raise InputError(f"--lat {lat:g} --lon {lon:g} --radius-km {radius:g}: give a latitude from -90 to 90, a longitude from -360 to 360 and a radius above 0")
+        raise InputError(
+            f"--lat {lat:g} --lon {lon:g} --radius-km {radius:g}: give a latitude from -90 to 90, "
+            "a longitude from -360 to 360 and a radius above 0"
+        )
     if len(inputs) == 1 and is_store(inputs[0]):
         points = Store(inputs[0]).near((lat, lon), radius)
     else:
         points = read_points(inputs, qc)
         points = points[sphere.distance_km(points.latitude, points.longitude, (lat, lon)) <= radius]
     if not len(points):
-        raise InputError(f"{inputs[0]} has no data within {radius:g} km of {sphere.place_name(lat, lon)}; widen the radius")
+        raise InputError(
+            f"{inputs[0]} has no data within {radius:g} km of {sphere.place_name(lat, lon)}; widen the radius"
+        )
     return points
 
 
@@ -65,7 +70,9 @@ def _in_paper_symbols(result: Any) -> str:
     spec, errors, rows = result.model.to_dict(), dict(leaves(result.standard_errors)), []
     for symbol, path, factor, power in paper_symbols(spec):
         value, error = get(spec, path), errors.get(path, float("nan"))
-        rows.append([symbol, f"{factor * value**power:.5g}", f"{factor * value ** (power - 1) * error:.2g}".replace("nan", "-")])
+        rows.append(
+            [symbol, f"{factor * value**power:.5g}", f"{factor * value ** (power - 1) * error:.2g}".replace("nan", "-")]
+        )
     note = "In the paper's symbols: per Earth radius and per 2000 dbar; errors of products hold the ranges fixed."
     return f"{note}\n{text_table(['symbol', 'estimate', 'error'], rows)}"
 
@@ -109,7 +116,9 @@ def fit(
         print(result, *([_in_paper_symbols(result)] if result.model.family != "m4" else []), sep="\n\n")
 
 
-def _from_model(path: str, data: list[str] | None, mean: Path | None, targets: Any, layers: list, backend: str, **options: Any) -> Any:
+def _from_model(
+    path: str, data: list[str] | None, mean: Path | None, targets: Any, layers: list, backend: str, **options: Any
+) -> Any:
     from gpuargo.data.mean.field import MeanField
     from gpuargo.data.sources import read_points
     from gpuargo.inference.fit import check_residuals
@@ -137,7 +146,9 @@ def predict(
     mean: Annotated[Path | None, Option(help="With a model file: a mean field to add back.")] = None,
     layers: Layers = None,
     time: Time = None,
-    missing_salinity: Annotated[bool, Option("--missing-salinity", help="Only at the rows that lack salinity.")] = False,
+    missing_salinity: Annotated[
+        bool, Option("--missing-salinity", help="Only at the rows that lack salinity.")
+    ] = False,
     conditioning: Annotated[str, Option(help="windows, profiles (the paper's rule) or exact.")] = "windows",
     profiles: Annotated[int | None, Option(help="How many nearest profiles. Default: 5, or 24 for m4.")] = None,
     backend: Backend = "auto",
@@ -161,7 +172,9 @@ def predict(
     if missing_salinity and not len(points := points[np.isnan(points.values[:, 1])]):
         raise InputError(f"{targets} has salinity in every row; empty the cells that should be predicted")
     if time:
-        points = replace(points, time=Cells("--time", lambda _: "the value").times(np.array([time], object)).repeat(len(points)))
+        points = replace(
+            points, time=Cells("--time", lambda _: "the value").times(np.array([time], object)).repeat(len(points))
+        )
     options = {"conditioning": conditioning, "profiles": profiles}
     if is_url(source) or Path(source).is_dir():
         if data or mean:
@@ -207,7 +220,9 @@ def doctor() -> None:
         print(f"CuPy        {device.import_cupy().__version__}")
         found = device.probe()
     except device.NoDevice as reason:
-        print(f"GPU         none: {reason}\nSelf-check  not run\nBackend     auto means cpu\nFor a GPU   {device.INSTALL}")
+        print(
+            f"GPU         none: {reason}\nSelf-check  not run\nBackend     auto means cpu\nFor a GPU   {device.INSTALL}"
+        )
         return
     print(f"Driver      {found.driver}\nGPU         {found.name}, compute capability {found.compute_capability}")
     try:

@@ -38,7 +38,9 @@ def _job(path: Path, backend: str | None, evaluate: dict[str, Any] | None = None
     return validate(Job, plain, "the command line")
 
 
-def _sweep(job: Any, out: str, workers: int | None, scheduler: str | None, retry_failed: bool = False, closing: Any = None) -> None:
+def _sweep(
+    job: Any, out: str, workers: int | None, scheduler: str | None, retry_failed: bool = False, closing: Any = None
+) -> None:
     from gpuargo.sweep.driver import sweep as drive
     from gpuargo.sweep.results import load_results
     from gpuargo.sweep.run import describe_status
@@ -94,7 +96,9 @@ def evaluate(
     _sweep(_job(job, backend, {"withhold": withhold, "fraction": fraction, "seed": seed}), out, workers, scheduler)
 
 
-def demo(out: Out = "demo-run", workers: Workers = None, scheduler: Scheduler = None, backend: JobBackend = None) -> None:
+def demo(
+    out: Out = "demo-run", workers: Workers = None, scheduler: Scheduler = None, backend: JobBackend = None
+) -> None:
     """Simulate a basin from a known m3, sweep it, and compare."""
     import tempfile
 
@@ -161,7 +165,10 @@ def map_(
     opened = Run(run)
     cf.check_output(out)
     flags = {"model": model, "grid_degrees": grid_degrees, "time": time, "max_distance_km": max_distance_km}
-    given = flags | {"pressures": pressures and numbers("--pressures", pressures), "layers": parse_layers(layers) or None}
+    given = flags | {
+        "pressures": pressures and numbers("--pressures", pressures),
+        "layers": parse_layers(layers) or None,
+    }
     plain = (opened.manifest["job"]["map"] or {}) | {key: value for key, value in given.items() if value is not None}
     options = validate(Map, plain, "the command line")
     if estimates:

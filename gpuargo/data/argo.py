@@ -152,6 +152,7 @@ def _screen(source: _Source, qc: str, ordinal: int, tally: Tally) -> Batch:
 
     platform = source.cells.labels(_strings(source.fields["PLATFORM_NUMBER"], 1).astype(object))
     cycle = np.nan_to_num(source.numbers("CYCLE_NUMBER")[:, 0], nan=9999).astype(np.int64)
+    # The label reads as the WMO number, four digits of cycle, and 1 if descending.
     profile = (platform * 10_000 + cycle) * 10 + source.has("DIRECTION", b"D", b"A")[:, 0]
     # Delayed mode wins; then a core file over a synthetic one; then the first met.
     mode = source.mode("TEMP")[:, 0]
@@ -173,11 +174,13 @@ def _screen(source: _Source, qc: str, ordinal: int, tally: Tally) -> Batch:
 
 
 def screen(variables: Mapping, cells: Cells, qc: str, ordinal: int, tally: Tally) -> Batch:
-    """The good levels of a source. `ordinal` is its place among the inputs; profiles are labelled WMO, cycle, 0 or 1."""
+    """The good levels of a source. `ordinal` is its place among the inputs."""
     try:
         with np.errstate(invalid="ignore"):
             return _screen(_Source(variables, cells), qc, ordinal, tally)
     except InputError:
         raise
     except (ValueError, IndexError, TypeError) as error:
-        raise InputError(f"{cells.source} does not have the layout of Argo profiles ({error}); fetch it again") from None
+        raise InputError(
+            f"{cells.source} does not have the layout of Argo profiles ({error}); fetch it again"
+        ) from None

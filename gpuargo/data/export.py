@@ -35,7 +35,9 @@ def to_dataset(points: Points, **pairs: np.ndarray) -> xr.Dataset:
     if points.float_id is not None:
         columns["float_id"] = _labels(points.float_id, points.names)
     units = {name: CF_UNITS.get(name.split("_")[0]) for name in columns}
-    return xr.Dataset({name: ("point", c, {"units": units[name]} if units[name] else {}) for name, c in columns.items()})
+    return xr.Dataset(
+        {name: ("point", c, {"units": units[name]} if units[name] else {}) for name, c in columns.items()}
+    )
 
 
 def spreadsheet_text(value: Any) -> Any:
@@ -71,7 +73,9 @@ def strict_json(value: Any) -> str:
     return json.dumps(json.loads(json.dumps(value), parse_constant=lambda _: None), indent=2)
 
 
-def layers_dataset(heads: Points, layers: Sequence[tuple], quantities: Sequence[str], **arrays: np.ndarray) -> xr.Dataset:
+def layers_dataset(
+    heads: Points, layers: Sequence[tuple], quantities: Sequence[str], **arrays: np.ndarray
+) -> xr.Dataset:
     """`arrays` are (places, layers, quantities), keyed by the suffix of their variables' names."""
     places = to_dataset(heads).drop_vars([*VARIABLES, "pressure", "profile"])
     units = CF_UNITS | {"heat_content": "GJ m-2"}

@@ -36,7 +36,9 @@ def _to_rows(points: Points, rank: np.ndarray | int) -> np.ndarray:
 
 def _to_points(rows: np.ndarray) -> Points:
     values, time = np.column_stack([rows[name] for name in VARIABLES]), rows["time"].view("M8[ns]")
-    return Points(rows["latitude"], rows["longitude"], rows["pressure"], values, rows["profile"], time, rows["float_id"])
+    return Points(
+        rows["latitude"], rows["longitude"], rows["pressure"], values, rows["profile"], time, rows["float_id"]
+    )
 
 
 class _Spill:
@@ -153,7 +155,12 @@ def _build(found: Iterable[Batch], root: Path, summary: Summary, name: str, extr
     summary.points, summary.profiles = int(count.sum()), len(count)
     tile = store.tile_of(profiles.latitude, profiles.longitude)
     sizes = np.bincount(tile + 1, count, store.TILE_ROWS * store.TILE_COLUMNS + 1).astype(np.int64)
-    index = {"latitude": profiles.latitude, "longitude": profiles.longitude, "count": count, "tile_start": sizes.cumsum()}
+    index = {
+        "latitude": profiles.latitude,
+        "longitude": profiles.longitude,
+        "count": count,
+        "tile_start": sizes.cumsum(),
+    }
     if "time" in spill.columns:
         index["time"] = _to_rows(profiles, 0)["time"]
     attributes = {"gpuargo_store": store.FORMAT_VERSION, "gpuargo_version": __version__, "points": summary.points}
@@ -161,7 +168,9 @@ def _build(found: Iterable[Batch], root: Path, summary: Summary, name: str, extr
     _describe(root, spill.columns, index, attributes)
 
 
-def write_store(found: Iterable[Batch], out: str, summary: Summary, name: str, overwrite: bool = False, **extra: Any) -> None:
+def write_store(
+    found: Iterable[Batch], out: str, summary: Summary, name: str, overwrite: bool = False, **extra: Any
+) -> None:
     """The store appears under its name only when it is whole."""
     folder = Folder(out)
     if folder.names() or (not folder.remote and Path(folder.location).is_file()):

@@ -66,7 +66,9 @@ def _read_modern(path: str) -> dict[str, np.ndarray]:
         variables = {name: variable for name, variable in file.variables.items() if _wanted(name)}
         for name, variable in variables.items():
             if math.prod(variable.shape) > MAX_ELEMENTS:
-                raise ValueError(f"{name} declares the shape {variable.shape}, over the limit of {MAX_ELEMENTS:,} values")
+                raise ValueError(
+                    f"{name} declares the shape {variable.shape}, over the limit of {MAX_ELEMENTS:,} values"
+                )
         return {name: _plain(name, np.asarray(v[...]), v.__dict__) for name, v in variables.items()}
 
 

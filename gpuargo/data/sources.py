@@ -59,7 +59,7 @@ def _walk(path: Path) -> Iterator[Path]:
 def expand_paths(inputs: Iterable[str | os.PathLike]) -> list[str]:
     """Folders and globs as their files, each once and in a fixed order."""
     found: set[str] = set()
-    for given in map(os.fspath, inputs):
+    for given in [os.fspath(path) for path in inputs]:
         if is_url(given):
             found.add(given)
             continue

@@ -9,7 +9,7 @@ import zlib
 from collections.abc import Iterator
 from itertools import chain, islice
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
@@ -55,8 +55,10 @@ def _lines(text: IO[str], path: Path) -> Iterator[str]:
         yield line.rstrip("\x1a")
 
 
-def _rows(lines: Iterator[str] | list[str], separator: str) -> "csv._reader":
-    return csv.reader((line.strip() for line in lines) if separator == " " else lines, delimiter=separator, skipinitialspace=True)
+def _rows(lines: Iterator[str] | list[str], separator: str) -> Any:
+    return csv.reader(
+        (line.strip() for line in lines) if separator == " " else lines, delimiter=separator, skipinitialspace=True
+    )
 
 
 def _find_header(head: list[str], path: Path) -> tuple[int, str, list[str]]:
@@ -101,7 +103,11 @@ def _pieces(text: IO[str], path: Path, cells: Cells) -> Iterator[dict[str, np.nd
             continue
         line = skipped + 1 + reader.line_num
         if len(row) != len(header):
-            if len(row) < needed or "".join(row[len(header) :]).strip() or (separator == " " and len(row) < len(header)):
+            if (
+                len(row) < needed
+                or "".join(row[len(header) :]).strip()
+                or (separator == " " and len(row) < len(header))
+            ):
                 raise InputError(
                     f"{path}, line {line} has {len(row)} cells where the header has {len(header)}; check it for a "
                     "cut-off line, a note, or decimal commas in a comma-separated file"

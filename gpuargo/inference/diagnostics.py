@@ -77,7 +77,10 @@ def by_depth(points: Points, models: Mapping[str, Model], centre: Centre) -> xr.
     same levels, nugget included, and smoothed by the same kernel, so the two compare on any sampling.
     """
     points = points[~np.isnan(points.values).any(1)]
-    grid, left = np.arange(10, MAX_PRESSURE, 20), points.each_row(points.starts + points.counts) - np.arange(len(points))
+    grid, left = (
+        np.arange(10, MAX_PRESSURE, 20),
+        points.each_row(points.starts + points.counts) - np.arange(len(points)),
+    )
     moments = np.full((len(STENCILS), 1 + len(models), len(grid), 2, 2), np.nan)
     for order, stencil in enumerate(map(np.array, STENCILS)):
         rows = np.flatnonzero(left > order)[:, None] + np.arange(order + 1)
@@ -116,16 +119,28 @@ def sections(model: Model, centre: Centre, reference_dbar: float = 300.0) -> xr.
     reach = 4 * (spec.get("range_km") or np.median([part["range_east_km"] for part in spec["ocean"]]))
     offset, pressure = np.linspace(-1, 1, 41) * min(reach, 1500.0), np.linspace(0, MAX_PRESSURE, 81)
     degrees = offset / sphere.KM_PER_DEGREE
-    latitude, longitude = np.clip(centre[0] + degrees, -90, 90), centre[1] + degrees / max(np.cos(np.radians(centre[0])), 0.05)
+    latitude, longitude = (
+        np.clip(centre[0] + degrees, -90, 90),
+        centre[1] + degrees / max(np.cos(np.radians(centre[0])), 0.05),
+    )
     reference, sd, correlation = Points.at(*centre, reference_dbar), [], []
     for lat, lon in ((latitude, centre[1]), (centre[0], longitude)):
         plane = Points.at(lat, lon, pressure[:, None])
         own, scale = (_sd_and_correlation(model._colocated(points))[0] for points in (plane, reference))
         sd.append(own)
-        correlation.append(np.einsum("nii->ni", model._between(plane, reference)[:, :, 0]) / np.maximum(own * scale, 1e-300))
+        correlation.append(
+            np.einsum("nii->ni", model._between(plane, reference)[:, :, 0]) / np.maximum(own * scale, 1e-300)
+        )
     dimensions, shape = ("direction", "pressure", "offset", "variable"), (2, len(pressure), len(offset), 2)
-    coordinates = {"direction": ["latitude", "longitude"], "variable": list(VARIABLES), "offset": ("offset", offset, {"units": "km"})}
-    coordinates |= {"pressure": ("pressure", pressure, _DBAR), "degrees": (("direction", "offset"), [latitude, longitude])}
+    coordinates: dict = {
+        "direction": ["latitude", "longitude"],
+        "variable": list(VARIABLES),
+        "offset": ("offset", offset, {"units": "km"}),
+    }
+    coordinates |= {
+        "pressure": ("pressure", pressure, _DBAR),
+        "degrees": (("direction", "offset"), [latitude, longitude]),
+    }
     variables = {"sd": (dimensions, np.reshape(sd, shape)), "correlation": (dimensions, np.reshape(correlation, shape))}
     return xr.Dataset(variables, coordinates, {"reference_dbar": reference_dbar})
 

@@ -1,6 +1,6 @@
 """Withholding profiles, and scoring models and baselines on them."""
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -27,7 +27,7 @@ def _lots(heads: Points, withhold: str, seed: int) -> np.ndarray:
 
 
 def withheld(points: Points, region: Points, withhold: str, fraction: float, seed: int) -> np.ndarray:
-    """Which rows of sorted `points` to withhold: `fraction` of the region's profiles or floats, and the like outside."""
+    """Which rows of sorted `points` to withhold: `fraction` of the region's, and a like share outside it."""
     lots = np.unique(_lots(region.heads, withhold, seed))
     if len(lots) < 2:
         raise InputError(f"there are too few {withhold} to withhold some and fit the rest")
@@ -40,11 +40,13 @@ def _spread_at(points: Points, pressure: np.ndarray) -> np.ndarray:
 
 
 def _copy_nearest(train: Points, test: Points, skip: int) -> np.ndarray:
-    """Each test profile as the nearest training profile, of the same year if there is one. `skip` passes over itself."""
+    """Each test profile as the nearest training profile, of its year if there is one. `skip` passes over itself."""
     values = np.zeros((len(test), 2))
     for i in range(2):
         own = train[~np.isnan(train.values[:, i])]
-        places = [np.column_stack([profile_coordinates(h, False), OTHER_YEAR_KM * h.year]) for h in (own.heads, test.heads)]
+        places = [
+            np.column_stack([profile_coordinates(h, False), OTHER_YEAR_KM * h.year]) for h in (own.heads, test.heads)
+        ]
         nearest = KDTree(places[0]).query(places[1], [min(skip + 1, len(own.starts))])[1][:, 0]
         for start, count, k in zip(test.starts, test.counts, nearest):
             source, rows = slice(own.starts[k], own.starts[k] + own.counts[k]), slice(start, start + count)
@@ -64,23 +66,9 @@ def predictions(predictor: str | Model, train: Points, test: Points, backend: st
     return levelwise.predict(predictor, train, test)
 
 
-def _heat_scores(model: Model, train: Points, test: Points, backend: str, background: Any) -> list[np.ndarray]:
-    found = []
-    for layer in layers.LAYERS:
-        chosen, measured = layers.measured_columns(test, layer)
-        errors = sd = np.zeros(0)
-        if len(chosen):
-            pressure, widths = layers.quadrature(layer)
-            nodes = layers.columns(test.heads[chosen], pressure)
-            base = background(nodes) if background else None
-            truth = (layers.functionals(nodes, widths, base)[:, -1] * measured).sum(1)
-            mean, spread = layers.predict_layer(model, train, test.heads[chosen], layer, base, backend)
-            errors, sd = truth - mean[:, -1], spread[:, -1]
-        found.append(scores.score(errors, sd)[:, 0])
-    return found
-
-
-def evaluate(predictor: str | Model, train: Points, test: Points, backend: str = "auto", background: Any = None) -> dict[str, list]:
+def evaluate(
+    predictor: str | Model, train: Points, test: Points, backend: str = "auto", background: Callable | None = None
+) -> dict[str, list]:
     """Scores as nested lists, each with METRICS first. `background` gives the mean field at points, if there is one."""
     mean, sd = predictions(predictor, train, test, backend)
     errors, layer = test.values - mean, scores.layer_of(test.pressure)
@@ -91,5 +79,6 @@ def evaluate(predictor: str | Model, train: Points, test: Points, backend: str =
     if isinstance(predictor, Model):
         mean, sd = krige(predictor, train, test, backend=backend, private=test.with_values(test.values * [1, np.nan]))
         found["salinity_given_temperature"] = scores.score(test.values[:, 1] - mean[:, 1], sd[:, 1])[:, 0]
-        found["heat_content"] = np.stack(_heat_scores(predictor, train, test, backend, background), 1)
+        heat = [layers.heat_errors(predictor, train, test, layer, background, backend) for layer in layers.LAYERS]
+        found["heat_content"] = np.hstack([scores.score(*pair) for pair in heat])
     return {name: array.tolist() for name, array in found.items()}

@@ -11,7 +11,7 @@ import numpy as np
 
 from gpuargo.display import Tabular
 from gpuargo.errors import InputError, RunError, require_choice
-from gpuargo.inference import start, fit_m4
+from gpuargo.inference import fit_m4, start
 from gpuargo.inference.optimise import Objective, Summit, climb, finish
 from gpuargo.inference.settings import FitSettings
 from gpuargo.likelihood.backends import device_name

@@ -18,20 +18,27 @@ from gpuargo.models.spacetime import MIXING
 from gpuargo.points import VARIABLES, Points
 
 KNOTS = [0.0, 150.0, 600.0, 2000.0]
-# Eddies, large scales and fine structure: share of the spread, range in km and in days, and total warp.
-OCEAN = ((0.6, 110.0, 30.0, 4.5), (0.45, 500.0, 150.0, 9.0), (0.4, 60.0, 15.0, 36.0))
+# Each component's share of the spread (along the splines), northward range in km, range in days, and total warp.
+OCEAN = (
+    (np.array([0.45, 0.6, 0.7, 0.7, 0.7, 0.7]), 90.0, 35.0, 4.5),  # eddies
+    (np.array([0.35, 0.35, 0.35, 0.35, 0.35, 0.35]), 220.0, 90.0, 9.0),  # large scales
+    (np.array([0.35, 0.4, 0.4, 0.4, 0.4, 0.4]), 55.0, 20.0, 30.0),  # fine structure
+    (np.array([0.65, 0.3, 0.0, 0.0, 0.0, 0.0]), 180.0, 35.0, 9.0),  # the mixed layer
+)
 NEIGHBOURS, CANDIDATES = 16, 150
 # One in so many: of the Vecchia blocks; of the levels, predicted from any profiles; and from other floats alone.
 VECCHIA_EVERY, ANY_EVERY, OTHER_EVERY = 3, 8, 2
 MAX_TARGETS, PLENTY_OF_BLOCKS = 20_000, 1000
 # Prior standard deviations. They are tight because a composite likelihood counts each observation several times.
-PRIOR_SD = {"mixing": 0.15, "step": 0.09, "log": 0.3, "aspect": 0.12, "drift": 1.5, "shape": 0.15, "nugget": 1.0}
+PRIOR_SD = {"mixing": 0.15, "step": 0.09, "log": 0.4, "aspect": 0.3, "drift": 1.5, "shape": 0.15, "nugget": 1.0}
 TOLERANCE = 0.05
 
 
-def _part(share: float, warp: float, correlation: float) -> dict:
+def _part(share: np.ndarray | float, warp: float, correlation: float) -> dict:
     curves = {"tt": share, "st": share * correlation, "ss": share * (1 - correlation**2) ** 0.5}
-    return {"warp": [warp / 3] * 3, "vertical_shape": 0.8} | {name: [x] * (len(KNOTS) + 2) for name, x in curves.items()}
+    return {"warp": [warp / 3] * 3, "vertical_shape": 0.8} | {
+        name: (x * np.ones(len(KNOTS) + 2)).tolist() for name, x in curves.items()
+    }
 
 
 def first_guess(points: Points) -> dict:
@@ -41,13 +48,15 @@ def first_guess(points: Points) -> dict:
         depths, values = spread_by_depth(points, i, 40)
         spread[v] = np.exp(np.interp(pressure, depths, np.log(values))).tolist()
     still = {"drift_east": 0.0, "drift_north": 0.0, "horizontal_shape": 0.5}
+    centre = sphere.centroid(points.heads.latitude, points.heads.longitude)
+    zonal = 1.2 + 3.5 * float(np.exp(-((centre[0] / 12) ** 2)))  # Anomalies stretch along the equator.
     ocean = [
-        _part(share, warp, 0.3) | {"range_east_km": km, "range_north_km": 0.8 * km, "range_days": days} | still
+        _part(share, warp, 0.3) | {"range_east_km": zonal * km, "range_north_km": km, "range_days": days} | still
         for share, km, days, warp in OCEAN
     ]
     return {
         "family": "m4",
-        "centre": list(sphere.centroid(points.heads.latitude, points.heads.longitude)),
+        "centre": list(centre),
         "spread": spread,
         "knots": KNOTS,
         "nugget": dict.fromkeys(VARIABLES, 1e-3),
@@ -69,9 +78,13 @@ def _prior(objective: Objective) -> Prior:
     precision = np.zeros((len(free), len(free)))
     for k, p in enumerate(free):
         key, before = p.path[2] if len(p.path) > 2 else "nugget", free[k - 1].path
-        kind = next((kind for kind in ("nugget", "drift", "shape") if kind in key), "mixing" if key in MIXING else "log")
+        kind = next(
+            (kind for kind in ("nugget", "drift", "shape") if kind in key), "mixing" if key in MIXING else "log"
+        )
         precision[k, k] = PRIOR_SD[kind] ** -2
-        if k and (kind == "mixing" and before[:3] == p.path[:3] or (before[-1], key) == ("range_east_km", "range_north_km")):
+        if k and (
+            kind == "mixing" and before[:3] == p.path[:3] or (before[-1], key) == ("range_east_km", "range_north_km")
+        ):
             tie = PRIOR_SD["step" if kind == "mixing" else "aspect"]
             precision[k - 1 : k + 1, k - 1 : k + 1] += np.array([[1, -1], [-1, 1]]) / tie**2
     return Prior(objective.position(objective.template), precision)

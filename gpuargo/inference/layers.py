@@ -1,6 +1,6 @@
 """Integrals over depth: layer means and heat content, with errors from the joint covariance of a whole column."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +9,7 @@ from gpuargo.errors import InputError
 from gpuargo.inference.predict import Kriger, aligned, paired
 from gpuargo.likelihood.blocks import sample_levels
 from gpuargo.models.model import Model
-from gpuargo.points import MAX_PRESSURE, Points
+from gpuargo.points import MAX_PRESSURE, Points, changes
 
 LAYERS = ((0.0, 700.0), (700.0, 2000.0))
 QUANTITIES = ("temperature", "salinity", "heat_content")
@@ -47,8 +47,14 @@ def heat_per_dbar(points: Points, values: np.ndarray) -> np.ndarray:
 
 def functionals(nodes: Points, widths: np.ndarray, background: np.ndarray | None) -> np.ndarray:
     """(columns, QUANTITIES, levels * 2): weights that turn a column's residuals into each quantity's anomaly."""
-    base = np.tile(REFERENCE, (len(nodes), 1)) if background is None else np.where(np.isnan(background), REFERENCE, background)
-    slopes = [(heat_per_dbar(nodes, base + step) - heat_per_dbar(nodes, base - step)) / 0.02 for step in 0.01 * np.eye(2)]
+    base = (
+        np.tile(REFERENCE, (len(nodes), 1))
+        if background is None
+        else np.where(np.isnan(background), REFERENCE, background)
+    )
+    slopes = [
+        (heat_per_dbar(nodes, base + step) - heat_per_dbar(nodes, base - step)) / 0.02 for step in 0.01 * np.eye(2)
+    ]
     heat = np.stack(slopes, -1).reshape(-1, len(widths), 2) * widths[:, None]
     means = [np.broadcast_to(widths[:, None] / widths.sum() * unit, heat.shape) for unit in np.eye(2)]
     return np.stack([*means, heat], 1).reshape(len(heat), len(QUANTITIES), -1)
@@ -60,39 +66,53 @@ def background_totals(nodes: Points, widths: np.ndarray, background: np.ndarray)
     return np.column_stack([means, heat_per_dbar(nodes, background).reshape(-1, len(widths)) @ widths])
 
 
-def predict_layer(
-    model: Model, data: Points, heads: Points, layer: Layer, background: np.ndarray | None = None, backend: str = "auto"
+def _krige_sums(
+    model: Model, data: Points, nodes: Points, weights: np.ndarray, layer: Layer, backend: str, measured: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Anomalies and their standard deviations, each (places, QUANTITIES). `background` is the mean at the nodes."""
-    pressure, widths = quadrature(layer)
-    weights = functionals(columns(heads, pressure), widths, background)
-    mean, sd = np.empty((2, len(heads), len(QUANTITIES)))
+    """The mean and sd of weighted sums over each column of `nodes`: of the field, or if `measured` of new data."""
+    mean, sd = np.empty((2, *weights.shape[:2]))
     # The neighbours' levels span the layer, with one more on each side of it.
-    margin = 0.15 * (layer[1] - layer[0])
-    sampled = np.concatenate([[layer[0] - margin], quadrature(layer, 2 * NEIGHBOUR_LEVELS + 1)[0][1::2], [layer[1] + margin]])
-    for own, rows in paired(model, data, heads):
+    margin, inside = 0.15 * (layer[1] - layer[0]), quadrature(layer, 2 * NEIGHBOUR_LEVELS + 1)[0][1::2]
+    sampled = np.concatenate([[layer[0] - margin], inside, [layer[1] + margin]])
+    for own, rows in paired(model, data, nodes[::NODES]):
         kriger = Kriger(model, own, backend)
         for part in np.array_split(rows, -(-len(rows) // BATCH_COLUMNS)):
-            places = aligned(heads[part], data)
-            nodes, given = columns(places, pressure), kriger.nearest(places)
-            if given.size:
+            batch = aligned(nodes[(NODES * part[:, None] + np.arange(NODES)).ravel()], data)
+            if (given := kriger.nearest(batch[::NODES])).size:
                 given = sample_levels(own, given, np.tile(sampled, (len(part), 1)))
-            block_mean, covariance = kriger.condition(nodes, given, np.arange(len(nodes)).reshape(len(part), -1))
-            np.einsum("bii->bi", covariance)[...] -= kriger.nugget_variance(nodes).reshape(len(part), -1)
+            block_mean, covariance = kriger.condition(batch, given, np.arange(len(batch)).reshape(len(part), -1))
+            if not measured:
+                np.einsum("bii->bi", covariance)[...] -= kriger.nugget_variance(batch).reshape(len(part), -1)
             mean[part] = np.einsum("bqn,bn->bq", weights[part], block_mean.reshape(len(part), -1))
             sd[part] = np.sqrt(np.maximum(((weights[part] @ covariance) * weights[part]).sum(-1), 0))
     return mean, sd
 
 
-def measured_columns(points: Points, layer: Layer) -> tuple[np.ndarray, np.ndarray]:
-    """Which sorted profiles span a layer in both variables, and their values at its nodes, (profiles, levels * 2)."""
-    pressure, found, values = quadrature(layer)[0], [], []
-    for k, (start, count) in enumerate(zip(points.starts, points.counts)):
-        rows = start + np.flatnonzero(~np.isnan(points.values[start : start + count]).any(1))
-        levels = points.pressure[rows]
-        if len(rows) and levels[0] <= layer[0] + 20 and levels[-1] >= 0.95 * layer[1]:
-            inside = levels[1:] > layer[0], levels[:-1] < layer[1]
-            if (np.diff(levels) <= 60 + 0.15 * levels[1:])[inside[0] & inside[1]].all():
-                found.append(k)
-                values.append(np.column_stack([np.interp(pressure, levels, v) for v in points.values[rows].T]).ravel())
-    return np.array(found, int), np.reshape(values, (len(found), 2 * len(pressure)))
+def predict_layer(
+    model: Model, data: Points, heads: Points, layer: Layer, background: np.ndarray | None = None, backend: str = "auto"
+) -> tuple[np.ndarray, np.ndarray]:
+    """Anomalies and their standard deviations, each (places, QUANTITIES). `background` is the mean at the nodes."""
+    pressure, widths = quadrature(layer)
+    nodes = columns(heads, pressure)
+    return _krige_sums(model, data, nodes, functionals(nodes, widths, background), layer, backend, measured=False)
+
+
+def heat_errors(
+    model: Model, train: Points, test: Points, layer: Layer, background: Callable | None, backend: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """Errors and their sd in the heat content of each sorted test profile that spans the layer in both variables.
+
+    Each node moves to the profile's nearest level, so the sum that is predicted is the very one that was measured.
+    """
+    (pressure, widths), test = quadrature(layer), test[~np.isnan(test.values).any(1)]
+    rows = test.nearest_level(np.arange(len(test.starts))[:, None], pressure)
+    rows = rows[(np.abs(test.pressure[rows] - pressure) <= 30 + 0.1 * pressure).all(1)]
+    if not len(rows):
+        return np.zeros(0), np.zeros(0)
+    nodes = test[rows.ravel()]
+    heat = functionals(nodes, widths, background(nodes) if background else None)[:, -1].reshape(-1, 2)
+    weights = np.zeros_like(heat)  # A level that serves several nodes is one measurement, with all their weight.
+    first = np.flatnonzero(changes(rows.ravel()))
+    weights[first] = np.add.reduceat(heat, first)
+    mean, sd = _krige_sums(model, train, nodes, weights.reshape(len(rows), 1, -1), layer, backend, measured=True)
+    return (weights * nodes.values).reshape(len(rows), -1).sum(1) - mean[:, 0], sd[:, 0]

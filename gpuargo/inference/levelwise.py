@@ -19,7 +19,16 @@ from gpuargo.points import Points
 from gpuargo.resources import parallel_map
 
 METHODS = ("kuusela-stein", "roemmich-gilson", "kleiber-nychka")
-LEVELS = np.concatenate([[0, 5], np.arange(10, 200, 10), np.arange(200, 500, 25), np.arange(500, 1350, 50), np.arange(1400, 2001, 100), [1950]])
+LEVELS = np.concatenate(
+    [
+        [0, 5],
+        np.arange(10, 200, 10),
+        np.arange(200, 500, 25),
+        np.arange(500, 1350, 50),
+        np.arange(1400, 2001, 100),
+        [1950],
+    ]
+)
 LEVELS.sort()
 LIKELIHOOD_PROFILES = 300  # Longer records are cut in time into independent stretches, as the authors cut by year.
 KRIGING_PROFILES = 1500
@@ -81,7 +90,9 @@ class _Places:
 def _fit_level(method: str, places: _Places, z: np.ndarray) -> tuple[np.ndarray, float]:
     """The nugget ratio and ranges, and the variance, which is profiled out."""
     rows = np.flatnonzero(~np.isnan(z))
-    parts = [(z[part], _squares(*[places.coordinates[part]] * 2)) for part in places.stretches(rows, LIKELIHOOD_PROFILES)]
+    parts = [
+        (z[part], _squares(*[places.coordinates[part]] * 2)) for part in places.stretches(rows, LIKELIHOOD_PROFILES)
+    ]
 
     def terms(x: np.ndarray) -> tuple[float, float, np.ndarray, np.ndarray]:
         theta, quadratic, logdet, d_quadratic, d_logdet = np.exp(x), 0.0, 0.0, np.zeros(4), np.zeros(4)
@@ -140,7 +151,9 @@ def _local_roots(train: _Places, test: _Places, z: np.ndarray) -> tuple[np.ndarr
         if places is train:
             np.fill_diagonal(kernel, 0)
         # Three profiles' worth of the regional value keeps lonely places well defined.
-        return (np.tensordot(kernel, products, 1) + 3 * z.shape[1] * overall) / (kernel @ counts + 3 * z.shape[1])[:, None, None]
+        return (np.tensordot(kernel, products, 1) + 3 * z.shape[1] * overall) / (kernel @ counts + 3 * z.shape[1])[
+            :, None, None
+        ]
 
     def loss(bandwidth: float) -> float:
         local = estimate(train, bandwidth)
@@ -163,7 +176,12 @@ def predict(method: str, train: Points, test: Points) -> tuple[np.ndarray, np.nd
             first = z[:, 0] / roots[:, 0, 0]
             z = np.column_stack([first, (z[:, 1] - roots[:, 1, 0] * first) / roots[:, 1, 1]])
         enough = (~np.isnan(z)).sum(0) >= FEWEST_PROFILES
-        kriged = np.array([_krige_level(method, known, z[:, i], wanted) if enough[i] else np.zeros((2, len(mixing))) for i in range(2)])
+        kriged = np.array(
+            [
+                _krige_level(method, known, z[:, i], wanted) if enough[i] else np.zeros((2, len(mixing)))
+                for i in range(2)
+            ]
+        )
         mean, variance = np.einsum("nij,jn->ni", mixing, kriged[:, 0]), np.einsum("nij,jn->ni", mixing**2, kriged[:, 1])
         return np.where(enough, [mean, np.sqrt(variance)], np.nan)
 
@@ -172,5 +190,7 @@ def predict(method: str, train: Points, test: Points) -> tuple[np.ndarray, np.nd
         fitted = ~np.isnan(by_level[:, 0, 0, i])
         for k, (start, count) in enumerate(zip(test.starts, test.counts) if fitted.any() else ()):
             rows = slice(start, start + count)
-            out[:, rows, i] = [np.interp(test.pressure[rows], LEVELS[fitted], by_level[fitted, j, k, i]) for j in range(2)]
+            out[:, rows, i] = [
+                np.interp(test.pressure[rows], LEVELS[fitted], by_level[fitted, j, k, i]) for j in range(2)
+            ]
     return out[0], out[1]

@@ -134,7 +134,9 @@ def _burst(objective: Objective, x: np.ndarray, metric: np.ndarray, steps: int, 
             raise StopIteration
 
     reach = np.where(boxed, np.diag(t), 1.0)
-    box = optimize.Bounds(*(np.where(boxed, (b - x) / reach, s * np.inf) for b, s in ((objective.low, -1), (objective.high, 1))))
+    box = optimize.Bounds(
+        *(np.where(boxed, (b - x) / reach, s * np.inf) for b, s in ((objective.low, -1), (objective.high, 1)))
+    )
     options = {"maxiter": steps, "maxcor": 40, "ftol": 0, "gtol": 0, "maxls": 12}
     optimize.minimize(
         negative, np.zeros(len(x)), jac=True, method="L-BFGS-B", bounds=box, callback=stop_when_level, options=options

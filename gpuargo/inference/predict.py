@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from gpuargo import sphere
 from gpuargo.errors import InputError, log, require_choice
 from gpuargo.likelihood import backends
-from gpuargo.likelihood.blocks import Blocks, cut_profiles, profile_coordinates, require_small, sample_levels
+from gpuargo.likelihood.blocks import Blocks, cut_profiles, profile_coordinates, require_small, span, window
 from gpuargo.models.model import Model
 from gpuargo.models.parameters import per_variable
 from gpuargo.points import Points, changes, expand
@@ -91,20 +91,12 @@ class Kriger:
             found = np.column_stack([self._shared + own, found])
         return found
 
-    def windows(self, profiles: np.ndarray, top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
-        """Rows of `profiles` (blocks, k) from `top` to `bottom` (blocks, 1), and ever more thinly beyond."""
+    def windows(self, profiles: np.ndarray, pressures: np.ndarray) -> np.ndarray:
+        """Rows of `profiles` (blocks, k) across `pressures` (blocks, 2), and ever more thinly beyond."""
         wide = 1 if self.model._space_time else profiles.shape[1]  # m4 spends its points on more profiles instead.
         parts = (profiles[:, :wide], RUN_LEVELS, WINDOW_EDGE), (profiles[:, wide:], 3, SPACE_TIME_EDGE)
-        rows = [self._window(own, top + (bottom - top) * np.linspace(0, 1, n), edge) for own, n, edge in parts if own.size]
+        rows = [window(self.data, own, pressures, samples, edge) for own, samples, edge in parts if own.size]
         return -np.sort(-np.hstack([profiles[:, :0], *rows]), axis=1)  # Padding gathers at the end, where it can go.
-
-    def _window(self, profiles: np.ndarray, pressures: np.ndarray, edge: tuple[int, ...]) -> np.ndarray:
-        data = self.data
-        inner = sample_levels(data, profiles, pressures).reshape(*profiles.shape, -1)
-        outer = np.concatenate([inner[..., :1] - edge, inner[..., -1:] + edge], -1)
-        first = data.starts[profiles][..., None]
-        outer = np.where((outer >= first) & (outer < first + data.counts[profiles][..., None]), outer, -1)
-        return np.concatenate([inner, outer], -1).reshape(len(profiles), -1)
 
     def whole(self, profiles: np.ndarray) -> np.ndarray:
         rows = expand(self.data.starts[profiles], self.data.counts[profiles])
@@ -142,7 +134,9 @@ def _runs(targets: Points, data: Points, nearest: np.ndarray) -> tuple[np.ndarra
     return profile[rows[:, 0]], rows[:, (rows >= 0).any(0)]
 
 
-def _plans(kriger: Kriger, targets: Points, conditioning: str, count: int | None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _plans(
+    kriger: Kriger, targets: Points, conditioning: str, count: int | None
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Conditioning rows and target rows of blocks that cover the targets."""
     if conditioning == "exact":
         everything = kriger.whole(np.arange(len(kriger.data.starts)))
@@ -155,8 +149,7 @@ def _plans(kriger: Kriger, targets: Points, conditioning: str, count: int | None
             yield kriger.whole(profiles), np.arange(start, start + size)[None]
         return
     profile, rows = _runs(targets, kriger.data, nearest)
-    top, bottom = targets.pressure[rows[:, :1]], targets.pressure[rows.max(1, keepdims=True)]
-    yield kriger.windows(nearest[profile], top, bottom), rows
+    yield kriger.windows(nearest[profile], span(targets, rows)), rows
 
 
 def krige(
@@ -182,6 +175,9 @@ def krige(
             batch = wanted[part]
             for given, index in _plans(kriger, batch, conditioning, profiles):
                 block_mean, covariance = kriger.condition(batch, given, index)
-                variance, out = np.einsum("bii->bi", covariance).reshape(block_mean.shape), rows[part[index[index >= 0]]]
+                variance, out = (
+                    np.einsum("bii->bi", covariance).reshape(block_mean.shape),
+                    rows[part[index[index >= 0]]],
+                )
                 mean[out], sd[out] = block_mean[index >= 0], np.sqrt(np.maximum(variance[index >= 0], 0))
     return mean, sd

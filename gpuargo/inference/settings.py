@@ -10,15 +10,15 @@ from gpuargo.schema import Schema
 
 class FitSettings(Schema):
     conditioning: Literal["segments", "pointwise", "exact"] = "segments"
-    neighbours: int = Field(30, ge=1)
+    neighbours: int = Field(default=30, ge=1)
     backend: Literal["auto", "cuda", "cpu", "numpy"] = "auto"
     gradient: Literal["analytic", "finite-difference"] = "analytic"
     # The form of m1, m2 and m3.
     smoothness: Smoothness | Smoothnesses = 1.0
     estimate_smoothness: bool = False
-    degree: int = Field(5, ge=0, le=30)
+    degree: int = Field(default=5, ge=0, le=30)
     knots: Knots | None = None
-    terms: int = Field(1, ge=1, le=8)
+    terms: int = Field(default=1, ge=1, le=8)
     d_term: bool = False
     separate_nuggets: bool = False
     # Of any family.

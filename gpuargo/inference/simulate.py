@@ -10,24 +10,34 @@ from gpuargo.errors import InputError
 from gpuargo.inference.predict import krige, without_values
 from gpuargo.likelihood import blocks as vecchia_blocks
 from gpuargo.likelihood.backends.cpu import CpuBackend
-from gpuargo.likelihood.blocks import Blocks
+from gpuargo.likelihood.blocks import Blocks, Stencil
 from gpuargo.models.model import Model
 from gpuargo.points import Points
 
-BATCH_BLOCKS = 4096
+BATCH_BLOCKS = 512
+# The likelihood's narrow blocks estimate well, but draws from them are too rough where profiles lie close together.
+STENCIL = Stencil(8, (1, 2, 3, 4, 6, 10, 18, 34), 9, 8, (1, 3, 7))
+NEIGHBOURS = 100
+EXACT_POINTS = 1000
 
 
 def _draw(model: Model, basis: np.ndarray, blocks: Blocks, z: np.ndarray, random: np.random.Generator) -> None:
     """Fill in z, (2n,), for the targets of these blocks. Their conditioning points are theirs or already filled."""
     v = CpuBackend(basis, np.broadcast_to(z.reshape(-1, 2), (len(basis), 2)), blocks).whitening(model._plan)
     if not np.isfinite(v).all():
-        raise InputError("the covariance of these points is singular; give the model a nugget, or remove repeated points")
-    rows = np.where(blocks.index[..., None] >= 0, 2 * blocks.index[..., None].astype(int) + [0, 1], -1).reshape(len(v), -1)
+        raise InputError(
+            "the covariance of these points is singular; give the model a nugget, or remove repeated points"
+        )
+    rows = np.where(blocks.index[..., None] >= 0, 2 * blocks.index[..., None].astype(int) + [0, 1], -1).reshape(
+        len(v), -1
+    )
     unknown = rows[:, 2 * blocks.given :]
     equation = np.cumsum(unknown >= 0).reshape(unknown.shape) - 1
     block, row, column = np.nonzero((rows >= 0)[:, :, None] & (unknown >= 0)[:, None, :] & (v != 0))
     unknown = unknown[unknown >= 0]
-    system = sparse.csr_array((v[block, row, column], (equation[block, column], rows[block, row])), (len(unknown), len(z)))
+    system = sparse.csr_array(
+        (v[block, row, column], (equation[block, column], rows[block, row])), (len(unknown), len(z))
+    )
     z[unknown] = spsolve_triangular(system[:, unknown], random.standard_normal(len(unknown)) - system @ z)
 
 
@@ -35,8 +45,8 @@ def unconditional(model: Model, targets: Points, seed: int, conditioning: str = 
     """Measurements, nugget included: (n, 2) in the targets' order."""
     order = without_values(targets).order()
     points, z, random = targets[order], np.zeros(2 * len(targets)), np.random.default_rng(seed)
-    basis = model._basis(points)
-    for blocks in vecchia_blocks.build(points, conditioning, 30, model._space_time):
+    basis, conditioning = model._basis(points), "exact" if len(points) <= EXACT_POINTS else conditioning
+    for blocks in vecchia_blocks.build(points, conditioning, NEIGHBOURS, model._space_time, STENCIL):
         for first in range(0, len(blocks), BATCH_BLOCKS):
             _draw(model, basis, Blocks(blocks.index[first : first + BATCH_BLOCKS], blocks.given), z, random)
     values = np.empty((len(targets), 2))

@@ -84,7 +84,7 @@ def other_directions(spec: dict, latitude: float) -> Iterator[dict]:
     stretch = max(np.cos(np.radians(latitude)), 0.05)
     turns = np.exp(2j * np.pi * np.arange(6) / 6)
     if spec["family"] == "m2":  # The variables are independent, so each can turn alone.
-        moves = [(turn, False, (v,)) for v in VARIABLES for turn in turns[1:]]
+        moves: list = [(turn, False, (v,)) for v in VARIABLES for turn in turns[1:]]
     else:
         moves = [(turn, mirror, VARIABLES) for mirror in (False, True) for turn in turns][1:]
     for turn, mirror, variables in moves:

@@ -43,7 +43,8 @@ class Stencil:
     levels: int  # consecutive targets of one profile
     above: tuple[int, ...]  # how many levels above the first target each conditioning level lies
     profiles: int  # nearest earlier profiles
-    samples: int  # levels from each of them
+    samples: int  # levels from each of them, beside the targets
+    edge: tuple[int, ...] = ()  # and how many levels beyond each end of those the further ones lie
 
 
 SEGMENTS = Stencil(8, (1, 2, 3, 4, 6, 10, 18, 34), 3, 3)
@@ -88,15 +89,32 @@ def sample_levels(points: Points, profiles: np.ndarray, pressures: np.ndarray) -
     return np.where((rows >= first) & (profiles[:, :, None] >= 0), rows, -1).reshape(len(profiles), -1)
 
 
-def segments(points: Points, space_time: bool) -> Blocks:
-    stencil = SPACE_TIME_SEGMENTS if space_time else SEGMENTS
+def window(
+    points: Points, profiles: np.ndarray, targets: np.ndarray, samples: int, edge: tuple[int, ...]
+) -> np.ndarray:
+    """Rows of `profiles` (blocks, k): `samples` across the pressures `targets` (blocks, 2), and `edge` beyond."""
+    pressures = targets[:, :1] + (targets[:, 1:] - targets[:, :1]) * np.linspace(0, 1, samples)
+    rows = sample_levels(points, profiles, pressures)
+    if not edge:
+        return rows
+    inner, first = rows.reshape(*profiles.shape, -1), points.starts[profiles][..., None]
+    outer = np.concatenate([inner[..., :1] - edge, inner[..., -1:] + edge], -1)
+    inside = (outer >= first) & (outer < first + points.counts[profiles][..., None]) & (profiles >= 0)[..., None]
+    return np.hstack([rows, np.where(inside, outer, -1).reshape(len(rows), -1)])
+
+
+def span(points: Points, runs: np.ndarray) -> np.ndarray:
+    """The top and bottom pressure of each run of `cut_profiles`."""
+    return points.pressure[np.column_stack([runs[:, 0], runs.max(1)])]
+
+
+def segments(points: Points, space_time: bool, stencil: Stencil) -> Blocks:
     coordinates = profile_coordinates(points.heads, space_time)
     order, nearest = _ordered_neighbours(coordinates, replicates(points, space_time), stencil.profiles)
     profile, targets = cut_profiles(points, order, stencil.levels)
     above = targets[:, :1] - np.array(stencil.above[::-1])
     above = np.where(above >= points.starts[profile, None], above, -1)
-    top, bottom = points.pressure[targets[:, :1]], points.pressure[targets.max(1, keepdims=True)]
-    beside = sample_levels(points, nearest[profile], top + (bottom - top) * np.linspace(0, 1, stencil.samples))
+    beside = window(points, nearest[profile], span(points, targets), stencil.samples, stencil.edge)
     return Blocks.of(np.hstack([beside, above]), targets)
 
 
@@ -115,7 +133,9 @@ def require_small(count: int) -> None:
         )
 
 
-def build(points: Points, conditioning: str, neighbours: int, space_time: bool) -> list[Blocks]:
+def build(
+    points: Points, conditioning: str, neighbours: int, space_time: bool, stencil: Stencil | None = None
+) -> list[Blocks]:
     """Blocks whose targets are every point once, each conditioned on targets of earlier blocks alone."""
     if conditioning == "exact":
         group = points.each_row(replicates(points, space_time))
@@ -124,4 +144,4 @@ def build(points: Points, conditioning: str, neighbours: int, space_time: bool) 
         return [Blocks.of(rows[:, :0], rows) for rows in members]
     if conditioning == "pointwise" or np.median(points.counts) < SHORT_PROFILE:
         return [pointwise(points, space_time, neighbours)]
-    return [segments(points, space_time)]
+    return [segments(points, space_time, stencil or (SPACE_TIME_SEGMENTS if space_time else SEGMENTS))]

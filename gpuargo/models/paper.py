@@ -1,8 +1,8 @@
 """The models of Salvaña, Cao and Jun: the bivariate Matérn m1, and Proposition 1 without (m2) and with (m3) rho.
 
-    y   = (R u / range_km, p / range_dbar)          w_i = (north_i n + east_i cos(L) e, vertical_i(p))
-    m1:      C_ij = ρ_ij sd_i sd_j M_ν(r)           with δ = y - y', r = |δ|, and M as in `radial`
-    m2, m3:  C_ij = ρ_ij Σ_k [(w_ik · w_jk') M_ν(r) - (w_ik · δ)(w_jk' · δ) M_(ν-1)(r)] + ρ_ij d_i d_j M_(ν+1)(r)
+y   = (R u / range_km, p / range_dbar)          w_i = (north_i n + east_i cos(L) e, vertical_i(p))
+m1:      C_ij = ρ_ij sd_i sd_j M_ν(r)           with δ = y - y', r = |δ|, and M as in `radial`
+m2, m3:  C_ij = ρ_ij Σ_k [(w_ik · w_jk') M_ν(r) - (w_ik · δ)(w_jk' · δ) M_(ν-1)(r)] + ρ_ij d_i d_j M_(ν+1)(r)
 """
 
 from typing import Annotated, Any, Literal, Self
@@ -177,7 +177,7 @@ def paper_symbols(spec: dict) -> list[tuple[str, tuple, float, int]]:
 
     a_h is per Earth radius and a_v per 2000 dbar. σ multiplies a, b and η, so only those products are given.
     """
-    symbols = [("a_h", ("range_km",), sphere.EARTH_KM, -1), ("a_v", ("range_dbar",), MAX_PRESSURE, -1)]
+    symbols: list = [("a_h", ("range_km",), sphere.EARTH_KM, -1), ("a_v", ("range_dbar",), MAX_PRESSURE, -1)]
     symbols += [("ρ_12", ("rho",), 1.0, 1)] * ("rho" in spec)
     symbols += [("ε²" + "".join(f" {v}" for v in path[1:]), path, 1.0, 1) for path in paths_of(spec, "nugget")]
     for i, (v, nu) in enumerate(zip(VARIABLES, per_variable(spec["smoothness"])), 1):

@@ -65,7 +65,8 @@ def nested(paths: Iterable[Path], values: Iterable) -> dict:
     root: dict = {}
     for path, value in zip(paths, values):
         node: Any = root
-        for step, child in zip(path, [[] if isinstance(after, int) else {} for after in path[1:]] + [value]):
+        children: list = [[] if isinstance(after, int) else {} for after in path[1:]]
+        for step, child in zip(path, [*children, value]):
             if isinstance(step, int):
                 node.extend([None] * (step + 1 - len(node)))
             if (node[step] if isinstance(step, int) else node.get(step)) is None:

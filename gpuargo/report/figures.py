@@ -24,7 +24,18 @@ def surface(data: xr.Dataset) -> Figure:
         ax.scatter(longitude, latitude, 8, "#999999", marker="+", linewidths=0.6, zorder=3)
         if (known := ~np.isnan(values)).any():
             limit = np.quantile(np.abs(values[known]), 0.98)
-            dots = ax.scatter(longitude, latitude, 22, values, cmap=MAPS.balance, vmin=-limit, vmax=limit, edgecolors="#555555", linewidths=0.3, zorder=4)
+            dots = ax.scatter(
+                longitude,
+                latitude,
+                22,
+                values,
+                cmap=MAPS.balance,
+                vmin=-limit,
+                vmax=limit,
+                edgecolors="#555555",
+                linewidths=0.3,
+                zorder=4,
+            )
             figure.colorbar(dots, label=with_unit(name, "residual"), extend="both")
     return figure
 
@@ -34,11 +45,15 @@ def profiles(points: Points, counts: xr.Dataset) -> Figure:
     shown = np.unique(np.linspace(0, len(points.starts) - 1, PROFILES_DRAWN).astype(int))
     for i, name in enumerate(VARIABLES):
         curves = np.split(np.column_stack([points.values[:, i], points.pressure]), points.starts[1:])
-        axes[0, i].add_collection(LineCollection([curves[k] for k in shown], colors="#245b78", linewidths=0.5, alpha=0.4))
+        axes[0, i].add_collection(
+            LineCollection([curves[k] for k in shown], colors="#245b78", linewidths=0.5, alpha=0.4)
+        )
         axes[0, i].autoscale_view()
         depth_axis(axes[0, i], with_unit(name, "residual"))
         edges = np.append(counts.layer, counts.layer[-1] + LAYER_DBAR)
-        axes[0, 2].stairs(counts["count"][i], edges, orientation="horizontal", label=name, color="#245b78", ls=["-", ":"][i])
+        axes[0, 2].stairs(
+            counts["count"][i], edges, orientation="horizontal", label=name, color="#245b78", ls=["-", ":"][i]
+        )
     depth_axis(axes[0, 2], "Observations in each 100 dbar")
     axes[0, 2].legend(frameon=False, loc="lower right")
     return figure
@@ -63,7 +78,9 @@ def by_depth(data: xr.Dataset, difference: int) -> Figure:
     figure, axes = panels(1, 3, 4.2, sharey=True)
     own = data.sel(difference=difference)
     for source in own.source.values:
-        style = {"color": COLOURS[source], "label": source} | ({"ls": "", "marker": "."} if source == "empirical" else {})
+        style = {"color": COLOURS[source], "label": source} | (
+            {"ls": "", "marker": "."} if source == "empirical" else {}
+        )
         for i in range(2):
             axes[0, i].plot(own.sd.sel(source=source)[:, i], own.pressure, **style)
         axes[0, 2].plot(own.correlation.sel(source=source), own.pressure, **style)
@@ -100,11 +117,23 @@ def vertical_curves(data: Mapping[str, xr.Dataset]) -> Figure:
 def sections(data: xr.Dataset) -> Figure:
     figure, axes = panels(2, 4, 5.6, sharey=True)
     for i, name in enumerate(VARIABLES):
-        kinds = ("sd", MAPS.amp, 0, float(data.sd[..., i].max()), with_unit(name, "sd")), ("correlation", MAPS.balance, -1, 1, f"{name.capitalize()} correlation")
+        kinds = (
+            ("sd", MAPS.amp, 0, float(data.sd[..., i].max()), with_unit(name, "sd")),
+            ("correlation", MAPS.balance, -1, 1, f"{name.capitalize()} correlation"),
+        )
         for k, (field, colours, low, high, label) in enumerate(kinds):
             for j, xlabel in enumerate(("Latitude (°N)", "Longitude (°E)")):
                 ax = axes[i, 2 * k + j]
-                mesh = ax.pcolormesh(data.degrees[j], data.pressure, data[field][j, :, :, i], cmap=colours, vmin=low, vmax=high, shading="gouraud", rasterized=True)
+                mesh = ax.pcolormesh(
+                    data.degrees[j],
+                    data.pressure,
+                    data[field][j, :, :, i],
+                    cmap=colours,
+                    vmin=low,
+                    vmax=high,
+                    shading="gouraud",
+                    rasterized=True,
+                )
                 ax.ticklabel_format(useOffset=False)
                 depth_axis(ax, xlabel)
                 ax.locator_params("x", nbins=3)
@@ -118,7 +147,9 @@ def errors(results: xr.Dataset) -> Figure:
     for k, (metric, i) in enumerate((metric, i) for metric in ("mae", "crps") for i in range(2)):
         for name in results.predictor.values:
             values = results[f"{metric}_by_layer"].sel(predictor=name)[i]
-            axes[0, k].plot(values, results.layer + LAYER_DBAR / 2, ".-", color=COLOURS[name], label=name, linewidth=1.2)
+            axes[0, k].plot(
+                values, results.layer + LAYER_DBAR / 2, ".-", color=COLOURS[name], label=name, linewidth=1.2
+            )
         axes[0, k].set_xlim(left=0)
         depth_axis(axes[0, k], with_unit(VARIABLES[i], "@").replace("@", metric.upper()))
     legend(figure, axes[0, 0])
@@ -132,9 +163,19 @@ def withheld_profile(profile: Points, neighbours: Points, model: str, mean: np.n
         ax.fill_betweenx(profile.pressure, *band, color=COLOURS[model], alpha=0.2, linewidth=0, label="90% interval")
         for k in range(len(neighbours.starts)):
             near = neighbours.profiles(np.array([k]))
-            ax.plot(near.values[:, i], near.pressure, color="#999999", linewidth=0.7, label="nearest profiles" * (k == 0))
+            ax.plot(
+                near.values[:, i], near.pressure, color="#999999", linewidth=0.7, label="nearest profiles" * (k == 0)
+            )
         ax.plot(mean[:, i], profile.pressure, color=COLOURS[model], label=f"{model} prediction")
-        ax.plot(profile.values[:, i], profile.pressure, ".-", color=COLOURS["empirical"], markersize=3, linewidth=1, label="withheld profile")
+        ax.plot(
+            profile.values[:, i],
+            profile.pressure,
+            ".-",
+            color=COLOURS["empirical"],
+            markersize=3,
+            linewidth=1,
+            label="withheld profile",
+        )
         depth_axis(ax, with_unit(name, "residual"))
     legend(figure, axes[0, 0])
     return figure

@@ -22,12 +22,15 @@ def _fields(results: xr.Dataset) -> list[tuple[str, np.ndarray, Any, Any]]:
         fields.append((f"{paper} vertical range (dbar)", own.range_dbar.values, MAPS.dense, Normalize()))
         if paper != "m2":
             fields.append((f"{paper} ρ", own.rho.values, MAPS.balance, Normalize(-1, 1)))
-        fields.append((f"{paper} nugget (relative)", own.get("nugget", own.get("nugget_temperature")).values, MAPS.amp, LogNorm()))  # type: ignore[union-attr]
+        nugget = own["nugget" if "nugget" in own else "nugget_temperature"]
+        fields.append((f"{paper} nugget (relative)", nugget.values, MAPS.amp, LogNorm()))
     if "m4" in models:
         own = results.sel(model="m4")
         fields.append(("m4 eddy range, east (km)", own.ocean_0_range_east_km.values, MAPS.deep, LogNorm()))
         if np.isfinite(own.ocean_0_drift_east_se).any():
-            fields.append(("m4 eddy drift, east (km/day)", own.ocean_0_drift_east.values, MAPS.delta, Normalize(-10, 10)))
+            fields.append(
+                ("m4 eddy drift, east (km/day)", own.ocean_0_drift_east.values, MAPS.delta, Normalize(-10, 10))
+            )
     if "predictor" in results.dims:
         rmse = results.rmse.sel(variable="temperature")
         ratio = (rmse.sel(predictor=max(models)) / rmse.sel(predictor="zero")).values
@@ -53,11 +56,16 @@ def estimates(results: xr.Dataset, grid_degrees: float | None) -> Figure:
             row, column = (np.round((x - x.min()) / grid_degrees).astype(int) for x in (latitude, longitude))
             grid = np.full((row.max() + 1, column.max() + 1), np.nan)
             grid[row, column] = values
-            edges = (x.min() + grid_degrees * (np.arange(n + 1) - 0.5) for x, n in zip((longitude, latitude), grid.shape[::-1]))
+            edges = (
+                x.min() + grid_degrees * (np.arange(n + 1) - 0.5)
+                for x, n in zip((longitude, latitude), grid.shape[::-1])
+            )
             drawn = ax.pcolormesh(*edges, grid, rasterized=True, **style)
         else:
             size = float(np.clip(6000 / len(values), 4, 160))
-            drawn = ax.scatter(longitude, latitude, size, values, edgecolors="#444444", linewidths=0.4, zorder=3, **style)
+            drawn = ax.scatter(
+                longitude, latitude, size, values, edgecolors="#444444", linewidths=0.4, zorder=3, **style
+            )
         bar = figure.colorbar(drawn, ax=ax, shrink=0.85)
         ax.set_title(label, fontsize=11)
         if names:

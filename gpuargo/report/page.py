@@ -45,7 +45,11 @@ def _cell(value: Any) -> str:
 
 def _table(frame: pd.DataFrame) -> dict[str, Any]:
     numeric = [dtype.kind in "fiu" for dtype in frame.dtypes]
-    return {"header": list(frame), "numeric": numeric, "rows": [[*map(_cell, row)] for row in frame.itertuples(index=False)]}
+    return {
+        "header": list(frame),
+        "numeric": numeric,
+        "rows": [[*map(_cell, row)] for row in frame.itertuples(index=False)],
+    }
 
 
 def _withheld_example(region: Region, name: str, model: Model) -> Figure:
@@ -60,13 +64,21 @@ def _region_figures(region: Region, models: dict[str, Model], own: xr.Dataset) -
     found = diagnostics.everything(region.train, models, (own.latitude.item(), own.longitude.item()))
     yield "surface", "Profile positions, and residuals above 30 dbar.", figures.surface(found["surface"])
     yield "profiles", "Residual profiles, and counts by depth.", figures.profiles(region.train, found["counts"])
-    yield "gaussianity", "Histograms and normal QQ plots, standardised by layer.", figures.gaussianity(found["gaussianity"])
+    yield (
+        "gaussianity",
+        "Histograms and normal QQ plots, standardised by layer.",
+        figures.gaussianity(found["gaussianity"]),
+    )
     for order, what in enumerate(DIFFERENCES):
         if np.isfinite(found["by_depth"].sd[order]).any():
             caption = f"Spread and colocated correlation of the {what}: kernel estimates and each model."
             yield f"by-depth-{order}", caption, figures.by_depth(found["by_depth"], order)
     if curves := {name: found[key] for name in models if (key := f"vertical_curves/{name}") in found}:
-        yield "vertical-curves", "Fitted vertical curves, and the correlation that they imply.", figures.vertical_curves(curves)
+        yield (
+            "vertical-curves",
+            "Fitted vertical curves, and the correlation that they imply.",
+            figures.vertical_curves(curves),
+        )
     if models:
         best = min(models, key=lambda name: own.aic.sel(model=name).item())
         caption = f"Sections of {best}: standard deviation, and correlation with the centre at 300 dbar."
@@ -97,15 +109,23 @@ class _Builder:
         models = {name: Model.from_dict(entry["model"]) for name, entry in entries.items()}
         shown = [tables.fits(entries)] * bool(entries)
         shown += [tables.scores(self.results.sel(region=[index]))] if job.evaluate else []
-        groups = {"Estimates (standard errors)": [name for name in entries if name != "m4"], "Estimates of m4": {"m4"} & {*entries}}
+        groups = {
+            "Estimates (standard errors)": [name for name in entries if name != "m4"],
+            "Estimates of m4": {"m4"} & {*entries},
+        }
         drawn = _region_figures(load_region(store, job, self.run.centres[index], folder), models, own)
         return {
             "index": index,
             "name": own["name"].item(),
-            "counts": f"{own.n_profiles.item():,} profiles and {own.n_points.item():,} points fitted; {own.n_withheld.item():,} points withheld",
+            "counts": f"{own.n_profiles.item():,} profiles and {own.n_points.item():,} points fitted; "
+            f"{own.n_withheld.item():,} points withheld",
             "notes": own.region_notes.item(),
             "tables": [_table(frame) for frame in shown],
-            "estimates": {title: _table(tables.estimates({n: entries[n] for n in names})) for title, names in groups.items() if names},
+            "estimates": {
+                title: _table(tables.estimates({n: entries[n] for n in names}))
+                for title, names in groups.items()
+                if names
+            },
             "images": [self.image(f"region-{index}-{name}", caption, figure) for name, caption, figure in drawn],
         }
 
@@ -113,10 +133,16 @@ class _Builder:
 def _detailed(run: Run, done: list[int], asked: list[int] | None) -> list[int]:
     for index in asked or ():
         if index not in done:
-            raise InputError(f"region {index} has no fit to show; the fitted ones start {', '.join(map(str, done[:10]))}")
+            raise InputError(
+                f"region {index} has no fit to show; the fitted ones start {', '.join(map(str, done[:10]))}"
+            )
     if asked is not None:
         return list(dict.fromkeys(asked))
-    return done if len(done) <= ALL_DETAILED else sorted(sorted(done, key=run.regions["points"].__getitem__)[-DETAILED_OF_MANY:])
+    return (
+        done
+        if len(done) <= ALL_DETAILED
+        else sorted(sorted(done, key=run.regions["points"].__getitem__)[-DETAILED_OF_MANY:])
+    )
 
 
 def write_report(run: Run, regions: list[int] | None = None, save_as: str | None = None) -> str:
@@ -127,7 +153,9 @@ def write_report(run: Run, regions: list[int] | None = None, save_as: str | None
     everything, job = load_results(run).load(), run.manifest["job"]
     done = [index for index in range(len(run.keys)) if "done" in run.outcomes(index).values()]
     results, detailed = everything.isel(region=done), _detailed(run, done, regions)
-    listed = tables.regions(everything.isel(region=(everything.n_profiles > 0).values | (job["regions"]["centres"] is not None)))
+    listed = tables.regions(
+        everything.isel(region=(everything.n_profiles > 0).values | (job["regions"]["centres"] is not None))
+    )
     frames, builder = {"regions": listed}, _Builder(run, results, save_as)
     page: dict[str, Any] = {"verdict": [], "warnings": [], "overview": None, "scores": None}
     if done:

@@ -37,7 +37,9 @@ def doubts(results: xr.Dataset) -> dict[str, np.ndarray]:
     found = {"not converged": fitted & ~results.converged.values, "on a bound": results.on_bound.values != ""}
     found["singular information"] = np.char.find(np.array(results.notes.values.tolist(), str), "singular") >= 0
     if "predictor" in results.dims:
-        worse = (results.crps > results.crps.sel(predictor="zero")) | (results.rmse > results.rmse.sel(predictor="zero"))
+        worse = (results.crps > results.crps.sel(predictor="zero")) | (
+            results.rmse > results.rmse.sel(predictor="zero")
+        )
         found["worse than predicting zero"] = worse.any("variable").sel(predictor=results.model.values).values
     return found
 
@@ -57,11 +59,11 @@ def verdict(results: xr.Dataset) -> list[str]:
         own = results.sel(variable=name)
         crps, rmse = ((own[metric] / own[metric].sel(predictor="zero")).mean("region") for metric in ("crps", "rmse"))
         if np.isfinite(crps).any():
-            top = crps.idxmin().item()
+            top = crps.to_series().idxmin()
             lines.append(
-                f"On withheld {name}, {top} predicts best: its CRPS averages {crps.sel(predictor=top).item():.2f} and its "
-                f"RMSE {rmse.sel(predictor=top).item():.2f} of predicting zero, and its 90% intervals cover "
-                f"{own.coverage.sel(predictor=top).mean().item():.0%}."
+                f"On withheld {name}, {top} predicts best: its CRPS averages {crps.sel(predictor=top).item():.2f} "
+                f"and its RMSE {rmse.sel(predictor=top).item():.2f} of predicting zero, and its 90% intervals "
+                f"cover {own.coverage.sel(predictor=top).mean().item():.0%}."
             )
     return lines
 
@@ -84,7 +86,11 @@ def regions(results: xr.Dataset) -> pd.DataFrame:
         "; ".join(f"{', '.join(models[where[k]])} {reason}" for reason, where in found.items() if where[k].any())
         for k in range(results.sizes["region"])
     ]
-    columns = {"status": results.status.values, "profiles": results.n_profiles.values, "points": results.n_points.values}
+    columns = {
+        "status": results.status.values,
+        "profiles": results.n_profiles.values,
+        "points": results.n_points.values,
+    }
     columns |= {"best": best_models(results), "AIC lead": margins(results)}
     columns["distrust"] = ["; ".join(filter(None, pair)) for pair in zip(results.reason.values, distrust)]
     return pd.DataFrame(_place(results) | columns)
@@ -92,19 +98,22 @@ def regions(results: xr.Dataset) -> pd.DataFrame:
 
 def long_form(results: xr.Dataset, dimension: str) -> pd.DataFrame:
     """A row for each region and model, or each region and predictor, with a column for every number."""
-    count, columns = results.sizes[dimension], {}
+    count, columns = results.sizes[dimension], dict[str, np.ndarray]()
     for name, array in results.data_vars.items():
         if dimension in array.dims and "layer" not in array.dims:
             values = array.values.reshape(results.sizes["region"] * count, -1)
             labels = [f"_{label}" for label in array[array.dims[2]].values] if array.ndim == 3 else [""]
             columns |= {f"{name}{label}": values[:, k] for k, label in enumerate(labels)}
     place = {name: np.repeat(column, count) for name, column in _place(results).items()}
-    return pd.DataFrame(place | {dimension: np.tile(results[dimension].values, results.sizes["region"])} | columns).dropna(axis=1, how="all")
+    return pd.DataFrame(
+        place | {dimension: np.tile(results[dimension].values, results.sizes["region"])} | columns
+    ).dropna(axis=1, how="all")
 
 
 def scores(results: xr.Dataset) -> pd.DataFrame:
     """Averaged over the regions, as in the paper."""
-    means, columns = results[[name for name in results if "predictor" in results[name].dims]].mean("region"), {}
+    means = results[[name for name in results if "predictor" in results[name].dims]].mean("region")
+    columns: dict[str, np.ndarray] = {}
     for metric in METRICS:
         columns |= {f"{METRIC_NAMES[metric]} {SHORT[v]}": means[metric].sel(variable=v).values for v in VARIABLES}
     columns["RMSE S given T"] = means.rmse_salinity_given_temperature.values
@@ -127,7 +136,7 @@ def estimates(entries: dict[str, dict[str, Any]]) -> pd.DataFrame:
     for name, entry in entries.items():
         errors = dict(leaves(entry["standard_errors"]))
         columns[name] = {
-            p.name: f"{get(entry['model'], p.path):.4g} ({'–' if errors[p.path] is None else format(errors[p.path], '.2g')})"
+            p.name: f"{get(entry['model'], p.path):.4g} ({errors[p.path] or np.nan:.2g})".replace("nan", "–")
             for p in Model(entry["model"])._free
         }
     return pd.DataFrame(columns).fillna("").rename_axis("parameter").reset_index()

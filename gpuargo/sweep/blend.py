@@ -60,7 +60,9 @@ def in_layers(model: Model, region: Region, heads: Points, wanted: Sequence[laye
         pressure, widths = layers.quadrature(layer)
         nodes = layers.columns(heads, pressure)
         background = region.mean.at(nodes) if region.mean else None
-        found[:, 0, k], found[:, 1, k] = layers.predict_layer(model, region.everything, heads, layer, background, backend)
+        found[:, 0, k], found[:, 1, k] = layers.predict_layer(
+            model, region.everything, heads, layer, background, backend
+        )
         if background is not None:
             found[:, 2, k] = found[:, 0, k] + layers.background_totals(nodes, widths, background)
     return found
@@ -88,7 +90,10 @@ def predict_run(
     name, (job, folder, store) = chosen_model(run, name), open_context(context_of(run))
     average = Average(len(targets), len(SUFFIXES), *((len(wanted), len(layers.QUANTITIES)) if wanted else (2,)))
     for index, (rows, weights) in shares(run, name, targets).items():
-        model, region = Model.from_dict(run.fits(index)[name]["model"]), load_region(store, job, run.centres[index], folder)
+        model, region = (
+            Model.from_dict(run.fits(index)[name]["model"]),
+            load_region(store, job, run.centres[index], folder),
+        )
         if wanted:
             average.add(rows, weights, in_layers(model, region, targets[rows], wanted, backend))
         else:

@@ -41,7 +41,8 @@ def _dataset(latitudes: np.ndarray, longitudes: np.ndarray, title: str, summary:
         "source": f"gpuargo {__version__}",
         "history": f"{now} gpuargo map",
         "date_created": now,
-        "references": f"Argo: {ARGO_DOI}. Salvaña, Cao and Jun: 3D Bivariate Spatial Modelling of Argo Ocean Temperature and Salinity.",
+        "references": f"Argo: {ARGO_DOI}. Salvaña, Cao and Jun: "
+        "3D Bivariate Spatial Modelling of Argo Ocean Temperature and Salinity.",
         "acknowledgement": ARGO_CREDIT,
         "processing_level": "4",
         "cdm_data_type": "Grid",
@@ -69,15 +70,20 @@ def map_dataset(
     model: str,
     has_mean: bool,
 ) -> xr.Dataset:
-    """`levels` is (lat, lon, pressure, 3, 2) and `columns` (lat, lon, 3, layer, quantity), with the 3 as in MEANINGS."""
+    """`levels` is (lat, lon, pressure, 3, 2) and `columns` (lat, lon, 3, layer, quantity); 3 is MEANINGS."""
     summary = (
         f"Kriging with locally fitted {model} covariance models, blended between regions. Standard errors on pressure "
         "levels are those of a new measurement. They do not include the uncertainty of the mean field. Cells on land "
         f"or over {options.max_distance_km:g} km from data are masked; the sea floor is not."
     )
     dataset = _dataset(latitudes, longitudes, "Temperature and salinity mapped from Argo profiles", summary)
-    dataset.coords["pressure"] = _axis("pressure", options.pressures, "Z", positive="down", standard_name="sea_water_pressure")
-    dataset.attrs |= {"geospatial_vertical_min": float(options.pressures[0]), "geospatial_vertical_max": float(options.pressures[-1])}
+    dataset.coords["pressure"] = _axis(
+        "pressure", options.pressures, "Z", positive="down", standard_name="sea_water_pressure"
+    )
+    dataset.attrs |= {
+        "geospatial_vertical_min": float(options.pressures[0]),
+        "geospatial_vertical_max": float(options.pressures[-1]),
+    }
     dataset.attrs |= {"geospatial_vertical_units": "dbar", "geospatial_vertical_positive": "down", "model": model}
     for k, (suffix, meaning) in enumerate(MEANINGS[: 2 + has_mean]):
         for i, name in enumerate(VARIABLES):
@@ -110,9 +116,16 @@ def estimates_dataset(run: Run, model: str) -> xr.Dataset:
     if run.manifest["job"]["regions"]["grid_degrees"] is None:
         raise InputError(f"the regions of {run.folder} are not a grid; read its results.zarr instead")
     results = load_results(run).sel(model=model).load()
-    (latitudes, row), (longitudes, column) = (np.unique(results[axis], return_inverse=True) for axis in ("latitude", "longitude"))
-    summary = f"Maximum likelihood estimates of {model} and their standard errors (_se), for the region around each point."
-    dataset, fitted = _dataset(latitudes, longitudes, "Covariance parameters of Argo profiles", summary), np.isfinite(results.loglik.values)
+    (latitudes, row), (longitudes, column) = (
+        np.unique(results[axis], return_inverse=True) for axis in ("latitude", "longitude")
+    )
+    summary = (
+        f"Maximum likelihood estimates of {model} and their standard errors (_se), for the region around each point."
+    )
+    dataset, fitted = (
+        _dataset(latitudes, longitudes, "Covariance parameters of Argo profiles", summary),
+        np.isfinite(results.loglik.values),
+    )
     for name, array in results.data_vars.items():
         if array.dtype.kind not in "fib" or "predictor" in array.dims:
             continue
@@ -121,7 +134,10 @@ def estimates_dataset(run: Run, model: str) -> xr.Dataset:
                 key = f"{name}_{k}" if array.ndim > 1 else str(name)
                 grid = np.full((len(latitudes), len(longitudes)), np.nan)
                 grid[row[fitted], column[fitted]] = values[fitted]
-                attributes = {"long_name": key.replace("_", " "), "units": "s" if name == "seconds" else _estimate_units(str(name))}
+                attributes = {
+                    "long_name": key.replace("_", " "),
+                    "units": "s" if name == "seconds" else _estimate_units(str(name)),
+                }
                 dataset[key] = ("latitude", "longitude"), grid, attributes | {"coverage_content_type": "modelResult"}
     return dataset
 
@@ -130,7 +146,9 @@ def check_output(out: str) -> None:
     folder = Folder(out)
     if not folder.location.endswith(".zarr" if folder.remote else (".nc", ".zarr")):
         raise InputError(f"{out}: a map's name should end in .zarr, or on a disk in .nc")
-    if folder.names() and "gpuargo map" not in (folder.read_json("zarr.json") or {}).get("attributes", {}).get("history", ""):
+    if folder.names() and "gpuargo map" not in (folder.read_json("zarr.json") or {}).get("attributes", {}).get(
+        "history", ""
+    ):
         raise InputError(f"{out} exists and is not a map; choose another name")
 
 

@@ -65,12 +65,16 @@ def batch_cluster(spec: Cluster, **extra: Any) -> Any:
         options["job_extra_directives"] += ["--gres=gpu:1"] * spec.gpu
         return SLURMCluster(job_cpu=spec.cores, **options, **extra)
     memory = spec.memory.replace(" ", "").replace("i", "")
-    return PBSCluster(resource_spec=f"select=1:ncpus={spec.cores}:mem={memory}" + ":ngpus=1" * spec.gpu, **options, **extra)
+    return PBSCluster(
+        resource_spec=f"select=1:ncpus={spec.cores}:mem={memory}" + ":ngpus=1" * spec.gpu, **options, **extra
+    )
 
 
 def _local_cluster(backend: str, workers: int | None, tasks: int) -> Any:
     if backend != "cuda":
-        return LocalCluster(n_workers=min(workers or threads(), tasks), threads_per_worker=1, memory_limit=0, **LOOPBACK)
+        return LocalCluster(
+            n_workers=min(workers or threads(), tasks), threads_per_worker=1, memory_limit=0, **LOOPBACK
+        )
     try:
         from dask_cuda import LocalCUDACluster
 
@@ -93,12 +97,19 @@ def _close_local(cluster: Any) -> None:
     """Results are committed atomically, so a busy worker is simply ended, with no wait for its task."""
 
     async def end_workers() -> None:
-        await asyncio.gather(*(nanny.close(timeout=0.2) for nanny in cluster.workers.values()), return_exceptions=True)
+        nannies = list(cluster.workers.values())
+        processes = [nanny.process.process for nanny in nannies if nanny.process]
+        closing = asyncio.gather(*(nanny.close() for nanny in nannies), return_exceptions=True)
+        await asyncio.sleep(0.05)  # Once a nanny is closing, it starts no new worker.
+        for process in filter(None, processes):
+            with suppress(ValueError):
+                await process.kill()
+        await closing
 
     with suppress(Exception):
-        cluster.sync(end_workers, callback_timeout=5)
+        cluster.sync(end_workers, callback_timeout=10)
     with suppress(Exception):
-        cluster.close(timeout=5)
+        cluster.close(timeout=10)
 
 
 @contextmanager

@@ -57,7 +57,11 @@ class _Census:
 
 
 def dispatch(
-    workers: Any, function: str, tasks: Sequence[Any], arguments: Callable[[Any], tuple], idle: Callable[[], None] = lambda: None
+    workers: Any,
+    function: str,
+    tasks: Sequence[Any],
+    arguments: Callable[[Any], tuple],
+    idle: Callable[[], None] = lambda: None,
 ) -> Iterator[tuple[Any, Any]]:
     """Yields each task with its result, or with None if it kills every worker that runs it.
 
@@ -97,7 +101,9 @@ def dispatch(
         except (InputError, RunError, OSError):
             raise
         except Exception as error:
-            raise RunError(f"a task failed ({type(error).__name__}: {error}); do the workers have this gpuargo?") from error
+            raise RunError(
+                f"a task failed ({type(error).__name__}: {error}); do the workers have this gpuargo?"
+            ) from error
         finally:
             future.release()
         if result is None and not alone:

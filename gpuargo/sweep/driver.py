@@ -57,13 +57,19 @@ class _Publisher:
             self._stale, self._due = False, time.monotonic() + max(PUBLISH_SECONDS, 50 * (time.monotonic() - began))
 
 
-def _fit_all(run: Run, job: Job, tasks: list, publisher: _Publisher, workers: int | None, scheduler: str | None) -> None:
+def _fit_all(
+    run: Run, job: Job, tasks: list, publisher: _Publisher, workers: int | None, scheduler: str | None
+) -> None:
     from gpuargo.sweep.cluster import connect
 
     context, sizes = context_of(run), run.regions["points"]
     with connect(job.cluster, job.fit.backend, len(tasks), workers, scheduler) as cluster:
         finished = dispatch(
-            cluster, "gpuargo.sweep.task:fit_region", tasks, lambda t: (context, run.centres[t[0]], t[1]), publisher.publish
+            cluster,
+            "gpuargo.sweep.task:fit_region",
+            tasks,
+            lambda t: (context, run.centres[t[0]], t[1]),
+            publisher.publish,
         )
         with progress("Fitting regions", len(tasks), sum(sizes[index] for index, _ in tasks)) as advance:
             for (index, models), names in finished:
@@ -72,7 +78,9 @@ def _fit_all(run: Run, job: Job, tasks: list, publisher: _Publisher, workers: in
                 advance(sizes[index])
 
 
-def sweep(job: Job, out: str, workers: int | None = None, scheduler: str | None = None, retry_failed: bool = False) -> Run:
+def sweep(
+    job: Job, out: str, workers: int | None = None, scheduler: str | None = None, retry_failed: bool = False
+) -> Run:
     check_job(job)
     if job.fit.backend == "cuda" and not scheduler and job.cluster.kind == "local":
         backends.resolve("cuda")

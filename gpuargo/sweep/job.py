@@ -62,10 +62,10 @@ class Data(Schema):
 class Select(Schema):
     start: Day | None = None
     end: Day | None = None
-    months: list[Annotated[int, Field(ge=1, le=12)]] | None = Field(None, min_length=1)
-    years: list[int] | None = Field(None, min_length=1)
+    months: list[Annotated[int, Field(ge=1, le=12)]] | None = Field(default=None, min_length=1)
+    years: list[int] | None = Field(default=None, min_length=1)
     pressure: PressureRange = (0.0, 2000.0)
-    max_levels: int | None = Field(None, ge=1)
+    max_levels: int | None = Field(default=None, ge=1)
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
@@ -79,12 +79,12 @@ class Select(Schema):
 
 
 class Regions(Schema):
-    centres: list[tuple[Latitude, Longitude]] | None = Field(None, min_length=1, max_length=MAX_REGIONS)
+    centres: list[tuple[Latitude, Longitude]] | None = Field(default=None, min_length=1, max_length=MAX_REGIONS)
     names: list[str] | None = None
-    grid_degrees: float | None = Field(None, gt=0, le=180)
+    grid_degrees: float | None = Field(default=None, gt=0, le=180)
     bounds: tuple[Latitude, Latitude, Longitude, Longitude] | None = None  # south, north, west, east
-    radius_km: float = Field(900.0, gt=0)
-    min_profiles: int = Field(20, ge=1)
+    radius_km: float = Field(default=900.0, gt=0)
+    min_profiles: int = Field(default=20, ge=1)
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
@@ -104,25 +104,25 @@ class Mean(Schema):
 
 class Fitting(FitSettings):
     models: Annotated[list[ModelName], BeforeValidator(_listed), AfterValidator(lambda m: [*dict.fromkeys(m)])] = Field(
-        ["m1", "m2", "m3"], min_length=1
+        default=["m1", "m2", "m3"], min_length=1
     )
 
 
 class Evaluate(Schema):
     withhold: Literal["profiles", "floats"] = "profiles"
-    fraction: float = Field(0.2, gt=0, lt=1)
-    seed: int = Field(0, ge=0)
+    fraction: float = Field(default=0.2, gt=0, lt=1)
+    seed: int = Field(default=0, ge=0)
 
 
 class Cluster(Schema):
     kind: Literal["local", "slurm", "pbs"] = "local"
-    workers: int | None = Field(None, ge=1)
-    wait_seconds: float | None = Field(None, gt=0)
-    region_seconds: float = Field(7200.0, gt=0)
+    workers: int | None = Field(default=None, ge=1)
+    wait_seconds: float | None = Field(default=None, gt=0)
+    region_seconds: float = Field(default=7200.0, gt=0)
     # The rest describes each batch job.
-    cores: int = Field(8, ge=1)
-    memory: str = Field("16GB", pattern=r"^\d+ ?[MGT]i?B$")
-    walltime: str = Field("04:00:00", pattern=r"^[\d:-]+$")
+    cores: int = Field(default=8, ge=1)
+    memory: str = Field(default="16GB", pattern=r"^\d+ ?[MGT]i?B$")
+    walltime: str = Field(default="04:00:00", pattern=r"^[\d:-]+$")
     gpu: bool = False
     queue: Word | None = None
     account: Word | None = None
@@ -138,11 +138,13 @@ class Report(Schema):
 
 class Map(Schema):
     model: Literal["m1", "m2", "m3", "m4"] | None = None
-    grid_degrees: float = Field(1.0, gt=0, le=90)
-    pressures: Annotated[list[Pressure], AfterValidator(_rising)] = Field([10, 50, 100, 200, 300, 500, 1000, 1500], min_length=1)
+    grid_degrees: float = Field(default=1.0, gt=0, le=90)
+    pressures: Annotated[list[Pressure], AfterValidator(_rising)] = Field(
+        default=[10, 50, 100, 200, 300, 500, 1000, 1500], min_length=1
+    )
     layers: list[PressureRange] = []
     time: Annotated[datetime, BeforeValidator(_iso_only)] | None = None
-    max_distance_km: float = Field(300.0, gt=0)
+    max_distance_km: float = Field(default=300.0, gt=0)
 
 
 class Job(Schema):

@@ -34,7 +34,9 @@ def _alive(lease: dict) -> bool:
 @contextmanager
 def _lease(folder: Folder) -> Iterator[None]:
     if (held := folder.read_json("lease.json")) and _alive(held):
-        raise _busy(folder, f" (process {held['pid']} on {held['host']}; a dead one's lease ends in {LEASE_SECONDS:g} s)")
+        raise _busy(
+            folder, f" (process {held['pid']} on {held['host']}; a dead one's lease ends in {LEASE_SECONDS:g} s)"
+        )
     mine, stop = {"host": socket.gethostname(), "pid": os.getpid(), "token": uuid.uuid4().hex}, threading.Event()
 
     def renew() -> None:

@@ -27,10 +27,16 @@ from gpuargo.sweep.task import context_of, open_context, ready_backend
 MAX_CELLS = 50_000_000
 
 
-def map_region(context: str, centre: tuple[float, float], spec: dict, request: dict, cells: np.ndarray, name: str) -> str:
+def map_region(
+    context: str, centre: tuple[float, float], spec: dict, request: dict, cells: np.ndarray, name: str
+) -> str:
     job, folder, store = open_context(context)
     if not folder.exists(name):
-        model, region, backend = Model.from_dict(spec), load_region(store, job, centre, folder), ready_backend(job.fit.backend)
+        model, region, backend = (
+            Model.from_dict(spec),
+            load_region(store, job, centre, folder),
+            ready_backend(job.fit.backend),
+        )
         heads = Points.at(cells[:, 0], cells[:, 1], 0.0, request["time"])
         levels = blend.at_points(model, region, layers.columns(heads, np.array(request["pressures"])), backend)
         columns = blend.in_layers(model, region, heads, request["layers"], backend)
@@ -58,19 +64,28 @@ def _time(profiles: Points, options: Map) -> np.datetime64 | None:
             raise InputError("the run's data have no times, so the map cannot have one; leave the time out")
         return None
     if options.time:
-        return np.datetime64(options.time.replace(tzinfo=None), "s") - np.timedelta64(options.time.utcoffset() or 0, "s")
+        return np.datetime64(options.time.replace(tzinfo=None), "s") - np.timedelta64(
+            options.time.utcoffset() or 0, "s"
+        )
     return np.sort(profiles.time)[len(profiles) // 2].astype("M8[D]").astype("M8[s]")
 
 
-def _ocean_near_data(cells: Points, profiles: Points, model: str, time: np.datetime64 | None, options: Map) -> np.ndarray:
+def _ocean_near_data(
+    cells: Points, profiles: Points, model: str, time: np.datetime64 | None, options: Map
+) -> np.ndarray:
     if time is not None and model != "m4":  # Only the year's own profiles bear on it.
         profiles = profiles[profiles.time.astype("M8[Y]") == time.astype("M8[Y]")]  # type: ignore[union-attr]
-    tree, reach = KDTree(sphere.unit_vectors(profiles.latitude, profiles.longitude)), sphere.chord(options.max_distance_km)
+    tree, reach = (
+        KDTree(sphere.unit_vectors(profiles.latitude, profiles.longitude)),
+        sphere.chord(options.max_distance_km),
+    )
     near = tree.query(sphere.unit_vectors(cells.latitude, cells.longitude), distance_upper_bound=reach)[0] <= reach
     return np.flatnonzero(near & ~is_land(cells.latitude, cells.longitude))
 
 
-def _compute(run: Run, job: Any, model: str, request: dict, cells: dict, names: dict, workers: int | None, scheduler: str | None) -> None:
+def _compute(
+    run: Run, job: Any, model: str, request: dict, cells: dict, names: dict, workers: int | None, scheduler: str | None
+) -> None:
     there = {f"maps/{name}" for name in (run.folder / "maps").names()}
     tasks = sorted((index for index in names if names[index] not in there), key=lambda index: -len(cells[index]))
     if not tasks:
@@ -101,14 +116,19 @@ def make_map(run: Run, options: Map, workers: int | None = None, scheduler: str 
     if not shares:
         raise InputError(
             f"no ocean cell of a {options.grid_degrees:g}° grid lies in a fitted region and within "
-            f"{options.max_distance_km:g} km of data{'' if time is None else f' for {time}'}; change the grid or the time"
+            f"{options.max_distance_km:g} km of data{'' if time is None else f' for {time}'}; "
+            "change the grid or the time"
         )
     if len(grid) * len(options.pressures) > MAX_CELLS:
         raise InputError(f"the map is over the limit of {MAX_CELLS:,} cells; use a coarser grid or fewer pressures")
     request = {"time": time and str(time), "pressures": options.pressures, "layers": options.layers}
-    cells = {index: np.column_stack([places.latitude[rows], places.longitude[rows]]) for index, (rows, _) in shares.items()}
+    cells = {
+        index: np.column_stack([places.latitude[rows], places.longitude[rows]]) for index, (rows, _) in shares.items()
+    }
     stamp = json.dumps([request, model, __version__]).encode()
-    names = {k: f"maps/{run.keys[k]}~{hashlib.sha256(stamp + c.tobytes()).hexdigest()[:16]}.npz" for k, c in cells.items()}
+    names = {
+        k: f"maps/{run.keys[k]}~{hashlib.sha256(stamp + c.tobytes()).hexdigest()[:16]}.npz" for k, c in cells.items()
+    }
     _compute(run, job, model, request, cells, names, workers, scheduler)
 
     levels = blend.Average(len(grid), len(options.pressures), 3, 2)

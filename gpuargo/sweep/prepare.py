@@ -64,7 +64,9 @@ def _changes(manifest: dict[str, Any], job: Job, inputs: dict[str, list]) -> lis
         if before.get(key) != now.get(key)
     ]
     old, new = ({entry[2]: path for path, entry in table.items()} for table in (manifest["inputs"], inputs))
-    found += [f"the input {new[h]} {'has changed' if new[h] in old.values() else 'is new'}" for h in new if h not in old]
+    found += [
+        f"the input {new[h]} {'has changed' if new[h] in old.values() else 'is new'}" for h in new if h not in old
+    ]
     return found + [f"the input {path} is gone" for h, path in old.items() if h not in new and path not in inputs]
 
 

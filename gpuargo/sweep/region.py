@@ -65,7 +65,9 @@ def load_region(store: Store, job: Job, centre: tuple[float, float], folder: Fol
     inside = points.each_row(sphere.distance_km(points.heads.latitude, points.heads.longitude, centre) <= radius)
     own = points[inside]
     if len(own.starts) < job.regions.min_profiles:
-        raise TooFewProfiles(f"{len(own.starts)} profiles in the selection, fewer than min_profiles = {job.regions.min_profiles}")
+        raise TooFewProfiles(
+            f"{len(own.starts)} profiles in the selection, fewer than min_profiles = {job.regions.min_profiles}"
+        )
     hidden = np.zeros(len(points), bool)
     if job.evaluate:
         hidden = withheld(points, own, job.evaluate.withhold, job.evaluate.fraction, job.evaluate.seed)

@@ -50,7 +50,9 @@ class Results:
         self.run, job = run, Job.model_validate(run.manifest["job"])
         self.predictors = [*run.models, *BASELINES] if job.evaluate else []
         templates = [template(name, job.fit) for name in run.models if name in FAMILIES]
-        longest = max((p.path[-1] + 1 for m in templates for p in m._parameters if isinstance(p.path[-1], int)), default=1)
+        longest = max(
+            (p.path[-1] + 1 for m in templates for p in m._parameters if isinstance(p.path[-1], int)), default=1
+        )
         self.coordinates: dict[str, Any] = {"model": run.models, "coefficient": np.arange(longest)}
         if job.evaluate:
             self.coordinates |= {"predictor": self.predictors, "variable": list(VARIABLES)}
@@ -59,7 +61,9 @@ class Results:
         self.arrays: dict[str, tuple[tuple[str, ...], np.ndarray]] = {}
         for name, fill in (FIT_FIELDS | dict.fromkeys(FIT_TEXTS, "")).items():
             self._array(name, ("model",), fill)
-        for name, fill in (dict.fromkeys(REGION_COUNTS, 0) | dict.fromkeys(("status", "reason", "region_notes"), "")).items():
+        for name, fill in (
+            dict.fromkeys(REGION_COUNTS, 0) | dict.fromkeys(("status", "reason", "region_notes"), "")
+        ).items():
             self._array(name, (), fill)
         self.arrays["n_points"][1][:], self.arrays["n_profiles"][1][:] = run.regions["points"], run.regions["profiles"]
         for path in [p.path for model in templates for p in model._parameters]:
@@ -156,5 +160,7 @@ def publish(dataset: xr.Dataset, folder: Folder) -> None:
 def load_results(run: Run) -> xr.Dataset:
     """What the records say now, whether or not a driver has caught up with them."""
     if is_current(run):
-        return xr.open_zarr(run.folder.path("results.zarr"), chunks=None)
+        stored = xr.open_zarr(run.folder.path("results.zarr"), chunks=None)
+        texts = {name: v.astype(object) for name, v in stored.variables.items() if v.dtype.kind == "T"}
+        return stored.assign(texts)
     return Results(run).dataset()

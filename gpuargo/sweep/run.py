@@ -80,7 +80,11 @@ class Run:
 
     def fits(self, index: int) -> dict[str, dict[str, Any]]:
         """A region's finished entries, by model or baseline."""
-        return {m: entry for name in self.names.get(self.keys[index], ()) for m, entry in self.read(name).get("fits", {}).items()}
+        return {
+            m: entry
+            for name in self.names.get(self.keys[index], ())
+            for m, entry in self.read(name).get("fits", {}).items()
+        }
 
     def too_few(self, index: int) -> str | None:
         """Why the index alone rules a region out, if it does."""

@@ -7,10 +7,8 @@ from datetime import timedelta
 import numpy as np
 import xarray as xr
 
-from gpuargo.data.folder import Folder
 from gpuargo.data.store import Store
 from gpuargo.display import text_table
-from gpuargo.errors import InputError
 from gpuargo.inference.fit import template
 from gpuargo.likelihood.vecchia import vecchia
 from gpuargo.resources import limits, threads
@@ -33,8 +31,17 @@ def model_table(results: xr.Dataset) -> str:
     for k, model in enumerate(results.model.values):
         if (own := fitted[:, k]).any():
             counts = own.sum(), converged[:, k].sum(), (own & (best == k)).sum()
-            rows.append([model, *(f"{n:,}" for n in counts), f"{np.median(seconds[own, k]):.1f}", ", ".join(sorted(set(device[own, k])))])
-    tables = [text_table(["model", "fitted", "converged", "lowest AIC", "median s", "on"], rows, (0, 5))] if rows else []
+            rows.append(
+                [
+                    model,
+                    *(f"{n:,}" for n in counts),
+                    f"{np.median(seconds[own, k]):.1f}",
+                    ", ".join(sorted(set(device[own, k]))),
+                ]
+            )
+    tables = (
+        [text_table(["model", "fitted", "converged", "lowest AIC", "median s", "on"], rows, (0, 5))] if rows else []
+    )
     if "predictor" in results.dims and np.isfinite(results.rmse).any():
         means = [results[metric].mean("region").values for metric in ("rmse", "crps", "coverage")]
         rows = [[name, *(f"{x:.4f}" for m in means for x in m[k])] for k, name in enumerate(results.predictor.values)]
@@ -66,7 +73,8 @@ def dry_run(job: Job, out: str, workers: int | None) -> str:
     cores = workers or job.cluster.workers or threads()
     status = run.status()
     return (
-        f"{status['total']:,} regions: {status['pending']:,} to fit, {status['skipped']:,} skipped, {status['done']:,} done\n"
+        f"{status['total']:,} regions: {status['pending']:,} to fit, {status['skipped']:,} skipped, "
+        f"{status['done']:,} done\n"
         f"{sum(sizes[index] for index, _ in tasks):,} points in them; the largest has {max(sizes):,}\n"
         f"Estimated fitting time: {timedelta(seconds=round(seconds / cores))} on {cores} cores like this machine's, "
         "from one timed gradient and typical counts of them"

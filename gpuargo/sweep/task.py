@@ -68,7 +68,9 @@ def _fit_models(region: Region, job: Job, models: list[str], backend: str, recor
             began, fit = time.perf_counter(), None if name in LEVELWISE + BASELINES else fitter.fit(name)
             entry = fit.to_dict() if fit else {}
             if job.evaluate:
-                entry["scores"] = evaluate(fit.model if fit else name, region.train, region.test, backend, region.background)
+                entry["scores"] = evaluate(
+                    fit.model if fit else name, region.train, region.test, backend, region.background
+                )
             record["fits"][name] = {"seconds": time.perf_counter() - began} | entry
         except (OutOfTime, OSError):
             raise

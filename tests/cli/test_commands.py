@@ -49,16 +49,22 @@ def test_argo_files_to_residuals_and_back_to_full_values(tmp_path):
     cli("residuals", store, "--out", left := tmp_path / "left.parquet")
     (tmp_path / "m.json").write_text(json.dumps(M3))
     printed = cli("predict", tmp_path / "m.json", store, "--data", left, "--mean", tmp_path / "left.mean.npz").stdout
-    assert pd.read_csv(io.StringIO(printed)).temperature_full.values == pytest.approx(gpuargo.read(store).temperature.values, abs=1e-3)
+    assert pd.read_csv(io.StringIO(printed)).temperature_full.values == pytest.approx(
+        gpuargo.read(store).temperature.values, abs=1e-3
+    )
 
 
 def test_evaluate_scores_a_baseline_on_a_grid_and_exports_estimates(table, tmp_path):
     regions = "[regions]\ngrid_degrees = 2\nbounds = [-30, -30, -22, -20]\nmin_profiles = 5"
-    (job := tmp_path / "job.toml").write_text(f"[data]\ninput = 'data.csv'\n{regions}\n[fit]\nmodels = ['m1', 'roemmich-gilson']")
+    (job := tmp_path / "job.toml").write_text(
+        f"[data]\ninput = 'data.csv'\n{regions}\n[fit]\nmodels = ['m1', 'roemmich-gilson']"
+    )
     assert "roemmich-gilson" in cli("evaluate", job, "--out", run := tmp_path / "run", "--fraction", 0.3).stdout
     assert results(run).rmse.notnull().all()
     cli("map", run, "--estimates", "--out", tmp_path / "estimates.nc")
-    assert xr.open_dataset(tmp_path / "estimates.nc").rho.values.ravel().tolist() == results(run).rho[:, 0].values.tolist()
+    assert (
+        xr.open_dataset(tmp_path / "estimates.nc").rho.values.ravel().tolist() == results(run).rho[:, 0].values.tolist()
+    )
     cli("report", run, "--region", 1, "--figures", "pdf")
     assert (run / "figures/overview.pdf").read_bytes()[:4] == b"%PDF"
 
@@ -95,7 +101,9 @@ def test_without_a_device_cuda_is_refused_with_the_install_line(table):
     ],
 )
 def test_imports_run_one_way(module, forbidden):
-    loaded = subprocess.check_output([sys.executable, "-P", "-c", f"import sys, {module}; print(*sys.modules)"], text=True)
+    loaded = subprocess.check_output(
+        [sys.executable, "-P", "-c", f"import sys, {module}; print(*sys.modules)"], text=True
+    )
     assert not set(loaded.split()) & set(forbidden.split())
 
 

@@ -14,9 +14,15 @@ def ocean(profiles, seed=0, days=730, **options):
     """A smooth field with a thermocline, gradients and a season, and noise."""
     table, random = places(profiles, 40, seed, **options), np.random.default_rng(seed)
     table["time"] = pd.Timestamp("2015-01-01") + pd.to_timedelta(random.integers(0, days, profiles).repeat(40), "D")
-    y, x, season = table.latitude + 30, table.longitude % 360 - 180, np.sin(2 * np.pi * table.time.dt.day_of_year / 365.25)
+    y, x, season = (
+        table.latitude + 30,
+        table.longitude % 360 - 180,
+        np.sin(2 * np.pi * table.time.dt.day_of_year / 365.25),
+    )
     upper = np.exp(-table.pressure / 400)
-    truth = np.column_stack([3 + upper * (15 + 0.4 * y - 0.02 * y**2 + 0.1 * x + 1.5 * season), 34.5 + upper * (1 + 0.03 * y)])
+    truth = np.column_stack(
+        [3 + upper * (15 + 0.4 * y - 0.02 * y**2 + 0.1 * x + 1.5 * season), 34.5 + upper * (1 + 0.03 * y)]
+    )
     table[["temperature", "salinity"]] = truth + random.normal(size=truth.shape) * [0.1, 0.01]
     return table, truth
 

@@ -34,7 +34,9 @@ def test_a_region_holds_what_the_haversine_says(globe, latitude, longitude, radi
     lat, centre, turn = np.radians(table.latitude), np.radians(latitude), np.radians(table.longitude - longitude)
     haversine = np.sin((lat - centre) / 2) ** 2 + np.cos(lat) * np.cos(centre) * np.sin(turn / 2) ** 2
     expected = table.temperature[2 * 6371 * np.arcsin(np.sqrt(haversine.clip(0, 1))) <= radius]
-    np.testing.assert_array_equal(np.sort(store.Store(location).near((latitude, longitude), radius).values[:, 0]), expected)
+    np.testing.assert_array_equal(
+        np.sort(store.Store(location).near((latitude, longitude), radius).values[:, 0]), expected
+    )
 
 
 def test_a_region_reads_few_chunks_and_xarray_opens_the_store(globe):

@@ -65,13 +65,17 @@ def test_position_and_time_identify_a_profile():
 
 
 def test_text_labels_are_kept():
-    assert set(read(sample().assign(profile=lambda t: "a" + t.profile.astype(str))).profile.values) == {f"a{k}" for k in range(6)}
+    assert set(read(sample().assign(profile=lambda t: "a" + t.profile.astype(str))).profile.values) == {
+        f"a{k}" for k in range(6)
+    }
 
 
 def test_rows_that_are_left_out_are_counted(tmp_path, caplog):
     found = from_text(tmp_path, HEADER, *ROWS, ROWS[0], "3,1,1,2400,1,1", "3,-999,1,5,1,1", "3,1,1,5,,")
     np.testing.assert_array_equal(found.to_dataframe(), EXPECTED)
-    assert all(reason in caplog.text for reason in ("repeats an earlier row: 1", "deeper than 2000 dbar: 1", "no position"))
+    assert all(
+        reason in caplog.text for reason in ("repeats an earlier row: 1", "deeper than 2000 dbar: 1", "no position")
+    )
 
 
 @pytest.mark.parametrize(

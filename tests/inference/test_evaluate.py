@@ -39,7 +39,10 @@ def test_the_split_is_seeded_and_keeps_profiles_and_floats_whole():
 
 def test_on_m3_data_m3_is_calibrated_and_scores_best():
     train, test = split(sample("m3", 700, 24, gaps=False, degrees=10))
-    predictors = {name: gpuargo.fit(train, name).model for name in ("m1", "m2", "m3")} | {"zero": "zero", "nearest": "nearest"}
+    predictors = {name: gpuargo.fit(train, name).model for name in ("m1", "m2", "m3")} | {
+        "zero": "zero",
+        "nearest": "nearest",
+    }
     found = {name: evaluate(predictor, train, test) for name, predictor in predictors.items()}
     overall = {name: np.array(entry["overall"]) for name, entry in found.items()}
     assert ((overall["m3"][3] >= 0.88) & (overall["m3"][3] <= 0.92)).all()

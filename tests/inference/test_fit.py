@@ -49,7 +49,10 @@ def test_standard_errors_are_those_of_the_dense_observed_information():
 def test_both_gradients_and_every_conditioning_find_the_same_maximum():
     table = sample("m1", 8, 8, degrees=1)
     exact = gpuargo.fit(table, "m1", "exact")
-    for options in ({"gradient": "finite-difference", "conditioning": "exact"}, {"conditioning": "pointwise", "neighbours": 99}):
+    for options in (
+        {"gradient": "finite-difference", "conditioning": "exact"},
+        {"conditioning": "pointwise", "neighbours": 99},
+    ):
         other = gpuargo.fit(table, "m1", **options)
         assert other.converged and other.loglik == pytest.approx(exact.loglik, abs=0.02)
 
@@ -83,7 +86,9 @@ def test_smoothness_is_recovered():
 
 def test_richer_forms_fit_at_least_as_well():
     table = sample("full", 14, 20)
-    plain, rich = (gpuargo.fit(table, degree=2, **form) for form in ({}, {"terms": 2, "d_term": True, "separate_nuggets": True}))
+    plain, rich = (
+        gpuargo.fit(table, degree=2, **form) for form in ({}, {"terms": 2, "d_term": True, "separate_nuggets": True})
+    )
     assert rich.loglik > plain.loglik and len(flat(rich.standard_errors)) == 14 + 10 + 2 + 1
     assert len(gpuargo.fit(table, "m2", knots=[0, 500, 2000]).model.to_dict()["salinity"]["vertical"]) == 5
 

@@ -72,6 +72,7 @@ def test_bad_targets_are_refused():
 @pytest.mark.parametrize("name", ["m3", "m4"])
 def test_simulated_values_have_the_models_covariance(name, monkeypatch):
     monkeypatch.setattr(simulate, "BATCH_BLOCKS", 7)
+    monkeypatch.setattr(simulate, "EXACT_POINTS", 0)
     table = sample(name, 40, 20, gaps=False, degrees=5).sample(frac=1, random_state=0)
     matrix, z, _ = dense(model(name), table)
     white = np.linalg.solve(np.linalg.cholesky(matrix), z)

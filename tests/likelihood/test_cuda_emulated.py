@@ -33,7 +33,11 @@ def agrees(table, m, conditioning="segments", gradient="analytic"):
 def test_values_and_gradients_equal_numpy(gpu, monkeypatch, name, path, reverse):
     gpu.reverse, m = reverse, model(name)
     monkeypatch.setenv("GPUARGO_CUDA_PATH", path)
-    for conditioning, table in {"segments": sample(name, 5, 18), "pointwise": sample(name, 3, 4), "exact": sample(name, 3, 5)}.items():
+    for conditioning, table in {
+        "segments": sample(name, 5, 18),
+        "pointwise": sample(name, 3, 4),
+        "exact": sample(name, 3, 5),
+    }.items():
         value = agrees(table, m, conditioning)
         assert Likelihood(table, conditioning, 4, "cuda").value(m) == pytest.approx(value, rel=1e-10)
 
@@ -53,7 +57,9 @@ def test_finite_differences_share_batches(gpu, monkeypatch, path, name):
 def test_kriging_equals_numpy(gpu, name):
     table, targets = sample(name), places(2, 11, 5, timed=name == "m4")
     for conditioning in ("windows", "exact"):
-        found, expected = (gpuargo.predict(model(name), table, targets, conditioning, backend=b) for b in ("cuda", "numpy"))
+        found, expected = (
+            gpuargo.predict(model(name), table, targets, conditioning, backend=b) for b in ("cuda", "numpy")
+        )
         for field in ("temperature", "salinity", "temperature_sd", "salinity_sd"):
             np.testing.assert_allclose(found[field], expected[field], rtol=1e-8, atol=1e-12)
 
@@ -147,6 +153,11 @@ def test_the_emulator_is_strict(gpu):
     for wrong in ((results, 4, sums), (results, np.int32(4), sums), (np.ones((4, 1)), np.int64(4), sums)):
         with pytest.raises(TypeError):
             kernel((1, 1), (128,), wrong, shared_mem=1024)
-    for grid, shared, words in (((0, 1), 1024, "grid"), ((1, 70_000), 1024, "grid"), ((1, 1), 8, "overrun"), ((1, 3), 1024, "outside")):
+    for grid, shared, words in (
+        ((0, 1), 1024, "grid"),
+        ((1, 70_000), 1024, "grid"),
+        ((1, 1), 8, "overrun"),
+        ((1, 3), 1024, "outside"),
+    ):
         with pytest.raises(DeviceFault, match=words):
             kernel(grid, (128,), (results, np.int64(4 if grid != (1, 3) else 1), sums), shared_mem=shared)

@@ -23,7 +23,9 @@ def test_nvrtc_compiles_every_kernel_within_its_launch_shape(arch, monkeypatch):
 
     def raw_module(code, options):  # CuPy's own compiler, with the one question to the device answered.
         monkeypatch.setattr(cupy.cuda.compiler, "_get_arch_for_options_for_nvrtc", lambda a: (f"-arch=sm_{a}", "cubin"))
-        return cupy.cuda.compiler.compile_using_nvrtc(code, (*options, "-ftz=true", "--ptxas-options=-v"), arch, log_stream=log)
+        return cupy.cuda.compiler.compile_using_nvrtc(
+            code, (*options, "-ftz=true", "--ptxas-options=-v"), arch, log_stream=log
+        )
 
     monkeypatch.setattr(device, "probe", lambda: SimpleNamespace(cupy=SimpleNamespace(RawModule=raw_module)))
     assert device._module.__wrapped__()[0][:4] == b"\x7fELF"

@@ -61,7 +61,11 @@ def test_gradient_is_shaped_like_the_free_parameters_and_means_what_it_says():
 def test_each_instruction_set_equals_numpy(name, simd, monkeypatch):
     monkeypatch.setenv("GPUARGO_SIMD", simd)
     m = model(name)
-    for table, conditioning in ((sample(name, 7, 19), "segments"), (sample(name), "pointwise"), (sample(name, 7, 20), "exact")):
+    for table, conditioning in (
+        (sample(name, 7, 19), "segments"),
+        (sample(name), "pointwise"),
+        (sample(name, 7, 20), "exact"),
+    ):
         found, expected = (Likelihood(table, conditioning, 5, b).value_and_gradient(m) for b in ("cpu", "numpy"))
         assert found[0] == pytest.approx(expected[0], rel=1e-10)
         assert distance(found[1], expected[1]) < 1e-7
@@ -95,7 +99,9 @@ def test_row_order_and_threads_change_no_bit(conditioning):
 def test_years_are_independent_replicates():
     first, second = (sample(seed=k).assign(time=pd.Timestamp(f"201{k}-03-01")) for k in (1, 2))
     for conditioning in blocks.CONDITIONINGS:
-        parts = [Likelihood(table, conditioning).value(model()) for table in (first, second, pd.concat([first, second]))]
+        parts = [
+            Likelihood(table, conditioning).value(model()) for table in (first, second, pd.concat([first, second]))
+        ]
         assert parts[0] + parts[1] == pytest.approx(parts[2], rel=1e-12)
 
 

@@ -73,7 +73,12 @@ def test_the_page_sorts_and_opens_a_region_in_a_browser(run):
         pytest.skip("needs chromium and chromedriver")
     options = webdriver.ChromeOptions()
     options.binary_location = shutil.which("chromium")
-    for flag in ("--headless", "--no-sandbox", "--disable-background-networking", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE localhost"):
+    for flag in (
+        "--headless",
+        "--no-sandbox",
+        "--disable-background-networking",
+        "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE localhost",
+    ):
         options.add_argument(flag)
     with webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver"))) as browser:
         browser.get((run / "report.html").as_uri())
@@ -90,13 +95,20 @@ def test_the_page_sorts_and_opens_a_region_in_a_browser(run):
 def test_the_map_is_masked_and_agrees_with_predict(run, tmp_path):
     found = xr.open_dataset(run / "map.nc").squeeze("time")
     land = is_land(found.latitude.values[:, None], found.longitude.values)
-    assert land.any() and np.isnan(found.temperature.values[:, land]).all() and np.isnan(found.temperature[:, 0, 0]).all()
+    assert (
+        land.any() and np.isnan(found.temperature.values[:, land]).all() and np.isnan(found.temperature[:, 0, 0]).all()
+    )
     assert (np.diff(found.longitude) == 0.5).all() and "10.17882/42182" in found.references
     assert abs(found.temperature - found.temperature_anomaly - mean_temperature(found.pressure)).median() < 0.6
     (tmp_path / "t.csv").write_text("lat,lon,pres,time\n-19.5,-179.5,500,2016-02-01\n30,30,500,2016-02-01")
-    point, cell = pd.read_csv(io.StringIO(cli("predict", run, tmp_path / "t.csv").stdout)), found.sel(latitude=-19.5, longitude=180.5)
+    point, cell = (
+        pd.read_csv(io.StringIO(cli("predict", run, tmp_path / "t.csv").stdout)),
+        found.sel(latitude=-19.5, longitude=180.5),
+    )
     assert point.temperature_full[0] == pytest.approx(cell.temperature.sel(pressure=500), rel=1e-6)
-    assert point.salinity_sd[0] == pytest.approx(cell.salinity_sd.sel(pressure=500), rel=1e-6) and np.isnan(point.salinity[1])
+    assert point.salinity_sd[0] == pytest.approx(cell.salinity_sd.sel(pressure=500), rel=1e-6) and np.isnan(
+        point.salinity[1]
+    )
     mean = 3 + 20 * 500 / 700 * (1 - np.exp(-1.4))
     assert cell.temperature_0_700 == pytest.approx(mean, abs=2)
     assert cell.heat_content_0_700 == pytest.approx(3992 * 700e4 / 9.79 / 1e9 * cell.temperature_0_700, rel=0.01)

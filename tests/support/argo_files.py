@@ -23,7 +23,11 @@ def write_profiles(path, modes="RAD", float_id=1900001, first_cycle=1, form="NET
     }
     for name, letters in {"DATA_MODE": modes, "DIRECTION": "A" * n, "POSITION_QC": "1" * n, "JULD_QC": "1" * n}.items():
         fields[name] = ("N_PROF",), np.array(list(letters), "S1")
-    for name, values in {"PRES": [5, 100, 900, 1990], "TEMP": [13, 12, 11, 10], "PSAL": [35, 35.25, 34.5, 34.75]}.items():
+    for name, values in {
+        "PRES": [5, 100, 900, 1990],
+        "TEMP": [13, 12, 11, 10],
+        "PSAL": [35, 35.25, 34.5, 34.75],
+    }.items():
         for suffix, shift in (("", 0), ("_ADJUSTED", 0.5)):
             fields[name + suffix] = ("N_PROF", "N_LEVELS"), (np.tile(values, (n, 1)) + shift).astype("f4")
             fields[f"{name}{suffix}_QC"] = ("N_PROF", "N_LEVELS"), np.full((n, 4), b"1", "S1")

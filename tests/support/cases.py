@@ -110,7 +110,12 @@ WITH_SUPPORT = {"PYTHONPATH": str(Path(__file__).parents[1])}
 def cli(*words, status=0, env=None, **options):
     """Run the real command, and check its exit status and that no traceback shows."""
     done = subprocess.run(
-        [*COMMAND, *map(str, words)], capture_output=True, text=True, timeout=600, env=os.environ | (env or {}), **options
+        [*COMMAND, *map(str, words)],
+        capture_output=True,
+        text=True,
+        timeout=600,
+        env=os.environ | (env or {}),
+        **options,
     )
     assert "Traceback" not in done.stderr, done.stderr
     assert done.returncode == status, done.stdout + done.stderr

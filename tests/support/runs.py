@@ -7,6 +7,7 @@ from contextlib import contextmanager, suppress
 
 import psutil
 import xarray as xr
+
 from support.cases import COMMAND, WITH_SUPPORT, sample
 
 CENTRES = [[-31, -21], [-31, -19], [-29, -21], [-29, -19]]

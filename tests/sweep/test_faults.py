@@ -39,7 +39,7 @@ def test_the_driver_is_killed_at_twenty_seeded_moments(reference, tmp_path):
                 wait_for((run / "run.json").exists)
                 time.sleep(random.uniform(0, 0.3 * moment))
             else:
-                wait_for(lambda: len(records(run)) > len(kept))
+                wait_for(lambda: len(records(run)) > len(kept))  # noqa: B023
                 time.sleep(random.uniform(0, 0.1))
             children = driver.children(recursive=True)
             driver.kill()
@@ -113,19 +113,40 @@ def free_port():
 
 @contextmanager
 def scheduler():
-    options = ["--host", "127.0.0.1", "--port", port := free_port(), "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    options = [
+        "--host",
+        "127.0.0.1",
+        "--port",
+        port := free_port(),
+        "--no-dashboard",
+        "--dashboard-address",
+        "127.0.0.1:0",
+    ]
     with started("scheduler", *options, command=DASK, stderr=subprocess.DEVNULL):
         yield f"tcp://127.0.0.1:{port}"
 
 
 def worker(address, *more, env=None):
-    options = ["--host", "127.0.0.1", "--nthreads", 1, "--no-nanny", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    options = [
+        "--host",
+        "127.0.0.1",
+        "--nthreads",
+        1,
+        "--no-nanny",
+        "--no-dashboard",
+        "--dashboard-address",
+        "127.0.0.1:0",
+    ]
     return started("worker", address, *options, *more, command=DASK, stderr=subprocess.DEVNULL, env=env)
 
 
 def test_a_separate_scheduler_with_a_worker_that_joins_late(reference, tmp_path):
     (job, expected), run = reference, tmp_path / "run"
-    with scheduler() as address, worker(address) as first, started("sweep", job, "--out", run, "--scheduler", address) as driver:
+    with (
+        scheduler() as address,
+        worker(address) as first,
+        started("sweep", job, "--out", run, "--scheduler", address) as driver,
+    ):
         wait_for(lambda: records(run))
         first.suspend()  # It holds its tasks, so whatever finishes next is the late worker's.
         count = len(records(run))
@@ -157,13 +178,18 @@ def test_gpu_workers_behind_a_scheduler_record_their_device(tmp_path):
 
 def test_slurm_jobs_are_submitted_and_cancelled(tmp_path):
     """Stand-ins for the batch system run the generated script on this machine."""
-    scripts = {"sbatch": f'cp "$1" {tmp_path}/script; setsid bash {tmp_path}/script >/dev/null 2>&1 & echo Submitted batch job $!'}
+    scripts = {
+        "sbatch": f'cp "$1" {tmp_path}/script; setsid bash {tmp_path}/script &>/dev/null & echo Submitted job $!'
+    }
     scripts["scancel"] = f'kill -- "-$1"; touch {tmp_path}/cancelled'
     for name, text in scripts.items():
         (tmp_path / name).write_text(f"#!/bin/bash\n{text}\n")
         (tmp_path / name).chmod(0o755)
     job = write_job(tmp_path, extra="[cluster]\nkind = 'slurm'\ncores = 1\nmemory = '2GB'\ninterface = 'lo'")
-    assert "4 done" in cli("sweep", job, "--out", tmp_path / "run", env={"PATH": f"{tmp_path}:{os.environ['PATH']}"}).stdout
+    assert (
+        "4 done"
+        in cli("sweep", job, "--out", tmp_path / "run", env={"PATH": f"{tmp_path}:{os.environ['PATH']}"}).stdout
+    )
     assert (tmp_path / "cancelled").exists()
 
 

@@ -46,7 +46,9 @@ def test_bad_jobs_are_refused(tmp_path, text, words):
         check_job(read_job(tmp_path / "job.toml"))
 
 
-@pytest.mark.parametrize("path", sorted((Path(__file__).parents[2] / "jobs").glob("*.toml")), ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "path", sorted((Path(__file__).parents[2] / "jobs").glob("*.toml")), ids=lambda path: path.name
+)
 def test_the_shipped_jobs_are_valid(path):
     check_job(job := read_job(path))
     assert job.fit.models

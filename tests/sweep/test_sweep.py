@@ -35,7 +35,9 @@ def copied(finished, tmp_path):
 def test_results_equal_a_direct_fit(finished):
     folder, printed = finished
     found, table = results(folder / "run"), pd.read_parquet(folder / "data.parquet")
-    fit = gpuargo.fit(table[sphere.distance_km(table.latitude, table.longitude, CENTRES[2]) <= 150], "m3", backend="cpu")
+    fit = gpuargo.fit(
+        table[sphere.distance_km(table.latitude, table.longitude, CENTRES[2]) <= 150], "m3", backend="cpu"
+    )
     own = found.sel(region=2, model="m3")
     assert (own.loglik, own.aic, own.n_points, own.backend) == (fit.loglik, fit.aic, fit.n_points, "cpu")
     np.testing.assert_array_equal(own.salinity_vertical, fit.model.to_dict()["salinity"]["vertical"])
@@ -48,7 +50,14 @@ def test_results_equal_a_direct_fit(finished):
 
 def test_extending_a_shuffled_run_on_one_worker_gives_the_same(finished, tmp_path):
     table = pd.read_parquet(finished[0] / "data.parquet").sample(frac=1, random_state=0)
-    cli("sweep", write_job(tmp_path, CENTRES[::-2], ("m3",), table=table), "--out", run := tmp_path / "run", "--workers", 1)
+    cli(
+        "sweep",
+        write_job(tmp_path, CENTRES[::-2], ("m3",), table=table),
+        "--out",
+        run := tmp_path / "run",
+        "--workers",
+        1,
+    )
     before = records(run)
     cli("sweep", write_job(tmp_path, WITH_EMPTY, ("m1", "m3")), "--out", run, "--workers", 1)
     assert before.items() < records(run).items() and len(records(run)) == 6
@@ -110,9 +119,14 @@ def region_of(tmp_path, table, extra):
 
 def test_selection(tmp_path):
     table = sample("m4", 60, 20, gaps=False)
-    select = "[select]\nstart = 2016-02-10\nend = 2016-05-31\nmonths = [2, 5, 6]\nyears = [2016]\npressure = [50, 900]\nmax_levels = 4"
+    select = "[select]\nstart = 2016-02-10\nend = 2016-05-31\nmonths = [2, 5, 6]\nyears = [2016]\n"
+    select += "pressure = [50, 900]\nmax_levels = 4"
     found = region_of(tmp_path, table, select).train
-    wanted = table[table.time.between("2016-02-10", "2016-05-31") & table.time.dt.month.isin([2, 5]) & table.pressure.between(50, 900)]
+    wanted = table[
+        table.time.between("2016-02-10", "2016-05-31")
+        & table.time.dt.month.isin([2, 5])
+        & table.pressure.between(50, 900)
+    ]
     assert set(found.profile) == set(wanted.profile) and (found.counts == 4).all()
     assert (found.pressure.min(), found.pressure.max()) == (wanted.pressure.min(), wanted.pressure.max())
 
@@ -125,7 +139,9 @@ def test_withheld_data_reach_neither_the_mean_nor_the_fit(tmp_path):
     table.loc[table.profile.isin(first.test.profile), "temperature"] += 5
     second = region_of(tmp_path / "b", table, extra)
     np.testing.assert_array_equal(first.train.values, second.train.values)
-    np.testing.assert_allclose(second.test.values - first.test.values, np.tile([5, 0], (len(first.test), 1)), atol=1e-12)
+    np.testing.assert_allclose(
+        second.test.values - first.test.values, np.tile([5, 0], (len(first.test), 1)), atol=1e-12
+    )
 
 
 def test_raw_values_without_a_mean_are_refused(tmp_path):

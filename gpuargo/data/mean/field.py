@@ -42,7 +42,9 @@ def _robust_layers(pressure: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.array(layers).T
 
 
-def _fit_local(points: Points, method: str, centre: Centre, radius_km: float, screen: bool, notes: set[str]) -> list[dict]:
+def _fit_local(
+    points: Points, method: str, centre: Centre, radius_km: float, screen: bool, notes: set[str]
+) -> list[dict]:
     fitted: list[dict] = []
     for i in range(len(VARIABLES)):
         own = points[~np.isnan(points.values[:, i])]
@@ -62,13 +64,15 @@ def _fit_local(points: Points, method: str, centre: Centre, radius_km: float, sc
 
 
 def _lattice(heads: Points) -> list[Centre]:
-    """The nodes of a fixed, nearly even global lattice that are nearest to some profile; or the centre of a small set."""
+    """The nodes of a fixed global lattice that are nearest to some profile; or the centre of a small set."""
     middle = sphere.centroid(heads.latitude, heads.longitude)
     if sphere.distance_km(heads.latitude, heads.longitude, middle).max() < LATTICE_KM * 0.7:
         return [middle]
     k = np.arange(count := int(4 * np.pi * sphere.EARTH_KM**2 / LATTICE_KM**2))
     latitude, longitude = np.degrees(np.arcsin(1 - (2 * k + 1) / count)), (k * 180 * (3 - 5**0.5)) % 360 - 180
-    nearest = KDTree(sphere.unit_vectors(latitude, longitude)).query(sphere.unit_vectors(heads.latitude, heads.longitude))[1]
+    nearest = KDTree(sphere.unit_vectors(latitude, longitude)).query(
+        sphere.unit_vectors(heads.latitude, heads.longitude)
+    )[1]
     return [(float(latitude[node]), float(longitude[node])) for node in np.unique(nearest)]
 
 
@@ -80,7 +84,9 @@ class MeanField:
     notes: list[str]
 
     @classmethod
-    def fit(cls, points: Points, method: str, screen: bool, centre: Centre | None = None, radius_km: float = WINDOW_KM) -> "MeanField":
+    def fit(
+        cls, points: Points, method: str, screen: bool, centre: Centre | None = None, radius_km: float = WINDOW_KM
+    ) -> "MeanField":
         """One local mean at `centre`, or as many as the points need."""
         require_choice("mean", method, tuple(METHODS))
         points, notes = points.sorted(), set[str]()
@@ -132,7 +138,12 @@ class MeanField:
         return points.with_values(np.where(outliers, np.nan, residuals)), mean, outliers.sum(0)
 
     def to_bytes(self) -> bytes:
-        arrays = {f"{k}.{i}.{name}": array for k, both in enumerate(self.locals) for i, own in enumerate(both) for name, array in own.items()}
+        arrays = {
+            f"{k}.{i}.{name}": array
+            for k, both in enumerate(self.locals)
+            for i, own in enumerate(both)
+            for name, array in own.items()
+        }
         header = {"gpuargo_mean": FORMAT_VERSION, "method": self.method, "centres": self.centres, "notes": self.notes}
         np.savez_compressed(buffer := io.BytesIO(), allow_pickle=False, header=json.dumps(header), **arrays)
         return buffer.getvalue()

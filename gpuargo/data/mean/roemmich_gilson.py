@@ -13,7 +13,9 @@ from gpuargo import sphere
 from gpuargo.data.mean.terms import YEAR_DAYS, epanechnikov, extent, supported
 from gpuargo.points import Points
 
-LEVELS = np.concatenate([np.arange(0, 200, 10), np.arange(200, 500, 25), np.arange(500, 1300, 50), np.arange(1300, 2001, 100)])
+LEVELS = np.concatenate(
+    [np.arange(0, 200, 10), np.arange(200, 500, 25), np.arange(500, 1300, 50), np.arange(1300, 2001, 100)]
+)
 HARMONICS = 6
 TERMS = ("east", "north", "east²", "north²", *(f"harmonic {k // 2 + 1}" for k in range(2 * HARMONICS)))
 IMPORTANCE = np.array([0, 1, 4, 5, 2, 3, *range(6, len(TERMS))])
@@ -25,7 +27,9 @@ def _terms(position: np.ndarray, heads: Points) -> np.ndarray:
     return np.hstack([position / 1000, (position / 1000) ** 2, waves])
 
 
-def fit(points: Points, variable: int, centre: tuple[float, float], radius_km: float, notes: set[str]) -> dict[str, Any]:
+def fit(
+    points: Points, variable: int, centre: tuple[float, float], radius_km: float, notes: set[str]
+) -> dict[str, Any]:
     """`points` are sorted, and all have the variable."""
     heads, profile = points.heads, points.each_row(np.arange(len(points.starts)))
     position = sphere.local_km(heads.latitude, heads.longitude, centre)
@@ -44,7 +48,9 @@ def fit(points: Points, variable: int, centre: tuple[float, float], radius_km: f
         counts = np.bincount(profile[rows], minlength=len(heads))
         weights = epanechnikov(offset) * nearness[profile[rows]] / counts[profile[rows]]  # A profile counts once.
         here, chosen = np.flatnonzero(counts), np.zeros(len(TERMS), bool)
-        chosen[IMPORTANCE] = supported(np.ones((len(here), 1)), terms[here][:, IMPORTANCE], floors[IMPORTANCE], nearness[here])
+        chosen[IMPORTANCE] = supported(
+            np.ones((len(here), 1)), terms[here][:, IMPORTANCE], floors[IMPORTANCE], nearness[here]
+        )
         dropped |= ~chosen
         vertical = np.column_stack([offset, offset**2])
         kept = np.concatenate([[True], supported(np.ones((len(rows), 1)), vertical, np.full(2, 0.05), weights), chosen])
@@ -57,7 +63,11 @@ def fit(points: Points, variable: int, centre: tuple[float, float], radius_km: f
     if dropped.any():
         left = dict.fromkeys(np.array(TERMS)[dropped].tolist())
         notes.add(f"the profiles cannot support every term; left out at some depths: {', '.join(left)}")
-    return {"levels": np.array(levels), "coefficients": np.array(coefficients), "extent": extent(position[nearness > 0])}
+    return {
+        "levels": np.array(levels),
+        "coefficients": np.array(coefficients),
+        "extent": extent(position[nearness > 0]),
+    }
 
 
 def evaluate(fitted: dict[str, Any], centre: tuple[float, float], points: Points) -> np.ndarray:

@@ -70,7 +70,9 @@ class _Profiles:
 class _System:
     """The banded normal equations of one window. Unknowns run through the covariates within each spline."""
 
-    def __init__(self, data: _Profiles, rows: np.ndarray, x: np.ndarray, weights: np.ndarray, penalties: np.ndarray) -> None:
+    def __init__(
+        self, data: _Profiles, rows: np.ndarray, x: np.ndarray, weights: np.ndarray, penalties: np.ndarray
+    ) -> None:
         k, weights = x.shape[1], weights / weights.sum()
         pairs = (weights[:, None, None] * x[:, :, None] * x[:, None, :]).reshape(len(x), -1)
         blocks = (data.gram[rows].T @ pairs).reshape(SPLINES, data.width, k, k)
@@ -124,7 +126,9 @@ def _intercepts(year: np.ndarray, years: np.ndarray) -> tuple[np.ndarray, np.nda
     return mix[np.searchsorted(years, year)], mix
 
 
-def fit(points: Points, variable: int, centre: tuple[float, float], radius_km: float, notes: set[str]) -> dict[str, Any]:
+def fit(
+    points: Points, variable: int, centre: tuple[float, float], radius_km: float, notes: set[str]
+) -> dict[str, Any]:
     """`points` are sorted, and all have the variable."""
     heads, level = points.heads, points.values[:, variable].mean()
     data = _Profiles(points, points.values[:, variable] - level)
@@ -152,7 +156,10 @@ def fit(points: Points, variable: int, centre: tuple[float, float], radius_km: f
         beta = system.solve(multiplier)[0]
         coefficients[k, :, : len(mix)] = beta[:, : mix.shape[1]] @ mix.T + level
         coefficients[k][:, len(mix) + np.flatnonzero(chosen)] = beta[:, mix.shape[1] :]
-        depths = points.pressure[points.starts[rows]].min(), points.pressure[(points.starts + points.counts - 1)[rows]].max()
+        depths = (
+            points.pressure[points.starts[rows]].min(),
+            points.pressure[(points.starts + points.counts - 1)[rows]].max(),
+        )
         extents[k] = np.column_stack([extent(place), depths])
     bounds = np.array([extents[k] for k in range(len(windows))])
     return {"coefficients": coefficients.astype(np.float32), "days": DAYS[windows], "years": years, "extents": bounds}

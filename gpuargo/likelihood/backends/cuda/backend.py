@@ -48,7 +48,9 @@ class CudaBackend:
         problem = self._problem
         if fused.launch_shape(problem, gradient) is None:
             if self._forced == "fused":
-                raise InputError(f"blocks of {problem.size} points do not fit the fused kernel; unset GPUARGO_CUDA_PATH")
+                raise InputError(
+                    f"blocks of {problem.size} points do not fit the fused kernel; unset GPUARGO_CUDA_PATH"
+                )
             return "cusolver"
         if self._forced != "auto":
             return self._forced

@@ -24,10 +24,12 @@ class Workspace:
         self.lengths, self.capacity = lengths, capacity
         self.arrays = {name: problem.cupy.empty((capacity, length), np.float64) for name, length in lengths.items()}
         self.info = problem.cupy.empty(capacity, np.int32)
-        starts = {name: (name, 0) for name in ("matrices", "z", "u") if name in lengths}
+        starts: dict[str, tuple[str, int]] = {name: (name, 0) for name in ("matrices", "z", "u") if name in lengths}
         starts["target_rows"] = "matrices", 2 * problem.given * 2 * problem.size
         self.pointers = {
-            key: problem.upload(self.arrays[name].data.ptr + 8 * (np.arange(capacity) * lengths[name] + skip), np.uint64)
+            key: problem.upload(
+                self.arrays[name].data.ptr + 8 * (np.arange(capacity) * lengths[name] + skip), np.uint64
+            )
             for key, (name, skip) in starts.items()
         }
 

@@ -44,7 +44,9 @@ def self_check() -> float:
         try:
             found = _answers(CudaBackend(basis, values, blocks, path=path), plan)
         except Exception as error:
-            raise RunError(f"the CUDA backend's {path} path failed its first run: {error}. Use the cpu backend") from error
+            raise RunError(
+                f"the CUDA backend's {path} path failed its first run: {error}. Use the cpu backend"
+            ) from error
         error_size = float(np.max([np.abs(a - b).max() / np.abs(b).max() for a, b in zip(found, expected)]))
         if not error_size < TOLERANCE:
             raise RunError(
