@@ -8,7 +8,7 @@ demo: $(VENV)/.installed
 	$(VENV)/bin/gpuargo demo --out demo-run
 
 test: $(VENV)/.installed-test
-	OPENBLAS_NUM_THREADS=1 $(VENV)/bin/pytest --numprocesses=auto --maxprocesses=4 --dist=loadfile
+	OPENBLAS_NUM_THREADS=1 $(VENV)/bin/pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal --durations=12
 
 lint: $(VENV)/.installed-test
 	$(VENV)/bin/ruff check .

@@ -27,6 +27,7 @@ from gpuargo.resources import limits, threads
 # Additions and multiplications for one pair of points: the cheaper Bessel branch, and the 2 by 2 covariance.
 PAIR_FLOPS = 100 + 85
 KL_POINTS = 3000
+LONG_SECONDS = 20.0  # Work that takes longer is timed once.
 
 
 def points_for(request: Request) -> Points:
@@ -109,7 +110,7 @@ def _peak_row(own: Blocks, seconds: float) -> Row:
 def likelihood(request: Request) -> list[Row]:
     points = points_for(request)
     data = to_dataset(points)
-    fit = api.fit(data, "m3", backend="cpu")
+    first_fit, fit = once(partial(api.fit, data, "m3", backend="cpu"))
     model, built = fit.model, {name: api.Likelihood(data, name, backend="cpu") for name in ("segments", "pointwise")}
     for own in built.values():
         _check(own._sum.points, model, own._sum.blocks(False)[0], cpu.CpuBackend)
@@ -122,11 +123,14 @@ def likelihood(request: Request) -> list[Row]:
     quick: dict = {("segments", m): partial(call, "segments", m, share) for m in methods}
     quick |= {("segments", "alone"): partial(call, "segments", "value", 1)}
     quick |= {("segments", "blocks"): partial(lambda: vecchia(points, backend="cpu").blocks(False))}
-    times = side_by_side(quick, 61) | side_by_side(
-        {("pointwise", m): partial(call, "pointwise", m, share) for m in methods}, 9
+    times = side_by_side(quick, 61 if first_fit < LONG_SECONDS else 15) | side_by_side(
+        {("pointwise", m): partial(call, "pointwise", m, share) for m in methods}, 5
     )
-    slow = {"fit": partial(api.fit, data, "m3", backend="cpu")} | ({"peer": peer} if (peer := _peer(points)) else {})
-    times |= side_by_side(slow, 3)
+    slow: dict = {"peer": peer} if (peer := _peer(points)) else {}
+    if first_fit < LONG_SECONDS:
+        times |= side_by_side(slow | {"fit": partial(api.fit, data, "m3", backend="cpu")}, 3)
+    else:
+        times |= side_by_side(slow, 1) | {"fit": first_fit}
     rows, theirs, value = [Row("points", len(points))], times.get("peer"), times["segments", "value"]
     rows += [Row("GPBoost likelihood", 1e3 * theirs, "ms")] if theirs else []
     for name, own in built.items():
@@ -173,7 +177,9 @@ def accuracy(request: Request) -> list[Row]:
     choices = {"exact": ("exact", 1), "segments": ("segments", 1)} | {
         f"pointwise, {n}": ("pointwise", n) for n in (10, 30, 60)
     }
-    cases = {name: partial(vecchia(sample, *choice, "cpu").value, model) for name, choice in choices.items()}
+    cases = {
+        name: partial(vecchia(sample, choice[0], choice[1], "cpu").value, model) for name, choice in choices.items()
+    }
     values, times = {name: case() for name, case in cases.items()}, side_by_side(cases, 5)
     rows = [
         Row(name, 1e3 * times[name], "ms", values["exact"] - values[name], "KL divergence from exact") for name in cases

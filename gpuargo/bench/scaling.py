@@ -96,12 +96,12 @@ def scaling(request: Request) -> list[Row]:
             write_table(to_dataset(points), folder / "points.parquet")
             by_points[len(points)] = in_fresh_process(evaluation_alone, str(folder / "points.parquet"))
         # Regions of about 80 profiles each, inside the last basin.
-        centres = np.random.default_rng(0).uniform((-37, -27), (-29, -17), (request.scaled(24, 2), 2)).round(2).tolist()
+        centres = np.random.default_rng(0).uniform((-37, -27), (-29, -17), (request.scaled(16, 2), 2)).round(2).tolist()
         job, cores = _job(folder, None, centres, 290, ["m1", "m2", "m3"], 2), threads()
         for workers in sorted({2**k for k in range(cores.bit_length())} | {cores}):
             with limits(workers):
                 by_workers[workers] = _sweep(job, folder / f"workers-{workers}", workers, len(centres))
-        for regions in (request.scaled(100, 2), request.scaled(500, 4), request.scaled(2500, 8)):
+        for regions in (request.scaled(40, 2), request.scaled(400, 4), request.scaled(2000, 8)):
             by_regions[regions] = _sweep(_tiny_job(folder, regions), folder / f"regions-{regions}", cores, regions)
     series = {
         "Points in one region": by_points,
