@@ -1,5 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
+INSTALL ?= $(VENV)/bin/pip install --quiet
 SOURCES := pyproject.toml CMakeLists.txt $(wildcard kernels/*.h kernels/cpu/* kernels/cuda/*)
 
 .PHONY: demo test lint
@@ -7,8 +8,9 @@ SOURCES := pyproject.toml CMakeLists.txt $(wildcard kernels/*.h kernels/cpu/* ke
 demo: $(VENV)/.installed
 	$(VENV)/bin/gpuargo demo --out demo-run
 
+# The tests start many processes, which would each compile every import anew without the bytecode cache.
 test: $(VENV)/.installed-test
-	OPENBLAS_NUM_THREADS=1 $(VENV)/bin/pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal --durations=12
+	PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 $(VENV)/bin/pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal --durations=12 -v
 
 lint: $(VENV)/.installed-test
 	$(VENV)/bin/ruff check .
@@ -19,10 +21,10 @@ $(VENV)/bin/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.installed: $(SOURCES) | $(VENV)/bin/python
-	$(VENV)/bin/pip install --quiet --editable .
+	$(INSTALL) --editable .
 	touch $@
 
 # EXTRAS=,cuda13,bench also runs the tests that need CuPy, dask-cuda, GPBoost or argopy.
 $(VENV)/.installed-test: $(SOURCES) | $(VENV)/bin/python
-	$(VENV)/bin/pip install --quiet --editable '.[test$(EXTRAS)]'
+	$(INSTALL) --editable '.[test$(EXTRAS)]'
 	touch $@ $(VENV)/.installed

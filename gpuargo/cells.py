@@ -83,6 +83,8 @@ class Cells:
         for text in map(_text, unique):
             if re.fullmatch(r"-?\d{1,18}(\.0*)?", text, re.ASCII):
                 found.append(int(text.split(".")[0]))
+            elif re.fullmatch(r"[1-9]\d{0,2}([.,\s'])\d{3}\1\d{3}", text):  # a WMO number, grouped by a spreadsheet
+                found.append(int(re.sub(r"\D", "", text)))
             elif text.lower() in MISSING:
                 found.append(NO_FLOAT)
             else:

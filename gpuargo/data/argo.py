@@ -3,6 +3,7 @@
 Every layout is first brought to profiles by levels. A table of points is then profiles of one level each.
 """
 
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
@@ -40,13 +41,16 @@ class Batch:
 
 
 def field_name(header: object) -> str:
-    return str(header).split("(")[0].strip().upper()
+    words = re.split(r"[(\[]", str(header))[0].strip()
+    return re.sub(r"[\s_.-]+|(?<=[a-z])(?=[A-Z])", "_", words).upper()
 
 
 def is_argo(headers: Iterable) -> bool:
     names = set(map(field_name, headers))
     flagged = names & {"DATA_MODE", "PARAMETER_DATA_MODE", "PRES_QC", "TEMP_QC", "PRES_ADJUSTED", "DIRECTION"}
-    return "DATA_TYPE" in names or bool(flagged and names >= {"PLATFORM_NUMBER", "CYCLE_NUMBER"})
+    return "DATA_TYPE" in names or bool(
+        flagged and names & {"PRES", "PRES_ADJUSTED"} and names >= {"PLATFORM_NUMBER", "CYCLE_NUMBER"}
+    )
 
 
 def _strings(array: np.ndarray, dimensions: int) -> np.ndarray:

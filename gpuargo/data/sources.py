@@ -126,6 +126,12 @@ def _in_memory(table: Any, source: str) -> Mapping:
 def _batch(table: Mapping, cells: Cells, qc: str, ordinal: int, tally: Tally) -> Batch:
     if argo.is_argo(table):
         return argo.screen(table, cells, qc, ordinal, tally)
+    if flags := [str(name) for name in table if argo.field_name(name).endswith("_QC")]:
+        log.warning(
+            "%s: %s is not applied; Argo's flags need its PRES, PLATFORM_NUMBER and CYCLE_NUMBER columns too",
+            cells.source,
+            ", ".join(flags),
+        )
     return Batch.plain(observations_from(table, cells, tally))
 
 

@@ -119,7 +119,7 @@ def _pieces(text: IO[str], path: Path, cells: Cells) -> Iterator[dict[str, np.nd
         else:
             rows.append(row)
             numbers.append(line)
-        first = False
+            first = False
 
 
 def read_text(path: Path, cells: Cells) -> Iterator[dict[str, np.ndarray]]:

@@ -14,6 +14,7 @@ from gpuargo.resources import cores, limits
 
 IN_FLIGHT_PER_SLOT = 3
 POLL_SECONDS = 1.0
+FETCH_SECONDS = 30.0
 
 
 def on_worker(version: str, function: str, share: int | dict[str, int], *arguments: Any) -> Any:
@@ -93,19 +94,20 @@ def dispatch(
             future = finished.get(timeout=POLL_SECONDS)
         except queue.Empty:
             continue
-        task, alone = flying.pop(future)
         try:
-            result = future.result()
+            result = future.result(timeout=FETCH_SECONDS)
         except KilledWorker:
             result = None
         except (InputError, RunError, OSError):
-            raise
+            if future.status == "error":
+                raise
+            future.add_done_callback(finished.put)  # Its worker died holding the reply, so Dask runs it again.
+            continue
         except Exception as error:
-            raise RunError(
-                f"a task failed ({type(error).__name__}: {error}); do the workers have this gpuargo?"
-            ) from error
-        finally:
-            future.release()
+            problem = f"{type(error).__name__}: {error}"
+            raise RunError(f"a task failed ({problem}); do the workers have this gpuargo?") from error
+        task, alone = flying.pop(future)
+        future.release()
         if result is None and not alone:
             accused.append(task)
         else:

@@ -106,3 +106,13 @@ def test_damaged_files_give_a_result_or_an_input_error(tmp_path, kind, rounds):
         except InputError:
             refused += 1
     assert refused
+
+
+def test_an_export_with_retyped_headers_keeps_its_flags(tmp_path, caplog):
+    header = "Platform Number;Cycle Number;Data Mode;Latitude;Longitude;Time;Pres (dbar);Temp;Temp Qc;Psal"
+    rows = [f"1 900 001;7;R;-20;80;2016-01-01;{p};12,5;{flag};35" for p, flag in ((5, 1), (10, 4))]
+    (path := tmp_path / "export.csv").write_text("\n".join([header, *rows]))
+    found = read(path)
+    np.testing.assert_array_equal([found.temperature, found.float_id], [[12.5, np.nan], [1900001] * 2])
+    path.write_text(path.read_text().replace("Cycle Number", "Other"))
+    assert read(path).temperature.count() == 2 and "Temp Qc is not applied" in caplog.text
