@@ -10,7 +10,7 @@ demo: $(VENV)/.installed
 
 # The tests start many processes, which would each compile every import anew without the bytecode cache.
 test: $(VENV)/.installed-test
-	PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 $(VENV)/bin/pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal --durations=12 -v
+	PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 $(VENV)/bin/pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal
 
 lint: $(VENV)/.installed-test
 	$(VENV)/bin/ruff check .
