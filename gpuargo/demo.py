@@ -28,8 +28,8 @@ JOB = """\
 input = ["basin.parquet"]
 
 [regions]
-centres = [[-30, -26], [-30, -18], [-36, -22]]
-radius_km = 450
+centres = [[-31, -26], [-35, -18]]
+radius_km = 500
 
 [fit]
 models = ["m1", "m2", "m3", "m4"]
@@ -54,7 +54,7 @@ def simulated_profiles(
 
 
 def write_job(folder: Path) -> Path:
-    write_table(to_dataset(simulated_profiles(360, 40)), folder / "basin.parquet")
+    write_table(to_dataset(simulated_profiles(300, 30)), folder / "basin.parquet")
     Folder(folder).write("job.toml", JOB.encode())
     return folder / "job.toml"
 

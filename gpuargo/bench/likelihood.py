@@ -27,7 +27,7 @@ from gpuargo.resources import limits, threads
 # Additions and multiplications for one pair of points: the cheaper Bessel branch, and the 2 by 2 covariance.
 PAIR_FLOPS = 100 + 85
 KL_POINTS = 3000
-LONG_SECONDS = 20.0  # Work that takes longer is timed once.
+LONG_SECONDS = 20.0  # Work that takes longer is timed once, and not run again for its memory.
 
 
 def points_for(request: Request) -> Points:
@@ -161,7 +161,7 @@ def likelihood(request: Request) -> list[Row]:
         ),
         Row("m3 fit, evaluations", fit.evaluations, meaning="converged" if fit.converged else "NOT converged"),
         Row("m3 fit, log-likelihood", fit.loglik),
-        Row("m3 fit, peak memory", _fit_memory(points), "MB"),
+        *([Row("m3 fit, peak memory", _fit_memory(points), "MB")] if first_fit < LONG_SECONDS else []),
     ]
 
 

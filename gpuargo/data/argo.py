@@ -110,7 +110,8 @@ class _Source:
         """The values that the data mode selects, and whether each passes."""
         mode, flags = self.mode(name), b"12" if qc == "standard" else b"1"
         values, good = self.numbers(name), self.has(f"{name}_QC", flags)
-        if self.original or f"{name}_ADJUSTED" in self.fields:  # argopy has merged them already.
+        merged = f"{name}_ADJUSTED" not in self.fields and (not self.original or "PRES_ERROR" in self.fields)
+        if not merged:  # argopy picks by the mode itself, and drops the word "adjusted" from the names.
             adjusted = _among(mode, b"AD")
             values = np.where(adjusted, self.numbers(f"{name}_ADJUSTED"), values)
             good = np.where(adjusted, self.has(f"{name}_ADJUSTED_QC", flags), good)

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
@@ -12,6 +13,7 @@ import numpy as np
 from gpuargo.display import Tabular
 from gpuargo.errors import InputError, RunError, require_choice
 from gpuargo.inference import fit_m4, start
+from gpuargo.inference.inflation import error_inflation
 from gpuargo.inference.optimise import Objective, Summit, climb, finish
 from gpuargo.inference.settings import FitSettings
 from gpuargo.likelihood.backends import device_name
@@ -187,6 +189,9 @@ class Fitter:
             else:
                 objective, summit = self._maximise(model)
                 covariance = summit.covariance
+                if self.settings.conditioning != "exact" and np.isfinite(summit.value):
+                    with suppress(InputError):  # With a nugget fixed at 0, the wider blocks of a draw can be singular.
+                        covariance = covariance * np.outer(*[error_inflation(objective, summit.x)] * 2)
             evaluations += self._evaluations - before
             return self._report(objective, summit, covariance, evaluations, seconds + time.perf_counter() - began)
 

@@ -22,8 +22,8 @@ EXACT_POINTS = 1000
 
 
 def _draw(model: Model, basis: np.ndarray, blocks: Blocks, z: np.ndarray, random: np.random.Generator) -> None:
-    """Fill in z, (2n,), for the targets of these blocks. Their conditioning points are theirs or already filled."""
-    v = CpuBackend(basis, np.broadcast_to(z.reshape(-1, 2), (len(basis), 2)), blocks).whitening(model._plan)
+    """Fill in z, (2n, draws), for the targets of these blocks. Their conditioning points are theirs or already filled."""
+    v = CpuBackend(basis, np.zeros((len(basis), 2)), blocks).whitening(model._plan)
     if not np.isfinite(v).all():
         raise InputError(
             "the covariance of these points is singular; give the model a nugget, or remove repeated points"
@@ -38,20 +38,22 @@ def _draw(model: Model, basis: np.ndarray, blocks: Blocks, z: np.ndarray, random
     system = sparse.csr_array(
         (v[block, row, column], (equation[block, column], rows[block, row])), (len(unknown), len(z))
     )
-    z[unknown] = spsolve_triangular(system[:, unknown], random.standard_normal(len(unknown)) - system @ z)
+    z[unknown] = spsolve_triangular(system[:, unknown], random.standard_normal((len(unknown), z.shape[1])) - system @ z)
 
 
-def unconditional(model: Model, targets: Points, seed: int, conditioning: str = "segments") -> np.ndarray:
-    """Measurements, nugget included: (n, 2) in the targets' order."""
+def draws(model: Model, targets: Points, seed: int, count: int, conditioning: str = "segments") -> np.ndarray:
+    """Measurements, nugget included: (count, n, 2) in the targets' order."""
     order = without_values(targets).order()
-    points, z, random = targets[order], np.zeros(2 * len(targets)), np.random.default_rng(seed)
+    points, z, random = targets[order], np.zeros((2 * len(targets), count)), np.random.default_rng(seed)
     basis, conditioning = model._basis(points), "exact" if len(points) <= EXACT_POINTS else conditioning
     for blocks in vecchia_blocks.build(points, conditioning, NEIGHBOURS, model._space_time, STENCIL):
         for first in range(0, len(blocks), BATCH_BLOCKS):
             _draw(model, basis, Blocks(blocks.index[first : first + BATCH_BLOCKS], blocks.given), z, random)
-    values = np.empty((len(targets), 2))
-    values[order] = z.reshape(-1, 2)
-    return values
+    return z.T.reshape(count, -1, 2)[:, np.argsort(order)]
+
+
+def unconditional(model: Model, targets: Points, seed: int, conditioning: str = "segments") -> np.ndarray:
+    return draws(model, targets, seed, 1, conditioning)[0]
 
 
 def conditional(model: Model, targets: Points, data: Points, seed: int, conditioning: str = "segments") -> np.ndarray:

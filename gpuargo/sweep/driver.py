@@ -13,7 +13,7 @@ from gpuargo.sweep.job import Job
 from gpuargo.sweep.lock import locked
 from gpuargo.sweep.prepare import check_folder, check_job, input_paths, prepare
 from gpuargo.sweep.results import Results, is_current, publish
-from gpuargo.sweep.run import Run, commit
+from gpuargo.sweep.run import Run, commit, committed
 from gpuargo.sweep.task import context_of
 
 PUBLISH_SECONDS = 10.0
@@ -74,6 +74,7 @@ def _fit_all(
         with progress("Fitting regions", len(tasks), sum(sizes[index] for index, _ in tasks)) as advance:
             for (index, models), names in finished:
                 key = run.keys[index]
+                names = names or committed(run.folder, key, models)  # It may have finished before its worker died.
                 publisher.add(key, names or [commit(run.folder, key, "failed", models, {"reason": KILLER})])
                 advance(sizes[index])
 

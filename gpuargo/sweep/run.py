@@ -41,6 +41,12 @@ def commit(folder: Folder, key: str, state: str, models: Iterable[str], record: 
     return name
 
 
+def committed(folder: Folder, key: str, models: list[str]) -> list[str]:
+    """The records that already settle these models. Dask runs a task again if its worker dies before reporting."""
+    names = [record_name(key, state, models) for state in ("done", "failed")]
+    return [name for name in names if folder.exists(f"regions/{name}")]
+
+
 def read_manifest(folder: Folder) -> dict[str, Any] | None:
     manifest = folder.read_json("run.json")
     if manifest is not None and (not isinstance(manifest, dict) or "gpuargo_run" not in manifest):

@@ -19,7 +19,7 @@ from gpuargo.likelihood import backends
 from gpuargo.resources import OutOfTime, limits, serial_blas, threads
 from gpuargo.sweep.job import LEVELWISE, Job
 from gpuargo.sweep.region import Region, TooFewProfiles, load_region
-from gpuargo.sweep.run import Run, commit, record_name, region_key
+from gpuargo.sweep.run import Run, commit, committed, region_key
 
 GRACE_SECONDS = 30.0
 
@@ -102,9 +102,8 @@ def fit_region(context: str, centre: tuple[float, float], models: list[str]) -> 
     """Returns the names of the records that it committed."""
     job, folder, store = open_context(context)
     key, seconds, backend = region_key(*centre), job.cluster.region_seconds, ready_backend(job.fit.backend)
-    for state in ("done", "failed"):  # Dask runs a task again if its worker died before reporting back.
-        if folder.exists(f"regions/{(name := record_name(key, state, models))}"):
-            return [name]
+    if names := committed(folder, key, models):
+        return names
     record: dict[str, Any] = {"fits": {}}
     state, reason = "failed", f"passed the time limit of {seconds:g} s (cluster.region_seconds)"
     try:

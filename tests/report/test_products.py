@@ -99,7 +99,8 @@ def test_the_map_is_masked_and_agrees_with_predict(run, tmp_path):
         land.any() and np.isnan(found.temperature.values[:, land]).all() and np.isnan(found.temperature[:, 0, 0]).all()
     )
     assert (np.diff(found.longitude) == 0.5).all() and "10.17882/42182" in found.references
-    assert abs(found.temperature - found.temperature_anomaly - mean_temperature(found.pressure)).median() < 0.6
+    # A local mean takes up part of the simulated field, so it can be off by that field's spread, 0.8 °C.
+    assert abs(found.temperature - found.temperature_anomaly - mean_temperature(found.pressure)).median() < 0.8
     (tmp_path / "t.csv").write_text("lat,lon,pres,time\n-19.5,-179.5,500,2016-02-01\n30,30,500,2016-02-01")
     point, cell = (
         pd.read_csv(io.StringIO(cli("predict", run, tmp_path / "t.csv").stdout)),

@@ -1,0 +1,36 @@
+"""How much the observed information of a Vecchia likelihood understates the errors.
+
+It counts the blocks' scores as uncorrelated. Where profiles lie within a range of each other, what the blocks leave
+out correlates them, and nominal 95% intervals cover under 90%. Draws from the fitted model measure that.
+"""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from gpuargo.inference.optimise import Objective
+from gpuargo.inference.simulate import draws
+from gpuargo.likelihood.blocks import SEGMENTS, profile_coordinates
+from gpuargo.likelihood.vecchia import BlockSum
+
+DRAWS = 64
+CLOSE_RANGES = 1.5
+OTHER_YEAR_KM = 1e6
+
+
+def error_inflation(objective: Objective, x: np.ndarray) -> np.ndarray:
+    """For each parameter, its sandwich standard error under the model over the one from the information."""
+    model, likelihood, points = objective.model(x), objective.likelihood, objective.likelihood.points
+    if len(points.starts) <= SEGMENTS.profiles + 1:
+        return np.ones(len(x))
+    places = np.column_stack([profile_coordinates(points.heads, False), OTHER_YEAR_KM * points.heads.year])
+    if np.median(KDTree(places).query(places, [2])[0]) > CLOSE_RANGES * model._spec["range_km"]:
+        return np.ones(len(x))
+    information, totals = np.diag(1 / objective.size**2), []
+    for values in draws(model, points, 0, DRAWS):
+        drawn = points.with_values(np.where(np.isnan(points.values), np.nan, values))
+        rows = BlockSum(drawn, likelihood.backend, likelihood.blocks).scores(model, "analytic", per_block=True)[1]
+        rows = rows * objective.slope(x)
+        information += rows.T @ rows / DRAWS
+        totals.append(rows.sum(0))
+    inverse = np.linalg.inv(information)
+    return np.sqrt(np.maximum(((np.array(totals) @ inverse) ** 2).mean(0) / np.diag(inverse), 1))
