@@ -122,6 +122,8 @@ def connect(spec: Cluster, backend: str, tasks: int, workers: int | None, schedu
         if scheduler:
             target, wait = scheduler, 600.0
         elif spec.kind == "local":
+            # Otherwise Dask retires a nanny for good if its worker happens to be restarting 15 s after a death.
+            stack.enter_context(dask.config.set({"distributed.deploy.lost-worker-timeout": "365d"}))
             with _interrupts_held():
                 target, wait = _local_cluster(backends.resolve(backend), workers, tasks), 60.0
                 stack.callback(_close_local, target)
