@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import solve_triangular
 from scipy.sparse.linalg import spsolve_triangular
 
 from gpuargo.errors import InputError
@@ -31,6 +32,9 @@ def _draw(model: Model, basis: np.ndarray, blocks: Blocks, z: np.ndarray, random
     rows = np.where(blocks.index[..., None] >= 0, 2 * blocks.index[..., None].astype(int) + [0, 1], -1).reshape(
         len(v), -1
     )
+    if len(blocks) == 1 and blocks.given == 0:  # Exact: the system is dense.
+        z[rows[0]] = solve_triangular(v[0].T, random.standard_normal((rows.size, z.shape[1])), lower=True)
+        return
     unknown = rows[:, 2 * blocks.given :]
     equation = np.cumsum(unknown >= 0).reshape(unknown.shape) - 1
     block, row, column = np.nonzero((rows >= 0)[:, :, None] & (unknown >= 0)[:, None, :] & (v != 0))

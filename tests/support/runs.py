@@ -8,15 +8,21 @@ from contextlib import contextmanager, suppress
 import psutil
 import xarray as xr
 
-from support.cases import COMMAND, WITH_SUPPORT, sample
+import gpuargo
+from support.cases import COMMAND, WITH_SUPPORT, model, places
 
 CENTRES = [[-31, -21], [-31, -19], [-29, -21], [-29, -19]]
 TIMING = ["seconds"]
 
 
+def scattered(profiles, levels, **options):
+    """Profiles too far apart to be correlated, which are the quickest to fit."""
+    return gpuargo.simulate(model(range_km=2), places(profiles, levels, **options)).to_dataframe()
+
+
 def write_job(folder, centres=CENTRES, models=("m1",), extra="", table=None, name="job.toml", radius=150):
     if table is not None or not (folder / "data.parquet").exists():
-        (sample("m3", 60, 10) if table is None else table).to_parquet(folder / "data.parquet")
+        (scattered(60, 10) if table is None else table).to_parquet(folder / "data.parquet")
     text = f"[data]\ninput = ['data.parquet']\n[regions]\ncentres = {centres}\nradius_km = {radius}\nmin_profiles = 3\n"
     (folder / name).write_text(f"{text}[fit]\nmodels = {list(models)}\nbackend = 'cpu'\n{extra}")
     return folder / name

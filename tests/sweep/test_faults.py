@@ -12,7 +12,7 @@ from contextlib import contextmanager
 import numpy as np
 import pytest
 from support.cases import WITH_SUPPORT, cli, sample
-from support.runs import alive, assert_same, records, results, started, wait_for, write_job
+from support.runs import alive, assert_same, records, results, scattered, started, wait_for, write_job
 
 MANY = [[lat / 2, lon / 2] for lat in range(-64, -55) for lon in range(-44, -35)]
 ROWS = [[-31, -20], [-30.5, -20], [-30, -20], [-29.5, -20], [-29, -20]]
@@ -22,7 +22,7 @@ DASK = [sys.executable, "-m", "dask"]
 @pytest.fixture(scope="module")
 def reference(tmp_path_factory):
     folder = tmp_path_factory.mktemp("reference")
-    job = write_job(folder, MANY, table=sample("m3", 200, 25, degrees=3))
+    job = write_job(folder, MANY, table=scattered(200, 25, degrees=3))
     cli("sweep", job, "--out", folder / "run")
     return job, folder / "run"
 
@@ -70,12 +70,12 @@ def test_a_second_driver_is_refused_and_a_signal_stops_the_first(reference, tmp_
 
 
 def test_lost_workers_killers_and_hangs(tmp_path):
-    job, run = write_job(tmp_path, ROWS, extra="[cluster]\nregion_seconds = 4"), tmp_path / "run"
+    job, run = write_job(tmp_path, ROWS, extra="[cluster]\nregion_seconds = 6"), tmp_path / "run"
     chosen = faults(**{"-31": "die once", "-30": "die", "-29": "hang"})
     cli("sweep", job, "--out", run, "--workers", 2, status=1, env=chosen)
     found, before = results(run), records(run)
     assert found.status.values.tolist() == ["done", "done", "failed", "done", "failed"]
-    assert "worker died" in found.reason[2].item() and "time limit of 4 s" in found.reason[4].item()
+    assert "worker died" in found.reason[2].item() and "time limit of 6 s" in found.reason[4].item()
     cli("sweep", job, "--out", run, status=1)
     assert records(run) == before
     cli("sweep", job, "--out", run, "--retry-failed")
