@@ -23,7 +23,7 @@ EXACT_POINTS = 1000
 
 
 def _draw(model: Model, basis: np.ndarray, blocks: Blocks, z: np.ndarray, random: np.random.Generator) -> None:
-    """Fill in z, (2n, draws), for the targets of these blocks. Their conditioning points are theirs or already filled."""
+    """Fill in z, (2n, draws), for the targets of these blocks. What they condition on is theirs, or filled."""
     v = CpuBackend(basis, np.zeros((len(basis), 2)), blocks).whitening(model._plan)
     if not np.isfinite(v).all():
         raise InputError(
