@@ -136,10 +136,14 @@ class Fitter:
 
     def _search(self, family: str) -> Model:
         if family == "m3":
-            model = self._best(start.with_rho(self._rough["m2"][0].to_dict()))[1]
+            origins = [m2 := self._rough["m2"][0].to_dict()]
+            if start.changes_sign(m2):
+                guess = start.first_guess(self.points, "m2", self.settings)
+                origins.append(m2 | {v: guess[v] for v in VARIABLES})
+            starts = [self._best(start.with_rho(origin))[1] for origin in origins]
         else:
-            model = self._constrained(start.first_guess(self.points, family, self.settings))
-        value, model = self._climb(model, ROUGH)
+            starts = [self._constrained(start.first_guess(self.points, family, self.settings))]
+        value, model = max((self._climb(model, ROUGH) for model in starts), key=lambda pair: pair[0])
         latitude = float(np.abs(self.points.heads.latitude).mean())
         for _ in range(4):
             spec = model.to_dict()

@@ -104,12 +104,25 @@ def with_rho(m2: dict) -> Iterator[dict]:
             yield m2 | {"family": "m3", "rho": rho, "salinity": salinity}
 
 
+def _curve(spec: dict, variable: str) -> np.ndarray:
+    vertical = spec[variable]["vertical"]
+    return vertical_basis(np.linspace(0, MAX_PRESSURE, 101), len(vertical), spec.get("knots")) @ vertical
+
+
+def changes_sign(m2: dict) -> bool:
+    """Whether a vertical curve has a sizeable lobe on each side of zero.
+
+    That costs m2 little, but in m3 it reverses the correlation at those depths, and no gradient undoes it.
+    """
+    lobes = [min(curve.max(), -curve.min()) for curve in (_curve(m2, v) for v in VARIABLES)]
+    return any(lobe > 0.5 * np.hypot(m2[v]["north"], m2[v]["east"]) for lobe, v in zip(lobes, VARIABLES))
+
+
 def with_sign_convention(spec: dict) -> dict:
     """Negating one variable's weights along with rho changes nothing. Make each vertical curve's mean positive."""
     spec = copy_tree(spec)
     for v in VARIABLES if spec["family"] in ("m2", "m3") else ():
-        curve = vertical_basis(np.linspace(0, MAX_PRESSURE, 101), len(spec[v]["vertical"]), spec.get("knots"))
-        if ((curve @ spec[v]["vertical"]).mean() or spec[v].get("d", 0)) < 0:
+        if (_curve(spec, v).mean() or spec[v].get("d", 0)) < 0:
             for _, term in terms_of(spec):
                 term[v] = {key: (0.0 - np.array(value)).tolist() for key, value in term[v].items()}
             if "rho" in spec:

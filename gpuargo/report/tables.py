@@ -59,7 +59,9 @@ def verdict(results: xr.Dataset) -> list[str]:
         own = results.sel(variable=name)
         crps, rmse = ((own[metric] / own[metric].sel(predictor="zero")).mean("region") for metric in ("crps", "rmse"))
         if np.isfinite(crps).any():
-            top = crps.to_series().idxmin()
+            if (top := crps.to_series().idxmin()) == "zero":
+                lines.append(f"On withheld {name}, nothing has a lower CRPS than predicting zero.")
+                continue
             lines.append(
                 f"On withheld {name}, {top} predicts best: its CRPS averages {crps.sel(predictor=top).item():.2f} "
                 f"and its RMSE {rmse.sel(predictor=top).item():.2f} of predicting zero, and its 90% intervals "

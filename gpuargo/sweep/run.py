@@ -129,7 +129,10 @@ class Run:
 
 
 def describe_status(status: dict[str, Any], most: int = 10) -> str:
-    lines = [f"{status['total']:,} regions: " + ", ".join(f"{status[state]:,} {state}" for state in STATES)]
+    lines = [
+        f"{status['total']:,} region{'s' * (status['total'] != 1)}: "
+        + ", ".join(f"{status[state]:,} {state}" for state in STATES)
+    ]
     for failure in status["failures"][:most]:
         lines.append("failed: region {region} at {latitude:g}, {longitude:g}: {reason}".format(**failure))
     if status["failed"] > most:

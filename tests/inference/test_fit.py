@@ -5,6 +5,9 @@ import pytest
 from support.cases import M3, dense_loglik, flat, model, places, sample
 
 import gpuargo
+from gpuargo import sphere
+from gpuargo.data.mean.field import MeanField
+from gpuargo.data.sources import read_points
 from gpuargo.inference import optimise
 from gpuargo.models.parameters import get
 
@@ -20,6 +23,15 @@ def test_real_fits_reach_the_oracle(oracle, real, first, fast_backend):
         assert fit.converged and fit.loglik == pytest.approx(like.value(fit.model), rel=1e-12)
         assert fit.aic == 2 * count - 2 * fit.loglik
     assert fits[0].loglik < fits[1].loglik < fits[2].loglik
+
+
+def test_m3_escapes_a_curve_that_crosses_zero_in_m2(real):
+    table = gpuargo.read(real / "data/argo/indian_ocean.parquet").to_dataframe()
+    points = read_points(table[sphere.distance_km(table.latitude, table.longitude, (-20, 80)) <= 900])
+    left = MeanField.fit(points, "yarger", True, (-20, 80), 1125).remove(points, True)[0]
+    m = gpuargo.fit(left, "m3").model
+    (tt, ts), (_, ss) = m.covariance(*[{"latitude": -20, "longitude": 80, "pressure": 700}] * 2)
+    assert ts / np.sqrt(tt * ss) > 0.4  # The data's own correlation there is about 0.8.
 
 
 def test_standard_errors_cover_the_truth(fast_backend):
