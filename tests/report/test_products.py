@@ -101,18 +101,15 @@ def test_the_map_is_masked_and_agrees_with_predict(run, tmp_path):
     assert (np.diff(found.longitude) == 0.5).all() and "10.17882/42182" in found.references
     # A local mean takes up part of the simulated field, so it can be off by that field's spread, 0.8 °C.
     assert abs(found.temperature - found.temperature_anomaly - mean_temperature(found.pressure)).median() < 0.8
-    (tmp_path / "t.csv").write_text("lat,lon,pres,time\n-19.5,-179.5,500,2016-02-01\n30,30,500,2016-02-01")
-    point, cell = (
-        pd.read_csv(io.StringIO(cli("predict", run, tmp_path / "t.csv").stdout)),
-        found.sel(latitude=-19.5, longitude=180.5),
-    )
-    assert point.temperature_full[0] == pytest.approx(cell.temperature.sel(pressure=500), rel=1e-6)
-    assert point.salinity_sd[0] == pytest.approx(cell.salinity_sd.sel(pressure=500), rel=1e-6) and np.isnan(
-        point.salinity[1]
-    )
-    mean = 3 + 20 * 500 / 700 * (1 - np.exp(-1.4))
-    assert cell.temperature_0_700 == pytest.approx(mean, abs=2)
-    assert cell.heat_content_0_700 == pytest.approx(3992 * 700e4 / 9.79 / 1e9 * cell.temperature_0_700, rel=0.01)
+    # The cell's whole column, since a run of target levels shares one window.
+    rows = [f"{place},2016-02-01" for place in ("-19.5,-179.5,500", "30,30,500", "-19.5,-179.5,10")]
+    (tmp_path / "t.csv").write_text("\n".join(["lat,lon,pres,time", *rows]))
+    point = pd.read_csv(io.StringIO(cli("predict", run, tmp_path / "t.csv").stdout))
+    cell = {name: v.item() for name, v in found.sel(latitude=-19.5, longitude=180.5, pressure=500).items()}
+    assert point.temperature_full[0] == pytest.approx(cell["temperature"], rel=1e-6)
+    assert point.salinity_sd[0] == pytest.approx(cell["salinity_sd"], rel=1e-6) and np.isnan(point.salinity[1])
+    assert cell["temperature_0_700"] == pytest.approx(3 + 20 * 500 / 700 * (1 - np.exp(-1.4)), abs=2)
+    assert cell["heat_content_0_700"] == pytest.approx(3992 * 700e4 / 9.79 / 1e9 * cell["temperature_0_700"], rel=0.01)
 
 
 def test_a_map_resumes_and_writes_zarr(run, tmp_path):
