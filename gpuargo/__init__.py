@@ -8,7 +8,7 @@ from typing import Any
 
 from gpuargo.errors import InputError
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _HOMES = {
     "Fit": "inference.fit",

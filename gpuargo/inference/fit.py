@@ -190,6 +190,8 @@ class Fitter:
                 model = model or self._constrained(fit_m4.first_guess(self.points))
                 objective, summit, covariance = fit_m4.maximise(self.likelihood, model, self.settings.gradient)
                 evaluations += objective.likelihood.evaluations
+                if family == "m4":
+                    objective.template = fit_m4.widened(model)
             else:
                 objective, summit = self._maximise(model)
                 covariance = summit.covariance

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from gpuargo import sphere
 from gpuargo.errors import InputError, log, require_choice
+from gpuargo.inference.kinship import Kinship
 from gpuargo.likelihood import backends
 from gpuargo.likelihood.blocks import Blocks, cut_profiles, profile_coordinates, require_small, span, window
 from gpuargo.models.model import Model
@@ -62,30 +62,23 @@ class Kriger:
 
     def __post_init__(self) -> None:
         self.backend, self._shared = backends.resolve(self.backend), len(self.data.starts)
-        if self._shared:
-            self._tree = KDTree(self._coordinates(self.data.heads))
+        if self._shared and self.model._space_time:
+            self._kinship = Kinship(self.model, self.data.heads)
+        elif self._shared:
+            self._tree = KDTree(profile_coordinates(self.data.heads, False))
         if self.private is not None:
             self.data = Points.join([self.data, self.private])
         if len(self.data):
             self._basis = self.model._basis(self.data)
 
-    def _coordinates(self, heads: Points) -> np.ndarray:
-        """Where nearness is judged: on the sphere, or for m4 in the fitted distance of its leading component."""
-        if not self.model._space_time:
-            return profile_coordinates(heads, False)
-        spec = self.model._spec
-        part = max(spec["ocean"], key=lambda part: np.sum(np.square(part["tt"])))
-        position = sphere.local_km(heads.latitude, heads.longitude, spec["centre"])
-        position = position - heads.days[:, None] * [part["drift_east"], part["drift_north"]]
-        ranges = part["range_east_km"], part["range_north_km"], part["range_days"]
-        return np.column_stack([position, heads.days]) / ranges
-
     def nearest(self, heads: Points, count: int | None = None) -> np.ndarray:
         """For each target profile, its nearest profiles of the data."""
         count = min(count or (SPACE_TIME_NEAREST if self.model._space_time else NEAREST), self._shared)
         found = np.zeros((len(heads), 0), int)
-        if count:
-            found = self._tree.query(self._coordinates(heads), [*range(1, count + 1)])[1]
+        if count and self.model._space_time:
+            found = self._kinship.closest(heads, count)
+        elif count:
+            found = self._tree.query(profile_coordinates(heads, False), [*range(1, count + 1)])[1]
         if self.private is not None:
             own = KDTree(profile_coordinates(self.private.heads, True)).query(profile_coordinates(heads, True))[1]
             found = np.column_stack([self._shared + own, found])

@@ -1,8 +1,8 @@
 """m4: a sum of separable components in space, time and a warped depth, each mixed into both variables.
 
-    C_ij = s_i(p) s_j(p') Σ_k (A_k(p) A_k(p')ᵀ)_ij (1 + a_k d_k) exp(-d_k) (1 + b_k h_k) exp(-h_k)
+    C_ij = s_i s_j' Σ_k (A_k(p) A_k(p')ᵀ)_ij (1 + a_k d_k) exp(-d_k) (1 + b_k h_k) exp(-h_k)
 
-s is the spread of the data by depth, A_k a 2 by 2 matrix of B-splines, d_k a distance in east, north and time that
+s is the spread by depth and place, A_k a 2 by 2 matrix of B-splines, d_k a distance in east, north and time that
 drifts, and h_k a distance in warped pressure. Each term is a product of valid correlations, so the sum is positive
 definite for any parameters. A component of one float or one profile is zero between different ones.
 """
@@ -25,6 +25,8 @@ MIXING = ("tt", "ts", "st", "ss")  # the entries of A: the variable, then the la
 EAST, NORTH, DAYS, PROFILE, FLOAT, WARP = range(6)  # columns of the basis
 SPLINES = WARP + len(WARP_OFFSETS)
 Shape = Annotated[float, Field(ge=0, le=1)]
+Axis = Annotated[list[float], Field(min_length=2)]
+SCALE_AXES = ("pressure", "north_km", "east_km")
 BOUNDS = {
     "range_east_km": (5.0, 2e4),
     "range_north_km": (5.0, 2e4),
@@ -42,6 +44,25 @@ class Spread(Schema):
     def _aligned(self) -> Self:
         if not len(self.pressure) == len(self.temperature) == len(self.salinity) or np.any(np.diff(self.pressure) <= 0):
             raise ValueError("give one temperature and one salinity for each pressure, in rising order")
+        return self
+
+
+class Scale(Schema):
+    """Factors on the spread, at the nodes of a grid about the centre."""
+
+    pressure: Axis
+    north_km: Axis
+    east_km: Axis
+    temperature: list[list[list[Positive]]]
+    salinity: list[list[list[Positive]]]
+
+    @model_validator(mode="after")
+    def _aligned(self) -> Self:
+        axes = [getattr(self, name) for name in SCALE_AXES]
+        if any((np.diff(axis) <= 0).any() for axis in axes):
+            raise ValueError("each axis should rise")
+        if any(np.array(getattr(self, v), object).shape != tuple(map(len, axes)) for v in VARIABLES):
+            raise ValueError("give each variable one factor for each pressure, north_km and east_km, nested so")
         return self
 
 
@@ -70,6 +91,8 @@ class M4(Schema):
     family: Literal["m4"]
     centre: list[float] = Field(min_length=2, max_length=2)
     spread: Spread
+    scale: Scale | None = None
+    nearest_by: Literal["correlation"] | None = None  # Without it, by the distance of the largest ocean component.
     knots: Knots
     nugget: Nugget | Nuggets = 0.0
     ocean: list[Ocean] = Field(min_length=1, max_length=8)
@@ -93,7 +116,21 @@ def parts_of(spec: dict) -> list[tuple[str, int, dict]]:
 
 
 def basis_key(spec: dict) -> tuple:
-    return tuple(spec["centre"]), tuple(spec["knots"]), *map(tuple, spec["spread"].values())
+    return tuple(spec["centre"]), tuple(spec["knots"]), *map(tuple, spec["spread"].values()), spec.get("scale")
+
+
+def _spreads(spec: dict, points: Points) -> list[np.ndarray]:
+    """Log-linear between the nodes, and level beyond them."""
+    spread, scale = spec["spread"], spec.get("scale")
+    logs = [np.interp(points.pressure, spread["pressure"], np.log(spread[v])) for v in VARIABLES]
+    if scale:
+        from scipy.interpolate import interpn
+
+        east, north = points.each_row(sphere.local_km(points.heads.latitude, points.heads.longitude, spec["centre"])).T
+        axes = [scale[name] for name in SCALE_AXES]
+        at = np.column_stack([np.clip(x, axis[0], axis[-1]) for x, axis in zip((points.pressure, north, east), axes)])
+        logs = [log + interpn(axes, np.log(scale[v]), at) for log, v in zip(logs, VARIABLES)]
+    return [np.exp(log) for log in logs]
 
 
 def _apart(*columns: np.ndarray) -> np.ndarray:
@@ -102,7 +139,7 @@ def _apart(*columns: np.ndarray) -> np.ndarray:
 
 
 def basis(spec: dict, points: Points) -> list[np.ndarray]:
-    heads, spread = points.heads, spec["spread"]
+    heads = points.heads
     days = heads.days - 25_000  # Small numbers keep differences precise.
     profile = _apart(heads.latitude + 0.0, sphere.wrap_longitude(heads.longitude) + 0.0, days)
     floats = np.full(len(heads), NO_FLOAT) if heads.float_id is None else heads.float_id
@@ -110,8 +147,7 @@ def basis(spec: dict, points: Points) -> list[np.ndarray]:
     place = np.column_stack([sphere.local_km(heads.latitude, heads.longitude, spec["centre"]), days, profile, platform])
     warps = np.log1p(points.pressure[:, None] / WARP_OFFSETS) / np.log1p(MAX_PRESSURE / WARP_OFFSETS)
     splines = vertical_basis(points.pressure, 0, spec["knots"])
-    scales = [np.exp(np.interp(points.pressure, spread["pressure"], np.log(spread[v]))) for v in VARIABLES]
-    return [points.each_row(place), warps, *(splines * scale[:, None] for scale in scales)]
+    return [points.each_row(place), warps, *(splines * spread[:, None] for spread in _spreads(spec, points))]
 
 
 def components(spec: dict, fast: bool) -> list[Component]:
