@@ -29,6 +29,13 @@ def wrap_longitude(longitude: ArrayLike) -> np.ndarray:
     return np.where(outside, np.round((lon + 180) % 360 - 180, 12), lon) if outside.any() else lon
 
 
+def continuous(longitude: np.ndarray) -> np.ndarray:
+    """Longitudes cut at their widest gap, so that a set across the dateline stays in one piece."""
+    ordered = np.sort(longitude % 360)
+    west = ordered[(np.diff(ordered, append=ordered[0] + 360).argmax() + 1) % len(ordered)]
+    return (longitude % 360 - west) % 360 + west - 360 * (west >= 180)
+
+
 def chord(distance_km: float) -> float:
     """The straight line through the unit sphere that spans a great-circle distance."""
     return 2 * float(np.sin(min(distance_km / EARTH_KM, np.pi) / 2))

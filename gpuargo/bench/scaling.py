@@ -19,6 +19,8 @@ from gpuargo.points import Points
 from gpuargo.resources import limits, threads
 
 Series = dict[int, dict[str, float]]
+# So little to fit that the driver's own work shows.
+TINY_FIT = "models = ['m1']\nfixed = { range_km = 5, range_dbar = 150, nugget = 0.02, rho = 0 }"
 
 
 def evaluation_alone(path: str) -> dict:
@@ -36,23 +38,23 @@ def sweep_alone(path: str, out: str, workers: int) -> dict:
     return {"seconds": seconds, "driver_seconds": time.process_time() - began, "done": run.status()["done"]}
 
 
-def _job(folder: Path, points: Points | None, centres: list, radius_km: float, models: list[str], least: int) -> str:
+def _job(folder: Path, points: Points | None, centres: list, radius_km: float, fit: str, least: int) -> str:
     if points is not None:
         write_table(to_dataset(points), folder / "points.parquet")
     text = f"[data]\ninput = ['points.parquet']\n[regions]\ncentres = {centres}\nradius_km = {radius_km}\n"
     text += f"min_profiles = {least}\n"
-    (job := folder / "job.toml").write_text(f"{text}[fit]\nmodels = {models}\nbackend = 'cpu'\n")
+    (job := folder / "job.toml").write_text(f"{text}[fit]\n{fit}\nbackend = 'cpu'\n")
     return str(job)
 
 
 def _tiny_job(folder: Path, regions: int) -> str:
-    """Separate regions of 3 profiles by 8 levels, half a degree apart, for m1."""
+    """Separate regions of 3 profiles by 8 levels, half a degree apart."""
     k, random = np.arange(regions), np.random.default_rng(0)
     centres = np.column_stack([k // 400 * 0.5 - 25, k % 400 * 0.5 - 170])
     places = np.repeat(centres, 3, axis=0) + random.uniform(-0.05, 0.05, (3 * regions, 2))
     points = Points.at(places[:, :1], places[:, 1:], np.arange(8) * 40.0)
     walks = random.normal(size=(3 * regions, 8, 2)).cumsum(1).reshape(-1, 2) * [0.2, 0.03]
-    return _job(folder, points.with_values(walks), centres.tolist(), 20, ["m1"], 3)
+    return _job(folder, points.with_values(walks), centres.tolist(), 20, TINY_FIT, 3)
 
 
 def _sweep(job: str, out: Path, workers: int, regions: int) -> dict[str, float]:
@@ -97,7 +99,7 @@ def scaling(request: Request) -> list[Row]:
             by_points[len(points)] = in_fresh_process(evaluation_alone, str(folder / "points.parquet"))
         # Regions of about 80 profiles each, inside the last basin.
         centres = np.random.default_rng(0).uniform((-37, -27), (-29, -17), (request.scaled(16, 2), 2)).round(2).tolist()
-        job, cores = _job(folder, None, centres, 290, ["m1", "m2", "m3"], 2), threads()
+        job, cores = _job(folder, None, centres, 290, "models = ['m1', 'm2', 'm3']", 2), threads()
         for workers in sorted({2**k for k in range(cores.bit_length())} | {cores}):
             with limits(workers):
                 by_workers[workers] = _sweep(job, folder / f"workers-{workers}", workers, len(centres))

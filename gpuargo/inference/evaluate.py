@@ -9,12 +9,11 @@ from gpuargo.errors import InputError
 from gpuargo.inference import layers, levelwise, scores
 from gpuargo.inference.predict import krige
 from gpuargo.inference.start import spread_by_depth
-from gpuargo.likelihood.blocks import profile_coordinates
+from gpuargo.likelihood.blocks import coordinates_by_year
 from gpuargo.models.model import Model
 from gpuargo.points import NO_FLOAT, Points, scramble
 
 BASELINES = ("zero", "nearest")
-OTHER_YEAR_KM = 1e5
 
 
 def _lots(heads: Points, withhold: str, seed: int) -> np.ndarray:
@@ -44,9 +43,7 @@ def _copy_nearest(train: Points, test: Points, skip: int) -> np.ndarray:
     values = np.zeros((len(test), 2))
     for i in range(2):
         own = train[~np.isnan(train.values[:, i])]
-        places = [
-            np.column_stack([profile_coordinates(h, False), OTHER_YEAR_KM * h.year]) for h in (own.heads, test.heads)
-        ]
+        places = [coordinates_by_year(heads) for heads in (own.heads, test.heads)]
         nearest = KDTree(places[0]).query(places[1], [min(skip + 1, len(own.starts))])[1][:, 0]
         for start, count, k in zip(test.starts, test.counts, nearest):
             source, rows = slice(own.starts[k], own.starts[k] + own.counts[k]), slice(start, start + count)

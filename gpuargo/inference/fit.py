@@ -5,7 +5,6 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,8 @@ from gpuargo.display import Tabular
 from gpuargo.errors import InputError, RunError, require_choice
 from gpuargo.inference import fit_m4, start
 from gpuargo.inference.inflation import error_inflation
-from gpuargo.inference.optimise import Objective, Summit, climb, finish
+from gpuargo.inference.optimise import MAX_BURSTS, TOLERANCE, Objective, Summit, climb, finish
+from gpuargo.inference.ridges import east_stretch
 from gpuargo.inference.settings import FitSettings
 from gpuargo.likelihood.backends import device_name
 from gpuargo.likelihood.vecchia import BlockSum, vecchia
@@ -24,6 +24,7 @@ from gpuargo.points import VARIABLES, Points
 from gpuargo.resources import serial_blas
 
 ROUGH = 0.05  # The tolerance in log-likelihood on the way to a model, before its last steps.
+RIVALS, RIVAL_GAP = 2, 25.0  # How many turned models get a few steps, if they are within this of the best.
 MIN_VALUES = 10
 
 
@@ -98,6 +99,7 @@ class Fitter:
         self.likelihood = vecchia(points, settings.conditioning, settings.neighbours, settings.backend)
         self.points = self.likelihood.points
         self._rough: dict[str, tuple[Model, int, float]] = {}
+        self._passed_over: list[Model] = []
 
     @cached_property
     def _segments(self) -> BlockSum:
@@ -125,32 +127,49 @@ class Fitter:
             del spec["fixed"]
         return Model.from_dict(spec, "fixed") if given else Model(spec)
 
-    def _best(self, specs: Iterable[dict]) -> tuple[float, Model]:
+    def _ranked(self, specs: Iterable[dict]) -> list[tuple[float, Model]]:
         models = [self._constrained(spec) for spec in specs]
-        return max(((self._segments.value(model), model) for model in models), key=lambda pair: pair[0])
+        return sorted(((self._segments.value(model), model) for model in models), key=lambda pair: -pair[0])
 
-    def _climb(self, model: Model, tolerance: float) -> tuple[float, Model]:
+    def _climb(self, model: Model, bursts: int = MAX_BURSTS) -> tuple[float, Model]:
         objective = Objective(self._segments, model, self.settings.gradient)
-        x = climb(objective, objective.position(model), tolerance)
+        x = climb(objective, objective.position(model), ROUGH, bursts)
         return objective.evaluate(x)[0], objective.model(x)
+
+    def _rival(self, value: float, model: Model) -> Model | None:
+        """A start that leads to a higher maximum, at another horizontal range or direction."""
+        spec = model.to_dict()
+        turned = self._ranked(start.other_directions(spec, east_stretch(self.points)))
+        other, moved = max(turned + self._ranked(start.other_ranges(spec)), key=lambda pair: pair[0])
+        if other >= value + TOLERANCE:
+            return moved
+        # A turned model can be a little worse as it stands, and better once the rest has adjusted to it.
+        close = [moved for other, moved in turned[:RIVALS] if other > value - RIVAL_GAP and model.family == "m3"]
+        return next((moved for other, moved in (self._climb(m, 1) for m in close) if other >= value + ROUGH), None)
+
+    def _best_signs(self, value: float, model: Model) -> tuple[float, Model]:
+        """An m2 whose curves have other signs at depth, if that is better. m3 may still prefer the first."""
+        first = model
+        for variable in () if start.single_level(self.points) else VARIABLES:
+            for _, moved in self._ranked(start.other_signs(model.to_dict(), variable))[:1]:
+                if (other := self._climb(moved, 2))[0] > value + ROUGH:
+                    value, model = self._climb(other[1])
+        self._passed_over = [] if model is first else [first]
+        return value, model
 
     def _search(self, family: str) -> Model:
         if family == "m3":
-            origins = [m2 := self._rough["m2"][0].to_dict()]
-            if start.changes_sign(m2):
-                guess = start.first_guess(self.points, "m2", self.settings)
-                origins.append(m2 | {v: guess[v] for v in VARIABLES})
-            starts = [self._best(start.with_rho(origin))[1] for origin in origins]
+            origins = [self._rough["m2"][0], *self._passed_over]
+            starts = [self._ranked(start.with_rho(m2.to_dict()))[0][1] for m2 in origins]
         else:
             starts = [self._constrained(start.first_guess(self.points, family, self.settings))]
-        value, model = max((self._climb(model, ROUGH) for model in starts), key=lambda pair: pair[0])
-        latitude = float(np.abs(self.points.heads.latitude).mean())
+        value, model = max(map(self._climb, starts), key=lambda pair: pair[0])
+        if family == "m2":
+            value, model = self._best_signs(value, model)
         for _ in range(4):
-            spec = model.to_dict()
-            other, moved = self._best(chain(start.other_ranges(spec), start.other_directions(spec, latitude)))
-            if other < value + ROUGH:
+            if (rival := self._rival(value, model)) is None:
                 break
-            value, model = self._climb(moved, ROUGH)
+            value, model = self._climb(rival)
         return model
 
     def _prepare(self, family: str) -> tuple[Model, int, float]:

@@ -167,5 +167,6 @@ def maximise(likelihood: BlockSum, model: Model, gradient: str) -> tuple[Objecti
     summit = finish(objective, climb(objective, objective.position(model), TOLERANCE / 2, 16), TOLERANCE, attempts=3)
     profile = np.searchsorted(points.starts, np.concatenate([part.index[:, part.given] for part in parts]), "right") - 1
     scores = np.zeros((len(points.starts), len(summit.x)))
-    np.add.at(scores, profile, objective.evaluate(summit.x, per_block=True)[2])
+    rows = objective.likelihood.scores(objective.model(summit.x), gradient, per_block=True)[1]
+    np.add.at(scores, profile, rows * objective.slope(summit.x))
     return objective, summit, summit.covariance @ (scores.T @ scores + objective.prior.precision) @ summit.covariance

@@ -9,12 +9,11 @@ from scipy.spatial import KDTree
 
 from gpuargo.inference.optimise import Objective
 from gpuargo.inference.simulate import draws
-from gpuargo.likelihood.blocks import SEGMENTS, profile_coordinates
+from gpuargo.likelihood.blocks import SEGMENTS, coordinates_by_year
 from gpuargo.likelihood.vecchia import BlockSum
 
 DRAWS = 64
 CLOSE_RANGES = 1.5
-OTHER_YEAR_KM = 1e6
 
 
 def error_inflation(objective: Objective, x: np.ndarray) -> np.ndarray:
@@ -22,7 +21,7 @@ def error_inflation(objective: Objective, x: np.ndarray) -> np.ndarray:
     model, likelihood, points = objective.model(x), objective.likelihood, objective.likelihood.points
     if len(points.starts) <= SEGMENTS.profiles + 1:
         return np.ones(len(x))
-    places = np.column_stack([profile_coordinates(points.heads, False), OTHER_YEAR_KM * points.heads.year])
+    places = coordinates_by_year(points.heads)
     if np.median(KDTree(places).query(places, [2])[0]) > CLOSE_RANGES * model._spec["range_km"]:
         return np.ones(len(x))
     information, totals = np.diag(1 / objective.size**2), []

@@ -1,7 +1,7 @@
 """Maximise a sum of block log-densities with SciPy's L-BFGS-B, and measure the curvature at the top.
 
 The parameters differ in scale by orders of magnitude and are strongly coupled, so plain L-BFGS-B crawls. It runs here
-in short bursts, each in coordinates whitened by the outer product of the blocks' scores.
+in short bursts, each in coordinates whitened by the expected information.
 """
 
 from dataclasses import dataclass
@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, optimize
 
+from gpuargo.inference.ridges import Ridges, east_stretch
 from gpuargo.likelihood.vecchia import BlockSum
 from gpuargo.models.model import Model
 
@@ -38,6 +39,7 @@ class Objective:
         self.size = np.array([p.size for p in free])
         self.prior = prior or Prior(np.zeros(len(free)), np.zeros((len(free), len(free))))
         self._last: tuple = (None,)
+        self._metric: tuple = (None,)
 
     def _forward(self, values: np.ndarray) -> np.ndarray:
         x = values.astype(float)
@@ -67,21 +69,20 @@ class Objective:
     def value(self, x: np.ndarray) -> float:
         return self.likelihood.value(self.model(x)) - self._penalty(x)[0]
 
-    def evaluate(self, x: np.ndarray, per_block: bool = False) -> tuple[float, np.ndarray, np.ndarray]:
-        """The value, the gradient, and the blocks' scores (one row for all, unless `per_block`)."""
-        if self._last[0] != x.tobytes() or per_block > self._last[1]:
-            per_block |= self.likelihood.backend != "cuda"  # On the host they cost nothing to keep.
-            value, rows = self.likelihood.scores(self.model(x), self.gradient, per_block)
-            rows = np.atleast_2d(rows) * self.slope(x)
+    def evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        """The value and the gradient."""
+        if self._last[0] != x.tobytes():
+            value, gradient = self.likelihood.scores(self.model(x), self.gradient)
             penalty, pull = self._penalty(x)
-            self._last = (x.tobytes(), per_block, value - penalty, rows.sum(0) - pull, rows)
-        return self._last[2:]
+            self._last = (x.tobytes(), value - penalty, gradient * self.slope(x) - pull)
+        return self._last[1:]
 
     def metric(self, x: np.ndarray) -> np.ndarray:
-        """A positive definite estimate of the information."""
-        rows = self.evaluate(x, per_block=True)[2]
-        outer = rows.T @ rows
-        return outer + np.diag(1 / self.size**2 + 1e-10 * np.diag(outer)) + self.prior.precision
+        """The expected information, made positive definite."""
+        if self._metric[0] != x.tobytes():
+            expected = self.likelihood.information(self.model(x)) * np.outer(*[self.slope(x)] * 2)
+            self._metric = x.tobytes(), expected + np.diag(1 / self.size**2 + 1e-10 * np.diag(expected))
+        return self._metric[1] + self.prior.precision
 
     def held(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """Which parameters press against a bound."""
@@ -108,25 +109,26 @@ def _whitening(metric: np.ndarray, x: np.ndarray, objective: Objective) -> tuple
 
 
 def _burst(objective: Objective, x: np.ndarray, metric: np.ndarray, steps: int, tolerance: float) -> np.ndarray:
-    start, gradient, _ = objective.evaluate(x)
+    start, gradient = objective.evaluate(x)
     t, boxed = _whitening(metric, x, objective)
     # L-BFGS-B's first step has length 1. This scale makes it the scoring step, unless that is a wild one.
     pull = t.T @ gradient * ~objective.held(x, gradient)
     scale = float(np.linalg.norm(pull)) / max(1.0, np.abs(t @ pull / objective.size).max())
     if scale < 1e-9:
         return x
+    ridges = Ridges(objective.template, east_stretch(objective.likelihood.points), x, np.diag(metric) ** -0.5)
     t, best, gains = t * scale, (start, x), [0.0]
 
     def negative(u: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal best
-        wanted = x + t @ u
+        wanted, back = ridges.follow(t @ u)
         inside = np.clip(wanted, objective.low, objective.high)
-        value, gradient, _ = objective.evaluate(inside)
+        value, gradient = objective.evaluate(inside)
         if value == -np.inf:  # Not positive definite: the line search steps back.
             return 1.0, np.zeros_like(u)
         if value > best[0]:
             best = value, inside
-        return (start - value) / scale**2, -t.T @ np.where(np.abs(wanted - inside) < 1e-9, gradient, 0) / scale**2
+        return (start - value) / scale**2, -t.T @ back(np.where(np.abs(wanted - inside) < 1e-9, gradient, 0)) / scale**2
 
     def stop_when_level(_: np.ndarray) -> None:
         gains.append(best[0] - start)
@@ -147,7 +149,7 @@ def _burst(objective: Objective, x: np.ndarray, metric: np.ndarray, steps: int, 
 def climb(objective: Objective, x: np.ndarray, tolerance: float = TOLERANCE, bursts: int = MAX_BURSTS) -> np.ndarray:
     """Go uphill until little more is gained or promised. Early bursts are short: the metric changes fast there."""
     for burst in range(bursts if len(x) else 0):
-        metric, (before, gradient, _) = objective.metric(x), objective.evaluate(x)
+        metric, (before, gradient) = objective.metric(x), objective.evaluate(x)
         free = ~objective.held(x, gradient)
         if gradient[free] @ np.linalg.solve(metric[np.ix_(free, free)], gradient[free]) < tolerance / 5:
             break
@@ -179,7 +181,7 @@ class Summit:
 
 def _survey(objective: Objective, x: np.ndarray, metric: np.ndarray, tolerance: float) -> tuple[Summit, np.ndarray]:
     """The observed information, by differences of the gradient along whitened directions, and the next step."""
-    value, gradient, _ = objective.evaluate(x)
+    value, gradient = objective.evaluate(x)
     held = (x <= objective.low + 1e-9) | (x >= objective.high - 1e-9)
     t = np.zeros((len(x), (~held).sum()))
     t[~held] = _inverse_root(metric[np.ix_(~held, ~held)])

@@ -74,14 +74,13 @@ def enriched(spec: dict, settings: FitSettings) -> dict:
 
 def other_ranges(spec: dict) -> Iterator[dict]:
     """The likelihood is flat in a range far below the spacing of the profiles, so no gradient leads out of there."""
-    return (spec | {"range_km": km} for km in (1.0, 4.0, 16.0, 64.0, 256.0))
+    return (spec | {"range_km": km} for km in (1.0, 2.5, 6.0, 16.0, 64.0, 256.0))
 
 
-def other_directions(spec: dict, latitude: float) -> Iterator[dict]:
+def other_directions(spec: dict, stretch: float) -> Iterator[dict]:
     """The horizontal weights turned and mirrored. That keeps every variance, and changes only how profiles relate."""
     if spec["family"] == "m1":
         return
-    stretch = max(np.cos(np.radians(latitude)), 0.05)
     turns = np.exp(2j * np.pi * np.arange(6) / 6)
     if spec["family"] == "m2":  # The variables are independent, so each can turn alone.
         moves: list = [(turn, False, (v,)) for v in VARIABLES for turn in turns[1:]]
@@ -109,13 +108,20 @@ def _curve(spec: dict, variable: str) -> np.ndarray:
     return vertical_basis(np.linspace(0, MAX_PRESSURE, 101), len(vertical), spec.get("knots")) @ vertical
 
 
-def changes_sign(m2: dict) -> bool:
-    """Whether a vertical curve has a sizeable lobe on each side of zero.
+def other_signs(spec: dict, variable: str) -> Iterator[dict]:
+    """A vertical curve with the same size at each depth, but negative in other deep layers, or in none.
 
-    That costs m2 little, but in m3 it reverses the correlation at those depths, and no gradient undoes it.
+    m2 hardly sees the sign. Yet a curve of few coefficients follows the size better with some signs than with others.
     """
-    lobes = [min(curve.max(), -curve.min()) for curve in (_curve(m2, v) for v in VARIABLES)]
-    return any(lobe > 0.5 * np.hypot(m2[v]["north"], m2[v]["east"]) for lobe, v in zip(lobes, VARIABLES))
+    grid, curve = np.linspace(0, MAX_PRESSURE, 101), _curve(spec, variable)
+    size = np.hypot(curve, np.hypot(spec[variable]["north"], spec[variable]["east"]))
+    design = vertical_basis(grid, len(spec[variable]["vertical"]), spec.get("knots")) / size[:, None]
+    for top, bottom in ((0, 0), (1000, 2001), (1400, 2001), (1800, 2001), (1100, 1700), (1400, 1900)):
+        signs = np.where((grid >= top) & (grid < bottom), -1, 1)
+        vertical = np.linalg.lstsq(design, signs * np.abs(curve) / size)[0]
+        moved = spec | {variable: spec[variable] | {"vertical": vertical.tolist()}}
+        if (_curve(moved, variable) * curve * np.sign(curve[0]) < 0).mean() > 0.1:
+            yield moved
 
 
 def with_sign_convention(spec: dict) -> dict:

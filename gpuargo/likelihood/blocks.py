@@ -61,6 +61,11 @@ def profile_coordinates(heads: Points, space_time: bool) -> np.ndarray:
     return np.column_stack([position, KM_PER_DAY * heads.days]) if space_time else position
 
 
+def coordinates_by_year(heads: Points) -> np.ndarray:
+    """In km, with any profile of the same year nearer than any of another."""
+    return np.column_stack([profile_coordinates(heads, False), 1e5 * heads.year])
+
+
 def _ordered_neighbours(coordinates: np.ndarray, group: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """A seeded random order of the rows, and each row's nearest earlier rows of its own group."""
     orders, found = [], np.full((len(group), count), -1)

@@ -1,6 +1,7 @@
 """The log-likelihood of points under a model, and its gradient in the model's free parameters."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from numbers import Integral
 
 import numpy as np
@@ -14,6 +15,7 @@ from gpuargo.resources import check_deadline
 
 GRADIENTS = ("analytic", "finite-difference")
 MAX_BLOCK_INDICES = 2**29
+SCORES_PER_PARAMETER, MOST_DRAWS = 10, 8  # Few blocks are drawn several times over.
 
 
 def _difference_points(parameter: Parameter, value: float) -> tuple[float, float]:
@@ -25,6 +27,11 @@ def _difference_points(parameter: Parameter, value: float) -> tuple[float, float
         step = max(1e-5 * (1 - value**2), 1e-9)
         return max(value - step, -1.0), min(value + step, 1.0)
     return value - 2e-6 * parameter.size, value + 2e-6 * parameter.size
+
+
+@lru_cache(maxsize=8)
+def _innovations(blocks: int, targets: int, seed: tuple[int, int]) -> np.ndarray:
+    return np.random.default_rng(seed).standard_normal((blocks, targets))
 
 
 class BlockSum:
@@ -63,6 +70,26 @@ class BlockSum:
         if not (np.isfinite(total) and np.isfinite(rows).all()):
             return -np.inf, np.zeros_like(rows)
         return total, rows
+
+    def information(self, model: Model) -> np.ndarray:
+        """The expected information: the outer product of the blocks' scores, with targets drawn from the model.
+
+        It costs one gradient. The data's own scores would not do: heavy tails let a few blocks rule their product.
+        """
+        parts = self._backends(model)
+        blocks = self.blocks(model._space_time)
+        count = min(-(-SCORES_PER_PARAMETER * len(model._free) // sum(map(len, blocks))), MOST_DRAWS) or 1
+        with np.errstate(invalid="ignore", over="ignore"):
+            rows = np.concatenate(
+                [
+                    part.scores(model._plan, True, _innovations(len(own), 2 * (own.size - own.given), (draw, k)))[1]
+                    for draw in range(count)
+                    for k, (part, own) in enumerate(zip(parts, blocks))
+                ]
+            )
+            rows = np.nan_to_num(rows @ model._jacobian(), posinf=0, neginf=0)
+        self.evaluations += count - 1
+        return rows.T @ rows / count
 
     def _analytic(self, model: Model, per_block: bool) -> tuple[float, np.ndarray]:
         densities, scores = zip(*(part.scores(model._plan, per_block) for part in self._backends(model)))

@@ -8,16 +8,17 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
+from gpuargo import sphere
 from gpuargo.inference.scores import LAYER_DBAR, Z_90
 from gpuargo.points import VARIABLES, Points
-from gpuargo.report.style import COLOURS, MAPS, chart, continuous, depth_axis, legend, panels, with_unit
+from gpuargo.report.style import COLOURS, MAPS, chart, depth_axis, legend, panels, with_unit
 
 PROFILES_DRAWN = 150
 
 
 def surface(data: xr.Dataset) -> Figure:
     figure, axes = panels(1, 2, 4.2)
-    latitude, longitude = data.latitude.values, continuous(data.longitude.values)
+    latitude, longitude = data.latitude.values, sphere.continuous(data.longitude.values)
     for ax, name in zip(axes[0], VARIABLES):
         values = data[name].values
         chart(ax, latitude, longitude, 1.0)

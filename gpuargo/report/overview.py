@@ -7,7 +7,8 @@ import xarray as xr
 from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
 
-from gpuargo.report.style import COLOURS, MAPS, chart, continuous, panels
+from gpuargo import sphere
+from gpuargo.report.style import COLOURS, MAPS, chart, panels
 from gpuargo.report.tables import best_models
 
 
@@ -42,7 +43,7 @@ def _fields(results: xr.Dataset) -> list[tuple[str, np.ndarray, Any, Any]]:
 
 def estimates(results: xr.Dataset, grid_degrees: float | None) -> Figure:
     """`results` holds the fitted regions alone."""
-    latitude, longitude, fields = results.latitude.values, continuous(results.longitude.values), _fields(results)
+    latitude, longitude, fields = results.latitude.values, sphere.continuous(results.longitude.values), _fields(results)
     margin = max(12.0, grid_degrees or 0) if len(latitude) < 20 else 2 * (grid_degrees or 3)
     shape = (np.ptp(latitude) + 2 * margin) / (np.ptp(longitude) + 2 * margin)
     figure, axes = panels(len(fields) // 2, 2, len(fields) // 2 * float(np.clip(4.0 * shape + 0.7, 2.4, 4)))

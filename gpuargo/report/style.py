@@ -51,13 +51,6 @@ def legend(figure: Figure, axes: Axes) -> None:
     figure.legend(handles, labels, loc="outside lower center", ncols=min(len(labels), 7), frameon=False)
 
 
-def continuous(longitude: np.ndarray) -> np.ndarray:
-    """Longitudes cut at their widest gap, so that a set across the dateline stays in one piece."""
-    ordered = np.sort(longitude % 360)
-    west = ordered[(np.diff(ordered, append=ordered[0] + 360).argmax() + 1) % len(ordered)]
-    return (longitude % 360 - west) % 360 + west - 360 * (west >= 180)
-
-
 def chart(axes: Axes, latitude: np.ndarray, longitude: np.ndarray, margin: float) -> None:
     """Land and coastlines around some places, whose longitudes are continuous."""
     south, north = max(latitude.min() - margin, -90), min(latitude.max() + margin, 90)

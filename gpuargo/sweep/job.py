@@ -18,7 +18,6 @@ from gpuargo.schema import Schema, validate
 
 MAX_REGIONS = 1_000_000
 MAX_JOB_BYTES = 64_000_000
-LEVELWISE = ("kuusela-stein", "roemmich-gilson", "kleiber-nychka")
 
 
 def _listed(value: Any) -> Any:

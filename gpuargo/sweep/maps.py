@@ -51,10 +51,9 @@ def _axes(run: Run, step: float) -> tuple[np.ndarray, np.ndarray]:
     reach = blend.support_km(run) / sphere.KM_PER_DEGREE
     south, north = max(latitude.min() - reach, -90), min(latitude.max() + reach, 90)
     reach /= max(np.cos(np.radians(max(-south, north))), 1e-6)
-    longitude = np.sort(sphere.wrap_longitude(longitude))
-    gaps = np.diff(longitude, append=longitude[0] + 360)
-    west = longitude[(gaps.argmax() + 1) % len(gaps)] - reach
-    west, east = (west, west + 360 - gaps.max() + 2 * reach) if gaps.max() > 2 * reach else (-180, 180)
+    longitude = sphere.continuous(longitude)
+    west, east = longitude.min() - reach, longitude.max() + reach
+    west, east = (west, east) if east - west < 360 else (-180, 180)
     return grid_axes(step, (south, north, west + 360 * (west < -180), east + 360 * (west < -180)))
 
 

@@ -13,8 +13,9 @@ from gpuargo.data.sources import expand_paths
 from gpuargo.data.store import Store
 from gpuargo.errors import InputError, log
 from gpuargo.inference.fit import check_fixed, check_residuals
+from gpuargo.models.model import FAMILIES
 from gpuargo.models.parameters import leaves, name_of
-from gpuargo.sweep.job import LEVELWISE, Job
+from gpuargo.sweep.job import Job
 from gpuargo.sweep.regions import centres_of, plan_regions
 from gpuargo.sweep.run import FORMAT_VERSION, Run, read_manifest
 
@@ -28,7 +29,7 @@ def check_job(job: Job) -> None:
     """Everything that can be refused without reading the data."""
     check_fixed(job.fit, job.fit.models)
     centres_of(job.regions)
-    if not job.evaluate and (named := set(job.fit.models) & set(LEVELWISE)):
+    if not job.evaluate and (named := set(job.fit.models) - set(FAMILIES)):
         raise InputError(f"{min(named)} is a baseline that is only scored; add an [evaluate] table to the job")
     if job.map and job.map.model and job.map.model not in job.fit.models:
         raise InputError(f"map.model is {job.map.model}, which fit.models does not name; add it there")

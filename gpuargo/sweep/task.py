@@ -16,8 +16,9 @@ from gpuargo.errors import InputError, RunError
 from gpuargo.inference.evaluate import BASELINES, evaluate
 from gpuargo.inference.fit import Fitter
 from gpuargo.likelihood import backends
+from gpuargo.models.model import FAMILIES
 from gpuargo.resources import OutOfTime, limits, serial_blas, threads
-from gpuargo.sweep.job import LEVELWISE, Job
+from gpuargo.sweep.job import Job
 from gpuargo.sweep.region import Region, TooFewProfiles, load_region
 from gpuargo.sweep.run import Run, commit, committed, region_key
 
@@ -65,7 +66,7 @@ def _fit_models(region: Region, job: Job, models: list[str], backend: str, recor
     fitter, failures = Fitter(region.train, job.fit), {}
     for name in [*models, *(BASELINES if job.evaluate else ())]:
         try:
-            began, fit = time.perf_counter(), None if name in LEVELWISE + BASELINES else fitter.fit(name)
+            began, fit = time.perf_counter(), fitter.fit(name) if name in FAMILIES else None
             entry = fit.to_dict() if fit else {}
             if job.evaluate:
                 entry["scores"] = evaluate(

@@ -119,6 +119,14 @@ template <class K> static Vector* pull_component(const Plan& plan, int k, int m,
     return cache;
 }
 
+static void load_innovations(const Blocks& blocks, int64_t first, Workspace& w) {
+    const int n = 2 * blocks.size, given = 2 * blocks.given;
+    Vector* e = row(w.matrix, n);
+    for (int l = 0; l < LANES && first + l < blocks.count; ++l)
+        for (int i = given; i < n; ++i)
+            lane(e[i], l) = blocks.innovations[(first + l) * (n - given) + i - given] * lane(w.present[i], l);
+}
+
 static void differentiate(const Plan& plan, const Blocks& blocks, Workspace& w) {
     const int m = blocks.size, n = 2 * m, nuggets = plan.n_terms + SCALARS * plan.n_components;
     solve_back(w.matrix, w.inverse, n, 2 * blocks.given, w.u);
@@ -166,6 +174,7 @@ template <bool GRADIENT> static Vector log_density(const Plan& plan, const Block
 static void evaluate(const Plan& plan, const Blocks& blocks, int64_t first, void* memory, double* loglik, double* scores) {
     Workspace w(plan, blocks, scores, memory);
     Vector density = scores ? log_density<true>(plan, blocks, first, w) : log_density<false>(plan, blocks, first, w);
+    if (scores && blocks.innovations) load_innovations(blocks, first, w);
     if (scores) differentiate(plan, blocks, w);
     const int width = plan.n_terms + SCALARS * plan.n_components + 2;
     for (int l = 0; l < LANES && first + l < blocks.count; ++l) {

@@ -12,6 +12,7 @@ struct Blocks {
     const int32_t* index;  // count x size, -1 for padding
     int64_t count;
     int size, given;  // points in a block, and how many of the first are conditioned on
+    const double* innovations;  // count x 2 (size - given), to stand for the whitened targets in the scores; or null
 };
 
 struct Engine {

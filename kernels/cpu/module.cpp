@@ -86,9 +86,11 @@ struct Layout {
 // sums do not depend on the number of threads.
 static void evaluate(const std::string& name, const Layout& layout, Array<const double, 2> coefficients,
                      Array<const double, 2> tables, Array<const double, 2> basis, Array<const double, 2> values,
-                     Array<const int32_t, 2> index, int given, int threads, Array<double, 2> loglik, Array<double, 2> scores) {
+                     Array<const int32_t, 2> index, int given, Array<const double, 2> innovations, int threads,
+                     Array<double, 2> loglik, Array<double, 2> scores) {
     const Engine& engine = engine_named(name);
-    const Blocks blocks{basis.data(), values.data(), index.data(), (int64_t)index.shape(0), (int)index.shape(1), given};
+    const Blocks blocks{basis.data(), values.data(), index.data(), (int64_t)index.shape(0), (int)index.shape(1), given,
+                        innovations.size() ? innovations.data() : nullptr};
     const auto plan = [&](int64_t model) {
         return layout.plan(coefficients.data() + model * coefficients.shape(1), tables.data() + model * tables.shape(1), basis.shape(1));
     };

@@ -9,11 +9,12 @@ constexpr int THREADS = 128;
 
 #define PROBLEM                                                                                                     \
     const double *basis, const double *values, const int *index, const int *terms, const int *components,           \
-        const double *coefficients, const double *tables, int n_terms, int n_components, int n_features,            \
-        int n_columns, int table_size, int size, int given, long long n_blocks, long long first
+        const double *coefficients, const double *tables, const double *innovations, int drawn, int n_terms,        \
+        int n_components, int n_features, int n_columns, int table_size, int size, int given, long long n_blocks,   \
+        long long first
 #define THIS_BLOCK                                                                                                  \
-    block_of(basis, values, index, terms, components, coefficients, tables, n_terms, n_components, n_features,      \
-             n_columns, table_size, size, given, n_blocks, first)
+    block_of(basis, values, index, terms, components, coefficients, tables, innovations, drawn, n_terms,            \
+             n_components, n_features, n_columns, table_size, size, given, n_blocks, first)
 
 struct Block {
     Plan plan;
@@ -23,6 +24,7 @@ struct Block {
     int width;        // columns of u = [V, alpha_c, alpha], each n long
     int n_scalars;    // coefficients that belong to no point
     long long item;
+    const double* innovations;  // to stand for the whitened targets in the scores; or null
 };
 
 KERNEL_FN Block block_of(PROBLEM) {
@@ -30,7 +32,8 @@ KERNEL_FN Block block_of(PROBLEM) {
     const int n_scalars = SCALARS * n_components + 2;
     const Plan plan = {n_terms, n_components, n_features, n_columns, (const Term*)terms, (const Component*)components,
                        coefficients + model * (n_terms + n_scalars), tables + model * table_size};
-    return {plan, basis, values, index + item % n_blocks * size, size, 2 * size, 2 * given, 2 * (size - given) + 2, n_scalars, item};
+    return {plan, basis, values, index + item % n_blocks * size, size, 2 * size, 2 * given, 2 * (size - given) + 2, n_scalars, item,
+            drawn ? innovations + item % n_blocks * 2 * (size - given) : nullptr};
 }
 
 KERNEL_FN double not_a_number() { return __longlong_as_double(0x7ff8000000000000LL); }
@@ -103,7 +106,9 @@ KERNEL_FN double row_density(const Block& b, int row, double diagonal, double e)
 // What L' u must equal, given e = L^-1 z.
 KERNEL_FN double right_side(const Block& b, int row, int column, double e) {
     if (column < b.width - 2) return row == b.given + column ? 1.0 : 0.0;
-    return column == b.width - 1 || row < b.given ? e : 0.0;
+    if (row < b.given) return e;
+    if (column == b.width - 2 || !present(b, row)) return 0.0;
+    return b.innovations ? b.innovations[row - b.given] : e;
 }
 
 // Point i's share of the gradient, from its pairs with points start, start + step, ...: one number for each

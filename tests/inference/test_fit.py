@@ -1,6 +1,7 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 from support.cases import M3, dense_loglik, flat, model, places, sample
 
@@ -8,7 +9,11 @@ import gpuargo
 from gpuargo import sphere
 from gpuargo.data.mean.field import MeanField
 from gpuargo.data.sources import read_points
-from gpuargo.inference import optimise
+from gpuargo.inference import fit_m4, optimise
+from gpuargo.inference.evaluate import withheld
+from gpuargo.inference.fit import Fitter
+from gpuargo.inference.ridges import Ridges
+from gpuargo.inference.settings import FitSettings
 from gpuargo.models.parameters import get
 
 
@@ -25,13 +30,30 @@ def test_real_fits_reach_the_oracle(oracle, real, first, fast_backend):
     assert fits[0].loglik < fits[1].loglik < fits[2].loglik
 
 
-def test_m3_escapes_a_curve_that_crosses_zero_in_m2(real):
-    table = gpuargo.read(real / "data/argo/indian_ocean.parquet").to_dataframe()
-    points = read_points(table[sphere.distance_km(table.latitude, table.longitude, (-20, 80)) <= 900])
-    left = MeanField.fit(points, "yarger", True, (-20, 80), 1125).remove(points, True)[0]
-    m = gpuargo.fit(left, "m3").model
+@pytest.mark.parametrize("withhold", [False, True])
+def test_m3_is_not_trapped_by_a_curve_that_crosses_zero(real, withhold):
+    table, centre = pd.read_parquet(real / "data/argo/indian_ocean.parquet"), (-20, 80)
+    wide = read_points(table[sphere.distance_km(table.latitude, table.longitude, centre) <= 1462]).sorted()
+    near = sphere.distance_km(wide.latitude, wide.longitude, centre) <= 900
+    kept = ~withheld(wide, wide[near], "profiles", 0.2, 0) if withhold else near
+    left = MeanField.fit(wide[kept], "yarger", True, centre, 1125).remove(wide[kept & near], True)[0]
+    m = Fitter(left, FitSettings())._prepare("m3")[0]
     (tt, ts), (_, ss) = m.covariance(*[{"latitude": -20, "longitude": 80, "pressure": 700}] * 2)
     assert ts / np.sqrt(tt * ss) > 0.4  # The data's own correlation there is about 0.8.
+
+
+def test_a_bent_step_keeps_a_weights_length_and_pulls_gradients_back():
+    m, random = model(), np.random.default_rng(0)
+    x, (north, east) = m._vector, ([p.name for p in m._free].index(f"temperature.{k}") for k in ("north", "east"))
+    ridges, step = Ridges(m, 0.5, x, 0 * x), np.zeros(len(x))
+    step[[north, east]] = -0.5 * x[east], x[north] / 0.5
+    end = ridges.follow(step)[0]
+    assert np.hypot(end[north], 0.5 * end[east]) == pytest.approx(np.hypot(x[north], 0.5 * x[east]))
+    step, gradient = random.normal(0, 0.02, len(x)), random.normal(size=len(x))
+    slopes = [
+        (ridges.follow(step + h)[0] - ridges.follow(step - h)[0]) @ gradient / 2e-6 for h in 1e-6 * np.eye(len(x))
+    ]
+    np.testing.assert_allclose(ridges.follow(step)[1](gradient), slopes, rtol=1e-5)
 
 
 def test_standard_errors_cover_the_truth(fast_backend):
@@ -127,6 +149,16 @@ def test_m4_beats_m3_on_its_own_data(timed, fast_backend):
     fit = gpuargo.fit(table, "m4", backend=fast_backend)
     assert fit.converged and fit.loglik > gpuargo.fit(table, "m3").loglik
     assert ("range_days" in fit.standard_errors["ocean"][0]) == timed
+
+
+def test_m4s_scale_finds_where_the_sea_is_rougher():
+    table = places(400, 12, degrees=8)
+    noise, north = np.random.default_rng(0).normal(size=(2, len(table))), table.latitude > -30
+    table = table.assign(temperature=noise[0] * np.where(north, 3, 1), salinity=noise[1])
+    m = gpuargo.Model.from_dict(fit_m4.first_guess(read_points(table).sorted()))
+    ends = {"latitude": [-24, -36], "longitude": -20, "pressure": 600}
+    sd = np.sqrt(np.diag(m.covariance(ends, ends)))
+    assert 1.7 < sd[0] / sd[1] < 3 and sd[2] / sd[3] == pytest.approx(1, abs=0.1)  # Shrinkage keeps it under 3.
 
 
 @pytest.mark.parametrize(

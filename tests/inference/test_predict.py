@@ -5,7 +5,10 @@ import pytest
 from support.cases import SPECS, dense, dense_kriging, model, places, sample
 
 import gpuargo
+from gpuargo.columns import targets_from
+from gpuargo.data.sources import read_points
 from gpuargo.inference import layers, simulate
+from gpuargo.inference.kinship import Kinship
 from gpuargo.points import VARIABLES
 
 FIELDS = ("temperature", "salinity", "temperature_sd", "salinity_sd")
@@ -60,6 +63,19 @@ def test_a_profiles_own_temperature_sharpens_its_salinity(name):
         for data in (table.drop(lost.index), table.assign(salinity=table.salinity.drop(lost.index)))
     ]
     assert errors[1].std() < 0.95 * errors[0].std()
+
+
+def test_m4_takes_the_profiles_that_it_correlates_most_with():
+    eddies = SPECS["m4"]["ocean"][0]
+    lasting = eddies | {"range_east_km": 60.0, "range_days": 3000.0, "drift_east": 0.0, "drift_north": 0.0}
+    m = model("m4", ocean=[eddies, lasting], platform=[], nearest_by="correlation")
+    table = places(80, 1, degrees=5, timed=True).assign(pressure=300.0, temperature=0.0, salinity=0.0)
+    heads, targets = read_points(table), places(9, 1, 1, degrees=5, timed=True).assign(pressure=300.0)
+    expected = np.argsort(-m.covariance(targets, table)[:9, :80], axis=1)[:, :3]
+    np.testing.assert_array_equal(Kinship(m, heads).closest(targets_from(targets, "targets"), 12)[:, :3], expected)
+    others = Kinship(m, heads).closest(heads, 80, heads.float_id)
+    assert ((others >= 0).sum(1) == [(heads.float_id != own).sum() for own in heads.float_id]).all()
+    assert not ((heads.float_id[others] == heads.float_id[:, None]) & (others >= 0)).any()
 
 
 def test_bad_targets_are_refused():

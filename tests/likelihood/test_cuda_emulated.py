@@ -10,7 +10,7 @@ from gpuargo import Likelihood
 from gpuargo.data.sources import read_points
 from gpuargo.errors import RunError
 from gpuargo.likelihood import blocks
-from gpuargo.likelihood.backends.cuda import backend, checked, device
+from gpuargo.likelihood.backends.cuda import backend, batched, checked, device
 from gpuargo.likelihood.backends.cuda.problem import Problem
 
 
@@ -62,6 +62,14 @@ def test_kriging_equals_numpy(gpu, name):
         )
         for field in ("temperature", "salinity", "temperature_sd", "salinity_sd"):
             np.testing.assert_allclose(found[field], expected[field], rtol=1e-8, atol=1e-12)
+
+
+@pytest.mark.parametrize("path", backend.PATHS)
+def test_the_expected_information_equals_numpy_across_batches(gpu, monkeypatch, path):
+    monkeypatch.setenv("GPUARGO_CUDA_PATH", path)
+    monkeypatch.setattr(batched, "MAX_BATCH", 5)
+    found, expected = (Likelihood(sample("m1"), backend=b)._sum.information(model("m1")) for b in ("cuda", "numpy"))
+    np.testing.assert_allclose(found, expected, rtol=1e-7)
 
 
 def test_a_whole_fit_records_the_device(gpu):

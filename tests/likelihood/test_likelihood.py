@@ -8,14 +8,16 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support.cases import SPECS, dense_loglik, distance, flat, model, sample
+from support.cases import SPECS, dense, dense_loglik, distance, flat, model, sample
 
 import gpuargo
 from gpuargo import Likelihood
+from gpuargo.data.export import to_dataset
 from gpuargo.data.sources import read_points
 from gpuargo.likelihood import blocks
 from gpuargo.likelihood.backends.cpu import INSTRUCTION_SETS
 from gpuargo.likelihood.neighbours import earlier_neighbours
+from gpuargo.likelihood.vecchia import BlockSum
 from gpuargo.resources import limits
 
 
@@ -56,6 +58,22 @@ def test_gradient_is_shaped_like_the_free_parameters_and_means_what_it_says():
     assert gradient["range_km"] == pytest.approx(slope, rel=1e-5)
 
 
+def test_the_expected_information_equals_the_dense_one(backend):
+    table, m = sample("m3", 2, 4, gaps=False, degrees=0.5), model()
+    table.loc[3, "salinity"] = np.nan
+    table, steps = read_points(table).sorted(), 1e-6 * np.diag(np.abs(m._vector))
+    frame = to_dataset(table).to_dataframe()
+    inverse = np.linalg.inv(dense(m, frame)[0])
+    slopes = [
+        inverse @ (dense(m._moved(m._vector + h), frame)[0] - dense(m._moved(m._vector - h), frame)[0]) / (2 * h.sum())
+        for h in steps
+    ]
+    expected = np.einsum("aij,bji->ab", slopes, slopes) / 2
+    copies = blocks.Blocks(np.tile(np.arange(8, dtype=np.int32), (8000, 1)), 0)
+    found = BlockSum(table, backend, lambda _: [copies]).information(m) / len(copies)
+    assert np.abs((found - expected) / np.sqrt(np.outer(*[np.diag(expected)] * 2))).max() < 0.15
+
+
 @pytest.mark.parametrize("simd", INSTRUCTION_SETS)
 @pytest.mark.parametrize("name", SPECS)
 def test_each_instruction_set_equals_numpy(name, simd, monkeypatch):
@@ -66,7 +84,11 @@ def test_each_instruction_set_equals_numpy(name, simd, monkeypatch):
         (sample(name), "pointwise"),
         (sample(name, 7, 20), "exact"),
     ):
-        found, expected = (Likelihood(table, conditioning, 5, b).value_and_gradient(m) for b in ("cpu", "numpy"))
+        both = [Likelihood(table, conditioning, 5, b) for b in ("cpu", "numpy")]
+        if conditioning == "segments" and name == "m1":
+            found, expected = (like._sum.information(m) for like in both)
+            assert np.linalg.norm(found - expected) < 1e-7 * np.linalg.norm(expected)
+        found, expected = (like.value_and_gradient(m) for like in both)
         assert found[0] == pytest.approx(expected[0], rel=1e-10)
         assert distance(found[1], expected[1]) < 1e-7
 

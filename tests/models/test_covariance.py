@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support.cases import FULL, M1, M2, M3, SPECS, model, places
+from support.cases import FULL, M1, M2, M3, SCALE, SPECS, model, places
 
 import gpuargo
 from gpuargo.columns import targets_from
@@ -79,6 +79,14 @@ def test_m4_matches_its_equation():
     np.testing.assert_allclose(model("m4").covariance(a, b), np.outer([1, 0.2], [0.1, 0.01]) * mixing * correlation)
 
 
+def test_m4s_scale_is_log_linear_between_its_nodes_and_level_beyond():
+    a = {"latitude": -30, "longitude": -20, "pressure": 0}
+    b = {"latitude": -28, "longitude": -22, "pressure": 500}
+    ratio = model("m4", scale=SCALE).covariance(a, b) / model("m4").covariance(a, b)
+    at_a, at_b = np.array([2.0, 1.5 * 0.8 * 0.6]) ** 0.25, np.sqrt([0.5 * 0.8] * 2)
+    np.testing.assert_allclose(ratio, np.outer(at_a, at_b))
+
+
 @given(st.sampled_from(sorted(SPECS)), st.integers(0, 10**6), st.floats(-88, 88), st.sampled_from([0.01, 1.0]))
 def test_positive_definite_over_the_whole_parameter_range(name, seed, latitude, degrees):
     random, base = np.random.default_rng(seed), model(name, fixed=[])
@@ -123,6 +131,8 @@ def test_plain_form_round_trips(name):
         (M1 | {"salinity": {}}, "salinity.sd is missing"),
         (M3 | {"family": "m9"}, "use one of m1"),
         (M3 | {"knots": [0, 2000]}, "need 4 vertical"),
+        (SPECS["m4"] | {"scale": SCALE | {"east_km": [5, 0]}}, "should rise"),
+        (SPECS["m4"] | {"scale": SCALE | {"salinity": [[[1, 1], [1]], [[1, 1], [1, 1]]]}}, "one factor for each"),
         (M3 | {"fixed": ["rh"]}, "cannot fix 'rh'"),
     ],
 )

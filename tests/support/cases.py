@@ -44,6 +44,9 @@ M4 = {
     "platform": [_PART | {"range_days": 90.0}],
     "profile": [_PART | {"warp": [9.0, 20.0, 15.0]}],
 }
+_FACTORS = [[[1.0, 2.0], [0.5, 2.0]], [[1.5, 1.0], [0.8, 0.6]]]
+SCALE = {"pressure": [100.0, 900.0], "north_km": [-100.0, 100.0], "east_km": [-50.0, 50.0]}
+SCALE |= {"temperature": _FACTORS, "salinity": _FACTORS[::-1]}
 SPECS = {"m1": M1, "m2": M2, "m3": M3, "full": FULL, "splines": SPLINES, "m4": M4}
 SPECS["m1 free"] = M1 | {"smoothness": 0.8, "fixed": []}
 

@@ -19,8 +19,13 @@ class Backend(Protocol):
     def densities(self, plans: Sequence[Plan], per_block: bool) -> np.ndarray:
         """Log-densities, (plans, blocks). Unless `per_block`, blocks may come already summed."""
 
-    def scores(self, plan: Plan, per_block: bool) -> tuple[np.ndarray, np.ndarray]:
-        """Log-densities (blocks,) and their derivatives (blocks, coefficients), perhaps summed likewise."""
+    def scores(
+        self, plan: Plan, per_block: bool, innovations: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Log-densities (blocks,) and their derivatives (blocks, coefficients), perhaps summed likewise.
+
+        With `innovations`, (blocks, 2t), the derivatives are for targets that whiten to those in place of the data's.
+        """
 
     def condition(self, plan: Plan) -> tuple[np.ndarray, np.ndarray]:
         """The mean (blocks, 2t) and covariance (blocks, 2t, 2t) of t targets, given the rest of their block."""

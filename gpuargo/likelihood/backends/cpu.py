@@ -17,7 +17,7 @@ from gpuargo.resources import threads
 kernels = import_module("gpuargo._cpu")
 INSTRUCTION_SETS: tuple[str, ...] = tuple(kernels.instruction_sets())  # fastest first
 LARGEST_LANE_BLOCK = 128  # points; eight such matrices fill 2 MB
-_NO_SCORES = np.empty((0, 0))
+_NONE = np.empty((0, 0))
 
 
 def instruction_set() -> str:
@@ -47,20 +47,22 @@ class CpuBackend(NumpyBackend):
         kernels.dense_adjoint(self._simd, _native(plan.layout), plan.coefficients, plan.tables, features, g, *out)
         return out
 
-    def _evaluate(self, plans: Sequence[Plan], scores: np.ndarray) -> np.ndarray:
+    def _evaluate(self, plans: Sequence[Plan], scores: np.ndarray, innovations: np.ndarray) -> np.ndarray:
         densities = np.empty((len(plans), len(self.blocks)))
         models = np.array([plan.coefficients for plan in plans]), np.array([plan.tables for plan in plans])
-        data = self.basis, self.values, self.blocks.index, self.blocks.given
+        data = self.basis, self.values, self.blocks.index, self.blocks.given, innovations
         kernels.evaluate(self._simd, _native(plans[0].layout), *models, *data, threads(), densities, scores)
         return densities
 
     def densities(self, plans: Sequence[Plan], per_block: bool) -> np.ndarray:
         if self.blocks.size > LARGEST_LANE_BLOCK:
             return super().densities(plans, per_block)
-        return self._evaluate(plans, _NO_SCORES)
+        return self._evaluate(plans, _NONE, _NONE)
 
-    def scores(self, plan: Plan, per_block: bool) -> tuple[np.ndarray, np.ndarray]:
+    def scores(
+        self, plan: Plan, per_block: bool, innovations: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         if self.blocks.size > LARGEST_LANE_BLOCK:
-            return super().scores(plan, per_block)
+            return super().scores(plan, per_block, innovations)
         scores = np.empty((len(self.blocks), len(plan.coefficients)))
-        return self._evaluate([plan], scores)[0], scores
+        return self._evaluate([plan], scores, _NONE if innovations is None else innovations)[0], scores

@@ -47,9 +47,10 @@ class NumpyBackend:
         count, size, _ = features.shape
         return covariance.adjoint(plan, features, g.reshape(count, size, 2, size, 2))
 
-    def _batches(self, work: Callable[[np.ndarray], T]) -> list[T]:
-        step = max(1, BATCH_ELEMENTS // (2 * self.blocks.size) ** 2)
-        return parallel_map(work, (self.blocks.index[i : i + step] for i in range(0, len(self.blocks), step)))
+    def _batches(self, work: Callable[..., T], *others: np.ndarray) -> list[T]:
+        """`work` on each run of rows of the index, and the same rows of `others`."""
+        step, arrays = max(1, BATCH_ELEMENTS // (2 * self.blocks.size) ** 2), (self.blocks.index, *others)
+        return parallel_map(lambda i: work(*(a[i : i + step] for a in arrays)), range(0, len(self.blocks), step))
 
     def _assemble(self, plan: Plan, index: np.ndarray) -> tuple[np.ndarray, ...]:
         """A missing or padded value has zero weights and a 1 on the diagonal."""
@@ -82,13 +83,17 @@ class NumpyBackend:
 
         return np.hstack(self._batches(batch))
 
-    def scores(self, plan: Plan, per_block: bool) -> tuple[np.ndarray, np.ndarray]:
+    def scores(
+        self, plan: Plan, per_block: bool, innovations: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """dℓ = <G, dΣ> with G = (ααᵀ - α_c α_cᵀ - VVᵀ) / 2, where α = Σ⁻¹z and α_c uses the conditioning part alone."""
 
-        def batch(index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def batch(index: np.ndarray, drawn: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
             features, matrices, variance, z, present = self._assemble(plan, index)
             factors, e, density = self._whiten(matrices, z, present)
             conditioning = np.arange(e.shape[1]) < 2 * self.blocks.given
+            if drawn is not None:
+                e[:, ~conditioning] = drawn * present[:, ~conditioning]
             alphas = solve_lower(factors, np.stack([e, e * conditioning], -1), transposed=True)
             v = self._target_columns(factors)
             g = ((alphas * [1, -1]) @ alphas.mT - v @ v.mT) / 2
@@ -100,7 +105,7 @@ class NumpyBackend:
             d_terms = (d_features.mT @ self.basis[index])[:, feature, column]
             return density, np.hstack([d_terms, d_scalars, d_nugget])
 
-        densities, scores = zip(*self._batches(batch))
+        densities, scores = zip(*(self._batches(batch) if innovations is None else self._batches(batch, innovations)))
         return np.concatenate(densities), np.concatenate(scores)
 
     def condition(self, plan: Plan) -> tuple[np.ndarray, np.ndarray]:

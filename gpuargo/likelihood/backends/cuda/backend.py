@@ -59,8 +59,10 @@ class CudaBackend:
             fastest[key] = min(PATHS, key=lambda path: min(self._seconds(path, gradient, results) for _ in range(2)))
         return fastest[key]
 
-    def _evaluate(self, plans: Sequence[Plan], gradient: bool, per_block: bool) -> np.ndarray:
-        self._problem.load(plans)
+    def _evaluate(
+        self, plans: Sequence[Plan], gradient: bool, per_block: bool, innovations: np.ndarray | None = None
+    ) -> np.ndarray:
+        self._problem.load(plans, innovations)
         results = self._results(1 + gradient * self._problem.n_coefficients)
         self._run(self._path(gradient, results), gradient, results)
         return (results if per_block else self._problem.sum_blocks(results)).get()
@@ -68,8 +70,10 @@ class CudaBackend:
     def densities(self, plans: Sequence[Plan], per_block: bool) -> np.ndarray:
         return self._evaluate(plans, False, per_block).reshape(len(plans), -1)
 
-    def scores(self, plan: Plan, per_block: bool) -> tuple[np.ndarray, np.ndarray]:
-        results = self._evaluate([plan], True, per_block)
+    def scores(
+        self, plan: Plan, per_block: bool, innovations: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        results = self._evaluate([plan], True, per_block, innovations)
         return results[:, 0], results[:, 1:]
 
     def condition(self, plan: Plan) -> tuple[np.ndarray, np.ndarray]:

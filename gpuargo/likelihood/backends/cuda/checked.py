@@ -32,7 +32,8 @@ def _case() -> tuple[Plan, np.ndarray, np.ndarray, Blocks]:
 
 def _answers(backend: Backend, plan: Plan) -> list[np.ndarray]:
     total = backend.densities([plan, plan], False).sum(1)
-    return [total, *backend.scores(plan, True), *backend.condition(plan)]
+    drawn = backend.scores(plan, True, np.random.default_rng(0).normal(size=(5, 6)))[1]
+    return [total, drawn, *backend.scores(plan, True), *backend.condition(plan)]
 
 
 @cache

@@ -21,11 +21,12 @@ class Problem:
         self._data = [self.upload(basis), self.upload(values), self.upload(blocks.index, np.int32)]
         self._layouts: dict[Layout, list] = {}
         self._tables: tuple = (None, None)
+        self._innovations: tuple = (None, self._data[1])  # Until there are some, any array holds their place.
 
     def upload(self, array: Any, dtype: type = np.float64) -> Any:
         return self.cupy.asarray(np.ascontiguousarray(array, dtype))
 
-    def load(self, plans: Sequence[Plan]) -> None:
+    def load(self, plans: Sequence[Plan], innovations: np.ndarray | None = None) -> None:
         layout = self.layout = plans[0].layout
         if layout not in self._layouts:
             self._layouts[layout] = [self.upload(layout.terms, np.int32), self.upload(layout.components, np.int32)]
@@ -34,6 +35,8 @@ class Problem:
             tables = tables[:1]
         if not np.array_equal(tables, self._tables[0]):
             self._tables = tables, self.upload(tables)
+        if innovations is not None and innovations is not self._innovations[0]:
+            self._innovations = innovations, self.upload(innovations)
         self.items, self.n_coefficients = len(plans) * self.n_blocks, len(plans[0].coefficients)
         self.pull_length = layout.n_features + SCALARS * len(layout.components) + 2
         sizes = len(layout.terms), len(layout.components), layout.n_features, self.n_columns
@@ -42,6 +45,8 @@ class Problem:
             *self._layouts[layout],
             self.upload([plan.coefficients for plan in plans]),
             self._tables[1],
+            self._innovations[1],
+            np.int32(innovations is not None),
             *map(np.int32, (*sizes, tables.shape[1] * (len(tables) > 1), self.size, self.given)),
             np.int64(self.n_blocks),
         )

@@ -1,0 +1,54 @@
+"""Steps that follow the curved ridge of the operator models' likelihood.
+
+The data fix the length of a horizontal weight far better than its direction, and a straight step soon falls off that
+circle. These steps start out straight, and then bend with it.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from gpuargo.models.model import Model
+from gpuargo.points import Points
+
+
+class Ridges:
+    def __init__(self, model: Model, stretch: float, x: np.ndarray, spread: np.ndarray) -> None:
+        """At x on the optimiser's scale. `spread` is each parameter's standard error while the others stay still."""
+        at = {p.path: k for k, p in enumerate(model._free)}
+        pairs = [
+            (k, at[east]) for path, k in at.items() if path[-1] == "north" and (east := (*path[:-1], "east")) in at
+        ]
+        self._x, self._stretch = x, stretch
+        self._north, self._east = np.array(pairs, int).reshape(-1, 2).T
+        weights = self._plane(x, self._stretch)
+        self._outward = np.exp(1j * np.angle(weights))
+        # A weight that is hardly told from zero has no circle to follow.
+        self._radius = np.hypot(np.abs(weights), 3 * np.minimum(spread[self._north], spread[self._east]))
+
+    def follow(self, step: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+        """Where a step ends, and what takes a gradient there to one in the step."""
+        local = self._plane(step, self._stretch) / self._outward
+        length, turn = self._radius + local.real, np.exp(1j * local.imag / self._radius)
+
+        def pull_back(gradient: np.ndarray) -> np.ndarray:
+            own = self._plane(gradient, 1 / self._stretch) / self._outward / turn
+            pulled = (own.real + 1j * own.imag * length / self._radius) * self._outward
+            return self._placed(gradient, pulled, self._stretch)
+
+        bent = (length * turn - self._radius) * self._outward
+        return self._x + self._placed(step, bent, 1 / self._stretch), pull_back
+
+    def _plane(self, vector: np.ndarray, stretch: float) -> np.ndarray:
+        """Each horizontal pair as a complex number."""
+        return vector[self._north] + 1j * stretch * vector[self._east]
+
+    def _placed(self, vector: np.ndarray, pairs: np.ndarray, stretch: float) -> np.ndarray:
+        vector = vector.copy()
+        vector[self._north], vector[self._east] = pairs.real, stretch * pairs.imag
+        return vector
+
+
+def east_stretch(points: Points) -> float:
+    """The typical cos L, by which an east weight counts beside a north one."""
+    return max(float(np.cos(np.radians(np.abs(points.heads.latitude).mean()))), 0.05)
