@@ -160,11 +160,16 @@ def _composite(likelihood: BlockSum, model: Model) -> list[Blocks]:
 
 
 def maximise(likelihood: BlockSum, model: Model, gradient: str) -> tuple[Objective, Summit, np.ndarray]:
-    """Also returns the estimate's covariance: a sandwich, with the blocks of one profile taken as one observation."""
+    """Also returns the estimate's covariance: a sandwich, with the blocks of one profile taken as one observation.
+
+    Its bread is the expected information. The observed one takes a gradient for each of some 200 parameters.
+    """
     points, parts = likelihood.points, _composite(likelihood, model)
     objective = Objective(BlockSum(points, likelihood.backend, lambda _: parts), model, gradient)
     objective.prior = _prior(objective)
-    summit = finish(objective, climb(objective, objective.position(model), TOLERANCE / 2, 16), TOLERANCE, attempts=3)
+    summit = finish(
+        objective, climb(objective, objective.position(model), TOLERANCE / 2, 16), TOLERANCE, observed=False
+    )
     profile = np.searchsorted(points.starts, np.concatenate([part.index[:, part.given] for part in parts]), "right") - 1
     scores = np.zeros((len(points.starts), len(summit.x)))
     rows = objective.likelihood.scores(objective.model(summit.x), gradient, per_block=True)[1]

@@ -15,7 +15,7 @@ from gpuargo.models.model import Model
 
 TOLERANCE = 0.005  # in log-likelihood: what a Newton step may still promise at a maximum
 FLAT = 1e-3  # Whitened curvature below this is taken as none.
-MAX_BURSTS = 40
+MAX_BURSTS, ATTEMPTS = 40, 5
 
 
 @dataclass(frozen=True)
@@ -165,7 +165,7 @@ class Summit:
     value: float
     converged: bool
     on_bound: np.ndarray
-    axes: np.ndarray  # columns: the principal directions of the observed information, of unit length in the metric
+    axes: np.ndarray  # columns: the principal directions of the information, of unit length in the metric
     curvature: np.ndarray  # along each of them
 
     @property
@@ -179,17 +179,23 @@ class Summit:
         return (self.axes[:, self.curvature <= FLAT] ** 2).sum(1) > 0.1 * np.diag(self.covariance)
 
 
-def _survey(objective: Objective, x: np.ndarray, metric: np.ndarray, tolerance: float) -> tuple[Summit, np.ndarray]:
-    """The observed information, by differences of the gradient along whitened directions, and the next step."""
-    value, gradient = objective.evaluate(x)
-    held = (x <= objective.low + 1e-9) | (x >= objective.high - 1e-9)
-    t = np.zeros((len(x), (~held).sum()))
-    t[~held] = _inverse_root(metric[np.ix_(~held, ~held)])
+def _observed(objective: Objective, x: np.ndarray, t: np.ndarray, held: np.ndarray) -> np.ndarray:
+    """The observed information along the columns of t, by differences of the gradient."""
     room, step = np.minimum(x - objective.low, objective.high - x), 1e-3 if objective.gradient == "analytic" else 1e-2
-    hessian = np.zeros((t.shape[1], t.shape[1]))
+    gradient, hessian = objective.evaluate(x)[1], np.zeros((t.shape[1], t.shape[1]))
     for k, direction in enumerate(t.T):
         h = min(step, 0.5 / max((np.abs(direction[~held]) / room[~held]).max(), 1e-9))
         hessian[k] = t.T @ (gradient - objective.evaluate(x + h * direction)[1]) / h
+    return hessian
+
+
+def _survey(objective: Objective, x: np.ndarray, tolerance: float, observed: bool) -> tuple[Summit, np.ndarray]:
+    """The curvature in whitened directions, and the next step."""
+    metric, (value, gradient) = objective.metric(x), objective.evaluate(x)
+    held = (x <= objective.low + 1e-9) | (x >= objective.high - 1e-9)
+    t = np.zeros((len(x), (~held).sum()))
+    t[~held] = _inverse_root(metric[np.ix_(~held, ~held)])
+    hessian = _observed(objective, x, t, held) if observed else np.eye(t.shape[1])
     curvature, rotation = np.linalg.eigh((hessian + hessian.T) / 2)
     axes = t @ rotation
     pull = axes.T @ gradient
@@ -201,15 +207,15 @@ def _survey(objective: Objective, x: np.ndarray, metric: np.ndarray, tolerance: 
     return Summit(x, value, converged, held, axes, curvature), axes @ (newton + saddle * np.copysign(1, pull))
 
 
-def finish(objective: Objective, x: np.ndarray, tolerance: float = TOLERANCE, attempts: int = 5) -> Summit:
-    """Check that x is a maximum. Where it is not yet, go on with the observed information as the metric."""
-    for attempt in range(attempts):
-        summit, step = _survey(objective, x, guide := objective.metric(x), tolerance)
-        if summit.converged or attempt == attempts - 1:
+def finish(objective: Objective, x: np.ndarray, tolerance: float = TOLERANCE, observed: bool = True) -> Summit:
+    """Check that x is a maximum, by the observed information or else the expected. Where it is not yet, go on."""
+    for attempt in range(ATTEMPTS):
+        guide, (summit, step) = objective.metric(x), _survey(objective, x, tolerance, observed)
+        if summit.converged or attempt == ATTEMPTS - 1:
             break
         trials = [np.clip(x + length * step, objective.low, objective.high) for length in (1, 0.25, 0)]
         x = next((trial for trial in trials if objective.value(trial) >= summit.value), x)
         dual = guide @ summit.axes
-        observed = guide + (dual * (np.maximum(np.abs(summit.curvature), 10 * FLAT) - 1)) @ dual.T
-        x = _burst(objective, x, observed, 60, tolerance / 10)
+        curved = guide + (dual * (np.maximum(np.abs(summit.curvature), 10 * FLAT) - 1)) @ dual.T
+        x = _burst(objective, x, curved, 60, tolerance / 10)
     return summit
