@@ -38,6 +38,14 @@ def points_for(request: Request) -> Points:
     )
 
 
+def central(points: Points, count: int) -> Points:
+    """The sorted profiles nearest the middle that hold at most `count` points, or else the one nearest."""
+    heads = points.heads
+    middle = sphere.centroid(heads.latitude, heads.longitude)
+    order = np.argsort(sphere.distance_km(heads.latitude, heads.longitude, middle))
+    return points.profiles(order[: max(1, np.searchsorted(points.counts[order].cumsum(), count, "right"))])
+
+
 def _peer(points: Points) -> Callable[[], float] | None:
     """GPBoost on the same points stacked as 2n univariate ones, with 60 neighbours for our 30 pairs."""
     try:
@@ -168,11 +176,7 @@ def likelihood(request: Request) -> list[Row]:
 def accuracy(request: Request) -> list[Row]:
     """KL divergence from the exact model, which for any Vecchia approximation is the gap in log-density at zero."""
     points = points_for(request).sorted()
-    model, heads = api.fit(points, "m3", backend="cpu").model, points.heads
-    order = np.argsort(
-        sphere.distance_km(heads.latitude, heads.longitude, sphere.centroid(heads.latitude, heads.longitude))
-    )
-    sample = points.profiles(order[: max(1, np.searchsorted(points.counts[order].cumsum(), KL_POINTS))])
+    model, sample = api.fit(points, "m3", backend="cpu").model, central(points, KL_POINTS)
     sample = sample.with_values(0 * sample.values)
     choices = {"exact": ("exact", 1), "segments": ("segments", 1)} | {
         f"pointwise, {n}": ("pointwise", n) for n in (10, 30, 60)

@@ -9,6 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
+from gpuargo import sphere
+from gpuargo.bench.likelihood import central
 from gpuargo.bench.measure import Request, Row, in_fresh_process, once, require, side_by_side
 from gpuargo.data.export import to_dataset, write_table
 from gpuargo.data.sources import read_points
@@ -18,6 +20,7 @@ from gpuargo.models.model import Model
 from gpuargo.points import Points
 from gpuargo.resources import limits, threads
 
+REGION_POINTS = 20_000  # as in the paper
 Series = dict[int, dict[str, float]]
 # So little to fit that the driver's own work shows.
 TINY_FIT = "models = ['m1']\nfixed = { range_km = 5, range_dbar = 150, nugget = 0.02, rho = 0 }"
@@ -57,6 +60,15 @@ def _tiny_job(folder: Path, regions: int) -> str:
     return _job(folder, points.with_values(walks), centres.tolist(), 20, TINY_FIT, 3)
 
 
+def _real_size_regions(points: Points, count: int) -> tuple[list, float]:
+    """Centres at seeded profiles, and a radius that typically holds REGION_POINTS, or a tenth of the points."""
+    heads, wanted = points.heads, min(REGION_POINTS, len(points) // 10)
+    rows = np.random.default_rng(0).choice(len(heads), min(count, len(heads)), replace=False)
+    centres = np.unique(np.column_stack([heads.latitude[rows], heads.longitude[rows]]), axis=0).tolist()
+    radii = [np.sort(sphere.distance_km(points.latitude, points.longitude, centre))[wanted] for centre in centres]
+    return centres, float(np.median(radii))
+
+
 def _sweep(job: str, out: Path, workers: int, regions: int) -> dict[str, float]:
     found = in_fresh_process(sweep_alone, job, str(out), workers)
     require(found["done"] == regions, "a sweep left regions unfitted")
@@ -88,22 +100,23 @@ def _plot(series: dict[str, Series], path: Path) -> None:
 
 
 def scaling(request: Request) -> list[Row]:
+    points = read_points(request.inputs) if request.inputs else None
+    points = (points or simulated_profiles(request.scaled(800, 80), request.scaled(250, 20))).sorted()
     by_points: Series = {}
     by_regions: Series = {}
     by_workers: Series = {}
     with tempfile.TemporaryDirectory() as scratch:
-        folder, levels = Path(scratch), request.scaled(250, 20)
-        for profiles in (80, 250, 800):
-            points = simulated_profiles(request.scaled(profiles, profiles // 10), levels)
-            write_table(to_dataset(points), folder / "points.parquet")
-            by_points[len(points)] = in_fresh_process(evaluation_alone, str(folder / "points.parquet"))
-        # Regions of about 80 profiles each, inside the last basin.
-        centres = np.random.default_rng(0).uniform((-37, -27), (-29, -17), (request.scaled(16, 2), 2)).round(2).tolist()
-        job, cores = _job(folder, None, centres, 290, "models = ['m1', 'm2', 'm3']", 2), threads()
+        folder = Path(scratch)
+        for share in (0.1, 0.3, 1):
+            part = central(points, round(share * len(points)))
+            write_table(to_dataset(part), folder / "points.parquet")
+            by_points[len(part)] = in_fresh_process(evaluation_alone, str(folder / "points.parquet"))
+        centres, radius_km = _real_size_regions(points, request.scaled(24, 2))
+        job, cores = _job(folder, None, centres, radius_km, "models = ['m1', 'm2', 'm3']", 1), threads()
         for workers in sorted({2**k for k in range(cores.bit_length())} | {cores}):
             with limits(workers):
                 by_workers[workers] = _sweep(job, folder / f"workers-{workers}", workers, len(centres))
-        for regions in (request.scaled(40, 2), request.scaled(400, 4), request.scaled(2000, 8)):
+        for regions in (request.scaled(20, 2), request.scaled(200, 4), request.scaled(2000, 8)):
             by_regions[regions] = _sweep(_tiny_job(folder, regions), folder / f"regions-{regions}", cores, regions)
     series = {
         "Points in one region": by_points,
