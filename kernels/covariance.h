@@ -17,8 +17,8 @@ template <class T> KERNEL_FN void separation(const T* a, const T* b, T* delta) {
 
 // C_ij = rho_ij [ (w_i . w_j') M(nu) - (w_i . delta)(w_j' . delta) M(nu - 1) ] with four weights, the
 // differential operator. With one weight the second term is absent: the bivariate Matern.
-// Scalars: rho, then the smoothness of TT, TS and SS.
-template <int NW, bool TABULATED> struct Bessel {
+// Scalars: rho, then the smoothness of TT, TS and SS. Without CROSSED, TS and ST are left out.
+template <int NW, bool TABULATED, bool CROSSED = true> struct Bessel {
     static constexpr int WEIGHTS = NW, FEATURES = POSITION + 2 * NW, CACHE = TABULATED ? 3 * TABLE_FUNCTIONS : 2;
     static constexpr bool DERIVATIVE = NW == POSITION;
     static constexpr int STRIDE = TABULATED ? TABLE_FUNCTIONS : 0;  // of the cache, from TT to TS to SS
@@ -47,6 +47,7 @@ template <int NW, bool TABULATED> struct Bessel {
         T delta[POSITION];
         separation(a, b, delta);
         UNROLL for (int i = 0; i < 2; ++i) UNROLL for (int j = 0; j < 2; ++j) {
+            if (!CROSSED && i != j) continue;
             const T *w = a + POSITION + i * NW, *v = b + POSITION + j * NW, *m = cache + (i + j) * STRIDE;
             T term = dot<NW>(w, v) * m[0];
             if constexpr (DERIVATIVE) term -= (dot<NW>(w, delta) * m[1]) * dot<NW>(v, delta);
@@ -64,6 +65,7 @@ template <int NW, bool TABULATED> struct Bessel {
             UNROLL for (int i = 0; i < 2; ++i) pa[i] = dot<NW>(w + i * NW, delta), pb[i] = dot<NW>(v + i * NW, delta);
         }
         UNROLL for (int i = 0; i < 2; ++i) UNROLL for (int j = 0; j < 2; ++j) {
+            if (!CROSSED && i != j) continue;
             const T* m = cache + (i + j) * STRIDE;
             const T raw = g[2 * i + j], weight = i == j ? raw : raw * s[0], lower = weight * m[1];
             const T inner = dot<NW>(w + i * NW, v + j * NW), outer = pa[i] * pb[j];
@@ -88,8 +90,9 @@ template <int NW, bool TABULATED> struct Bessel {
         }
         UNROLL for (int i = 0; i < 2; ++i) UNROLL for (int k = 0; k < NW; ++k) {
             const int f = POSITION + i * NW + k;
-            T left = da[f] + direct[2 * i] * v[k] + direct[2 * i + 1] * v[NW + k];
-            T right = db[f] + direct[i] * w[k] + direct[2 + i] * w[NW + k];
+            T left = da[f], right = db[f];
+            UNROLL for (int j = 0; j < 2; ++j)
+                if (CROSSED || i == j) left += direct[2 * i + j] * v[j * NW + k], right += direct[2 * j + i] * w[j * NW + k];
             if constexpr (DERIVATIVE) left -= ua[i] * delta[k], right -= ub[i] * delta[k];
             da[f] = left;
             db[f] = right;

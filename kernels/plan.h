@@ -24,4 +24,5 @@ struct Plan {
     const Component* components;
     const double* coefficients;  // terms, then SCALARS for each component, then the two nuggets
     const double* tables;
+    bool independent = false;  // rho is 0, and its score is not wanted
 };

@@ -62,14 +62,19 @@ def _peer(points: Points) -> Callable[[], float] | None:
 
 
 def _check(points: Points, model: Model, own: Blocks, make: Callable) -> None:
-    sample, basis = Blocks(own.index[:: max(1, len(own) // 100)].copy(), own.given), model._basis(points)
-    found, expected = (
-        backend(basis, points.values, sample).scores(model._plan, True) for backend in (make, NumpyBackend)
+    """A sample of the blocks against numpy, and the gradient of them all against the sum of each one's."""
+    step, basis, plan = max(1, len(own) // 100), model._basis(points), model._plan
+    backend = make(basis, points.values, own)
+    densities, scores = NumpyBackend(basis, points.values, Blocks(own.index[::step].copy(), own.given)).scores(
+        plan, True
     )
-    require(
-        all(np.abs(a - b).max() <= 1e-6 * np.abs(b).max() for a, b in zip(found, expected)),
-        "a backend disagrees with numpy",
+    each = backend.scores(plan, True)[1]
+    errors = (
+        (backend.densities([plan], True)[0, ::step] - densities) / np.abs(densities).max(),
+        (each[::step] - scores) / np.abs(scores).max(),
+        (backend.scores(plan, False)[1].sum(0) - each.sum(0)) / np.abs(each).sum(0).max(),
     )
+    require(all(np.abs(error).max() <= 1e-6 for error in errors), "a backend disagrees with numpy")
 
 
 def _cuda_rows(points: Points, model: Model, name: str, own: Blocks, cpu_seconds: tuple[float, float]) -> list[Row]:

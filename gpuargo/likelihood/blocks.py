@@ -22,11 +22,12 @@ class Blocks:
 
     index: np.ndarray
     given: int
+    places: np.ndarray | None = None  # Of blocks that overlap heavily, so that a backend can group neighbours.
 
     @classmethod
-    def of(cls, conditioning: np.ndarray, targets: np.ndarray) -> "Blocks":
+    def of(cls, conditioning: np.ndarray, targets: np.ndarray, places: np.ndarray | None = None) -> "Blocks":
         conditioning, targets = (part[:, (part >= 0).any(0)] for part in (conditioning, targets))
-        return cls(np.ascontiguousarray(np.hstack([conditioning, targets]), np.int32), conditioning.shape[1])
+        return cls(np.ascontiguousarray(np.hstack([conditioning, targets]), np.int32), conditioning.shape[1], places)
 
     def __len__(self) -> int:
         return len(self.index)
@@ -128,7 +129,9 @@ def pointwise(points: Points, space_time: bool, neighbours: int) -> Blocks:
     coordinates = np.column_stack([position, points.pressure / MAX_PRESSURE])
     count = max(1, min(neighbours, len(points) - 1))
     order, nearest = _ordered_neighbours(coordinates, points.each_row(replicates(points, space_time)), count)
-    return Blocks.of(nearest[order], order[:, None])
+    # With every block's points in the order of the whole, a pair stands the same way round in each block that has it.
+    ranks = np.sort(np.append(np.argsort(order), -1)[nearest[order]], axis=1)
+    return Blocks.of(np.append(order, -1)[ranks], order[:, None], coordinates[order])
 
 
 def require_small(count: int) -> None:

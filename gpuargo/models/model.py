@@ -110,7 +110,7 @@ class Model(Tabular):
 
     @cached_property
     def _plan(self) -> Plan:
-        return Plan.of(*self._parts(self._spec))
+        return Plan.of(*self._parts(self._spec), independent=self._spec["family"] == "m2")
 
     def _jacobian(self) -> np.ndarray:
         """d coefficients / d free parameters, exact to rounding: every parameter takes a complex step at once."""

@@ -81,11 +81,12 @@ def coefficients_of(components: list[Component], nugget: tuple) -> list:
 class Plan:
     layout: Layout
     coefficients: np.ndarray  # the terms, SCALARS for each component, then the two nuggets
+    independent: bool = False  # The family has no rho, so a backend may skip the cross terms and rho's score.
 
     @classmethod
-    def of(cls, components: list[Component], nugget: tuple) -> "Plan":
+    def of(cls, components: list[Component], nugget: tuple, independent: bool = False) -> "Plan":
         shape = tuple((part.kind, tuple([term[:2] for term in part.terms])) for part in components)
-        return cls(_layout(shape), np.array(coefficients_of(components, nugget), float))
+        return cls(_layout(shape), np.array(coefficients_of(components, nugget), float), independent)
 
     @property
     def scalars(self) -> np.ndarray:

@@ -5,10 +5,10 @@
 
 struct Workspace {
     Vector *basis, *features, *present, *variance, *matrix, *inverse, *cache, *u, *d_features, *scores, *end;
+    size_t cached = 0;  // vectors for each pair, over all components
 
     Workspace(const Plan& plan, const Blocks& blocks, bool gradient, void* memory) {
         const size_t m = blocks.size, n = 2 * m;
-        size_t cached = 0;
         for (int k = 0; k < plan.n_components; ++k)
             with_kind(plan.components[k].kind, [&](auto kind) { cached += decltype(kind)::CACHE; });
         end = static_cast<Vector*>(memory);
@@ -32,25 +32,29 @@ static size_t workspace_bytes(const Plan& plan, const Blocks& blocks, bool gradi
     return (Workspace(plan, blocks, gradient, &origin).end - &origin) * sizeof(Vector);
 }
 
-static void load_points(const Plan& plan, const Blocks& blocks, int64_t first, Workspace& w) {
+static void load_values(const Blocks& blocks, const int32_t* const* index, Workspace& w) {
     static const double absent[2] = {__builtin_nan(""), __builtin_nan("")};
+    Vector* z = row(w.matrix, 2 * blocks.size);
+    for (int i = 0; i < blocks.size; ++i) {
+        const double* values[LANES];
+        UNROLL for (int l = 0; l < LANES; ++l) values[l] = index[l][i] < 0 ? absent : blocks.values + 2 * (int64_t)index[l][i];
+        gather_pairs(values, z + 2 * i);
+    }
+    for (int i = 0; i < 2 * blocks.size; ++i) {
+        w.present[i] = z[i] == z[i] ? splat<Vector>(1.0) : Vector{};
+        z[i] = z[i] == z[i] ? z[i] : Vector{};
+    }
+}
+
+static void load_points(const Plan& plan, const Blocks& blocks, int64_t first, Workspace& w) {
     const int m = blocks.size, columns = plan.n_columns, stride = plan.n_features;
     const int32_t* index[LANES];
     for (int l = 0; l < LANES; ++l) index[l] = blocks.index + (first + l < blocks.count ? first + l : first) * m;
-    Vector* z = row(w.matrix, 2 * m);
+    load_values(blocks, index, w);
     for (int i = 0; i < m; ++i) {
-        const double *rows[LANES], *values[LANES];
-        UNROLL for (int l = 0; l < LANES; ++l) {
-            const int64_t at = index[l][i];
-            rows[l] = blocks.basis + (at < 0 ? 0 : at) * columns;
-            values[l] = at < 0 ? absent : blocks.values + 2 * at;
-        }
+        const double* rows[LANES];
+        UNROLL for (int l = 0; l < LANES; ++l) rows[l] = blocks.basis + (int64_t)(index[l][i] < 0 ? 0 : index[l][i]) * columns;
         gather_rows(rows, columns, w.basis + i * columns);
-        gather_pairs(values, z + 2 * i);
-    }
-    for (int i = 0; i < 2 * m; ++i) {
-        w.present[i] = z[i] == z[i] ? splat<Vector>(1.0) : Vector{};
-        z[i] = z[i] == z[i] ? z[i] : Vector{};
     }
     constexpr int RUN = 5;  // points whose sums stay in registers while a feature's terms go by
     for (int start = 0; start < m; start += RUN)
@@ -119,16 +123,17 @@ template <class K> static Vector* pull_component(const Plan& plan, int k, int m,
     return cache;
 }
 
-static void load_innovations(const Blocks& blocks, int64_t first, Workspace& w) {
-    const int n = 2 * blocks.size, given = 2 * blocks.given;
-    Vector* e = row(w.matrix, n);
-    for (int l = 0; l < LANES && first + l < blocks.count; ++l)
-        for (int i = given; i < n; ++i)
-            lane(e[i], l) = blocks.innovations[(first + l) * (n - given) + i - given] * lane(w.present[i], l);
+static void load_innovations(const Blocks& blocks, int64_t first, const Workspace& w, Vector* drawn) {
+    const int targets = 2 * (blocks.size - blocks.given);
+    for (int l = 0; l < LANES; ++l) {
+        const double* own = blocks.innovations + (first + l < blocks.count ? first + l : first) * targets;
+        for (int i = 0; i < targets; ++i) lane(drawn[i], l) = own[i] * lane(w.present[2 * blocks.given + i], l);
+    }
 }
 
-static void differentiate(const Plan& plan, const Blocks& blocks, Workspace& w) {
-    const int m = blocks.size, n = 2 * m, nuggets = plan.n_terms + SCALARS * plan.n_components;
+// Turns the factor into twice the derivative with respect to the covariance, and scores the nuggets.
+static void matrix_adjoint(const Plan& plan, const Blocks& blocks, Workspace& w) {
+    const int n = 2 * blocks.size, nuggets = plan.n_terms + SCALARS * plan.n_components;
     solve_back(w.matrix, w.inverse, n, 2 * blocks.given, w.u);
     outer_products(w.matrix, w.u, n, 2 * blocks.given);
     w.scores[nuggets] = w.scores[nuggets + 1] = Vector{};
@@ -137,9 +142,9 @@ static void differentiate(const Plan& plan, const Blocks& blocks, Workspace& w) 
         w.scores[nuggets + i % 2] += g * w.variance[i] * 0.5;
         g *= 1.0 + plan.coefficients[nuggets + i % 2];
     }
-    Vector* cache = w.cache;
-    for (int k = 0; k < plan.n_components; ++k)
-        with_kind(plan.components[k].kind, [&](auto kind) { cache = pull_component<decltype(kind)>(plan, k, m, w, cache); });
+}
+
+static void pull_terms(const Plan& plan, int m, Workspace& w) {
     for (int t = 0; t < plan.n_terms; ++t) {
         const Vector *d = w.d_features + plan.terms[t].feature, *basis = w.basis + plan.terms[t].column;
         Vector sum{};
@@ -148,16 +153,23 @@ static void differentiate(const Plan& plan, const Blocks& blocks, Workspace& w) 
     }
 }
 
-template <bool GRADIENT> static Vector log_density(const Plan& plan, const Blocks& blocks, int64_t first, Workspace& w) {
-    const int m = blocks.size, n = 2 * m;
-    const double* nugget = plan.coefficients + plan.n_terms + SCALARS * plan.n_components;
-    load_points(plan, blocks, first, w);
+template <bool GRADIENT> static void fill_matrices(const Plan& plan, int m, Workspace& w) {
     Vector* cache = w.cache;
     for (int k = 0; k < plan.n_components; ++k)
         with_kind(plan.components[k].kind, [&](auto kind) {
             using K = decltype(kind);
             cache = k ? add_component<K, GRADIENT, false>(plan, k, m, w, cache) : add_component<K, GRADIENT, true>(plan, k, m, w, cache);
         });
+}
+
+// A NaN pivot reaches the result through e.
+KERNEL_FN Vector target_density(Vector inverse, Vector e, Vector present) {
+    return logarithm(inverse) - e * e * 0.5 - present * HALF_LOG_TWO_PI;
+}
+
+static Vector log_density(const Plan& plan, const Blocks& blocks, Workspace& w) {
+    const int n = 2 * blocks.size;
+    const double* nugget = plan.coefficients + plan.n_terms + SCALARS * plan.n_components;
     for (int i = 0; i < n; ++i) {
         Vector& diagonal = row(w.matrix, i)[i];
         w.variance[i] = diagonal;
@@ -166,19 +178,20 @@ template <bool GRADIENT> static Vector log_density(const Plan& plan, const Block
     factor(w.matrix, n, w.inverse);
     Vector sum{};
     const Vector* e = row(w.matrix, n);
-    for (int i = 2 * blocks.given; i < n; ++i)  // A NaN pivot reaches the sum through e.
-        sum += logarithm(w.inverse[i]) - e[i] * e[i] * 0.5 - w.present[i] * HALF_LOG_TWO_PI;
+    for (int i = 2 * blocks.given; i < n; ++i) sum += target_density(w.inverse[i], e[i], w.present[i]);
     return sum;
 }
 
-static void evaluate(const Plan& plan, const Blocks& blocks, int64_t first, void* memory, double* loglik, double* scores) {
-    Workspace w(plan, blocks, scores, memory);
-    Vector density = scores ? log_density<true>(plan, blocks, first, w) : log_density<false>(plan, blocks, first, w);
-    if (scores && blocks.innovations) load_innovations(blocks, first, w);
-    if (scores) differentiate(plan, blocks, w);
-    const int width = plan.n_terms + SCALARS * plan.n_components + 2;
-    for (int l = 0; l < LANES && first + l < blocks.count; ++l) {
-        loglik[first + l] = lane(density, l);
-        for (int t = 0; scores && t < width; ++t) scores[(first + l) * width + t] = lane(w.scores[t], l);
-    }
+static Vector whole_density(const Plan& plan, const Blocks& blocks, int64_t first, bool gradient, Workspace& w) {
+    const int m = blocks.size;
+    (gradient ? fill_matrices<true> : fill_matrices<false>)(plan, m, w);
+    const Vector density = log_density(plan, blocks, w);
+    if (!gradient) return density;
+    if (blocks.innovations) load_innovations(blocks, first, w, row(w.matrix, 2 * m) + 2 * blocks.given);
+    matrix_adjoint(plan, blocks, w);
+    Vector* cache = w.cache;
+    for (int k = 0; k < plan.n_components; ++k)
+        with_kind(plan.components[k].kind, [&](auto kind) { cache = pull_component<decltype(kind)>(plan, k, m, w, cache); });
+    pull_terms(plan, m, w);
+    return density;
 }

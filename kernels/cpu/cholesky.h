@@ -5,9 +5,9 @@
 #pragma once
 
 #if LANES == 8 || defined(__aarch64__)
-constexpr int TILE_ROWS = 4, TILE_COLUMNS = 6;  // 32 vector registers
+constexpr int TILE_ROWS = 4, TILE_COLUMNS = 6, FACTOR_ROWS = 4;  // 32 vector registers
 #else
-constexpr int TILE_ROWS = 2, TILE_COLUMNS = 4;  // 16
+constexpr int TILE_ROWS = 2, TILE_COLUMNS = 4, FACTOR_ROWS = 3;  // 16
 #endif
 
 KERNEL_FN Vector* row(Vector* packed, int i) { return packed + i * (i + 1) / 2; }
@@ -62,8 +62,8 @@ static void factor(Vector* a, int n, Vector* inverse) {
         with_size<TILE_COLUMNS, 2>(n - j, [&](auto columns) {
             constexpr int C = decltype(columns)::value;
             factor_diagonal<C>(a, j, inverse);
-            for (int i = j + C; i <= n; i += TILE_ROWS)
-                with_size<TILE_ROWS, 1>(n + 1 - i, [&](auto rows) { factor_tile<decltype(rows)::value, C>(a, i, j, inverse); });
+            for (int i = j + C; i <= n; i += FACTOR_ROWS)
+                with_size<FACTOR_ROWS, 1>(n + 1 - i, [&](auto rows) { factor_tile<decltype(rows)::value, C>(a, i, j, inverse); });
         });
 }
 

@@ -3,6 +3,7 @@
 #include "engine.h"
 
 #include <math.h>
+#include <string.h>
 #if LANES > 2
 #include <immintrin.h>
 #endif
@@ -15,7 +16,20 @@ namespace {
 #include "../covariance.h"
 #include "cholesky.h"
 #include "blocks.h"
+#include "split.h"
+#include "shared.h"
 #include "dense.h"
+
+void evaluate(const Plan& plan, const Blocks& blocks, int64_t first, void* memory, double* loglik, double* scores) {
+    Workspace w(plan, blocks, scores, memory);
+    load_points(plan, blocks, first, w);
+    Vector density = (splits(plan, blocks) ? split_density : whole_density)(plan, blocks, first, scores, w);
+    const int width = plan.n_terms + SCALARS * plan.n_components + 2;
+    for (int l = 0; l < LANES && first + l < blocks.count; ++l) {
+        loglik[first + l] = lane(density, l);
+        for (int t = 0; scores && t < width; ++t) scores[(first + l) * width + t] = lane(w.scores[t], l);
+    }
+}
 
 double peak(int64_t rounds) {
     constexpr int CHAINS = 12;
@@ -34,4 +48,5 @@ double peak(int64_t rounds) {
 #define QUOTE(name) #name
 #define NAME(name) QUOTE(name)
 
-extern const Engine SYMBOL(ENGINE) = {NAME(ENGINE), LANES, workspace_bytes, evaluate, dense_covariance, dense_adjoint, peak};
+extern const Engine SYMBOL(ENGINE) = {NAME(ENGINE),  LANES,            workspace_bytes, evaluate, tile_workspace_bytes,
+                                      evaluate_tile, dense_covariance, dense_adjoint,   peak};

@@ -3,6 +3,7 @@
 
 #include <cstddef>
 #include <cstdint>
+#include <vector>
 
 #include "../plan.h"
 
@@ -15,12 +16,23 @@ struct Blocks {
     const double* innovations;  // count x 2 (size - given), to stand for the whitened targets in the scores; or null
 };
 
+// Neighbouring blocks, and their distinct pairs of points. Pairs are numbered by their later point.
+struct Tile {
+    std::vector<int32_t> blocks, points;  // rows of Blocks::index, and the points in them
+    std::vector<int> first_pair;          // of each point, and then the end; multiples of the lanes
+    std::vector<uint16_t> partners;       // each pair's earlier point, as a place in `points`
+    std::vector<uint16_t> slots;          // blocks / lanes x lower triangle x lanes: the pair that stands there
+};
+
 struct Engine {
     const char* name;
     int lanes;
     size_t (*workspace_bytes)(const Plan&, const Blocks&, bool gradient);
     // Blocks first to first + lanes. `scores`, count x coefficients, may be null.
     void (*evaluate)(const Plan&, const Blocks&, int64_t first, void* workspace, double* loglik, double* scores);
+    size_t (*tile_workspace_bytes)(const Plan&, const Blocks&, const Tile&, bool gradient);
+    // The same for a tile, but `scores` is one row: the sum over its blocks.
+    void (*evaluate_tile)(const Plan&, const Blocks&, const Tile&, void* workspace, double* loglik, double* scores);
     // One large block from its features, size x n_features. Matrices are 2 size x 2 size; only the lower half counts.
     void (*dense_covariance)(const Plan&, const double* features, int size, void* workspace, double* matrix);
     void (*dense_adjoint)(const Plan&, const double* features, int size, void* workspace, const double* g,

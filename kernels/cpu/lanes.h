@@ -93,11 +93,29 @@ KERNEL_FN void gather_rows(const double* const* rows, int count, Vector* out) {
         out[k + 2] = _mm512_shuffle_f64x2(even0, even1, 0xdd);
         out[k + 3] = _mm512_shuffle_f64x2(odd0, odd1, 0xdd);
     }
+#elif LANES == 4
+    for (; k + 1 < count; k += 2) {
+        const Vector even = _mm256_loadu2_m128d(rows[2] + k, rows[0] + k), odd = _mm256_loadu2_m128d(rows[3] + k, rows[1] + k);
+        out[k] = _mm256_unpacklo_pd(even, odd);
+        out[k + 1] = _mm256_unpackhi_pd(even, odd);
+    }
 #endif
     for (; k < count; ++k) {
         Vector column;
         UNROLL for (int l = 0; l < LANES; ++l) lane(column, l) = rows[l][k];
         out[k] = column;
+    }
+}
+
+// The reverse, adding. `count` is even, and lanes may share a row.
+KERNEL_FN void add_to_rows(const Vector* in, int count, double* const* rows) {
+    UNROLL for (int k = 0; k < count; k += 2) {
+#if LANES == 1
+        rows[0][k] += in[k], rows[0][k + 1] += in[k + 1];
+#else
+        typedef double Two __attribute__((vector_size(16), aligned(8), may_alias));
+        UNROLL for (int l = 0; l < LANES; ++l) *reinterpret_cast<Two*>(rows[l] + k) += Two{in[k][l], in[k + 1][l]};
+#endif
     }
 }
 

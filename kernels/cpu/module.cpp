@@ -1,6 +1,7 @@
 // The Python module: picks an instruction set, releases the GIL and shares blocks among threads.
 #include <nanobind/nanobind.h>
 #include <nanobind/ndarray.h>
+#include <nanobind/stl/optional.h>
 #include <nanobind/stl/string.h>
 #include <nanobind/stl/vector.h>
 
@@ -20,6 +21,7 @@
 #endif
 
 #include "engine.h"
+#include "tiles.h"
 
 namespace nb = nanobind;
 template <class T, int N> using Array = nb::ndarray<T, nb::ndim<N>, nb::c_contig, nb::device::cpu>;
@@ -82,29 +84,14 @@ struct Layout {
     }
 };
 
-// Each row of coefficients and tables is one model. Every block's result has its own place, so the
-// sums do not depend on the number of threads.
-static void evaluate(const std::string& name, const Layout& layout, Array<const double, 2> coefficients,
-                     Array<const double, 2> tables, Array<const double, 2> basis, Array<const double, 2> values,
-                     Array<const int32_t, 2> index, int given, Array<const double, 2> innovations, int threads,
-                     Array<double, 2> loglik, Array<double, 2> scores) {
-    const Engine& engine = engine_named(name);
-    const Blocks blocks{basis.data(), values.data(), index.data(), (int64_t)index.shape(0), (int)index.shape(1), given,
-                        innovations.size() ? innovations.data() : nullptr};
-    const auto plan = [&](int64_t model) {
-        return layout.plan(coefficients.data() + model * coefficients.shape(1), tables.data() + model * tables.shape(1), basis.shape(1));
-    };
-    double* wanted = scores.size() ? scores.data() : nullptr;
-    const int64_t groups = (blocks.count + engine.lanes - 1) / engine.lanes, tasks = groups * coefficients.shape(0);
-    threads = (int)std::max<int64_t>(1, std::min<int64_t>(threads, tasks / 4));
-    const size_t lines = engine.workspace_bytes(plan(0), blocks, wanted) / 64 + 64;
+// Calls run(task, workspace) for each task, without the GIL.
+template <class Run> static void share_out(int64_t tasks, int threads, size_t workspace_bytes, Run run) {
+    const size_t lines = workspace_bytes / 64 + 64;
     const auto memory = allocate(lines * 64 * threads);
     std::atomic<int64_t> next{0};
     const auto work = [&](int thread) {
         [[maybe_unused]] FlushSubnormals guard;
-        for (int64_t task; (task = next.fetch_add(1, std::memory_order_relaxed)) < tasks;)
-            engine.evaluate(plan(task / groups), blocks, task % groups * engine.lanes, memory.get() + thread * lines,
-                            loglik.data() + task / groups * blocks.count, wanted);
+        for (int64_t task; (task = next.fetch_add(1, std::memory_order_relaxed)) < tasks;) run(task, memory.get() + thread * lines);
     };
     nb::gil_scoped_release release;
     std::vector<std::thread> helpers;
@@ -120,6 +107,44 @@ static void evaluate(const std::string& name, const Layout& layout, Array<const 
     placed = true;
     work(0);
     for (std::thread& helper : helpers) helper.join();
+}
+
+struct Tiles {
+    std::vector<Tile> each;
+
+    Tiles(const std::string& name, Array<const int32_t, 2> index, Array<const int32_t, 1> tour) {
+        nb::gil_scoped_release release;
+        add_tiles(index.data(), index.shape(1), engine_named(name).lanes, tour.data(), tour.shape(0), each);
+    }
+};
+
+// Each row of coefficients and tables is one model. Every block's result has its own place, so the
+// sums do not depend on the number of threads. With tiles, `scores` has a row for each tile.
+static void evaluate(const std::string& name, const Layout& layout, Array<const double, 2> coefficients,
+                     Array<const double, 2> tables, bool independent, Array<const double, 2> basis,
+                     Array<const double, 2> values, Array<const int32_t, 2> index, int given, std::optional<const Tiles*> shared,
+                     Array<const double, 2> innovations, int threads, Array<double, 2> loglik, Array<double, 2> scores) {
+    const Engine& engine = engine_named(name);
+    const Tiles* tiles = shared.value_or(nullptr);
+    const Blocks blocks{basis.data(), values.data(), index.data(), (int64_t)index.shape(0), (int)index.shape(1), given,
+                        innovations.size() ? innovations.data() : nullptr};
+    const auto plan = [&](int64_t model) {
+        Plan own = layout.plan(coefficients.data() + model * coefficients.shape(1), tables.data() + model * tables.shape(1), basis.shape(1));
+        own.independent = independent;
+        return own;
+    };
+    double* wanted = scores.size() ? scores.data() : nullptr;
+    const int64_t groups = tiles ? tiles->each.size() : (blocks.count + engine.lanes - 1) / engine.lanes;
+    const int64_t tasks = groups * coefficients.shape(0);
+    size_t bytes = engine.workspace_bytes(plan(0), blocks, wanted);
+    if (tiles)
+        for (const Tile& tile : tiles->each) bytes = std::max(bytes, engine.tile_workspace_bytes(plan(0), blocks, tile, wanted));
+    share_out(tasks, (int)std::clamp<int64_t>(tiles ? tasks : tasks / 4, 1, threads), bytes, [&](int64_t task, void* memory) {
+        const int64_t model = task / groups, group = task % groups;
+        double* densities = loglik.data() + model * blocks.count;
+        if (tiles) engine.evaluate_tile(plan(model), blocks, tiles->each[group], memory, densities, wanted ? wanted + group * scores.shape(1) : nullptr);
+        else engine.evaluate(plan(model), blocks, group * engine.lanes, memory, densities, wanted);
+    });
 }
 
 template <class Each> static void for_dense_blocks(const Array<const double, 3>& features, Each each) {
@@ -152,6 +177,9 @@ static void dense_adjoint(const std::string& name, const Layout& layout, Array<c
 
 NB_MODULE(_cpu, m) {
     nb::class_<Layout>(m, "Layout").def(nb::init<Array<const int32_t, 2>, Array<const int32_t, 2>, int>());
+    nb::class_<Tiles>(m, "Tiles")
+        .def(nb::init<const std::string&, Array<const int32_t, 2>, Array<const int32_t, 1>>())
+        .def("__len__", [](const Tiles& tiles) { return tiles.each.size(); });
     m.def("instruction_sets", [] {
         std::vector<std::string> names;
         for (const Engine* engine : usable_engines()) names.push_back(engine->name);

@@ -85,12 +85,35 @@ def test_each_instruction_set_equals_numpy(name, simd, monkeypatch):
         (sample(name, 7, 20), "exact"),
     ):
         both = [Likelihood(table, conditioning, 5, b) for b in ("cpu", "numpy")]
-        if conditioning == "segments" and name == "m1":
+        if conditioning == "segments" and name in ("m1", "m2"):
             found, expected = (like._sum.information(m) for like in both)
             assert np.linalg.norm(found - expected) < 1e-7 * np.linalg.norm(expected)
         found, expected = (like.value_and_gradient(m) for like in both)
         assert found[0] == pytest.approx(expected[0], rel=1e-10)
         assert distance(found[1], expected[1]) < 1e-7
+
+
+@pytest.mark.parametrize("simd", INSTRUCTION_SETS)
+@pytest.mark.parametrize("name, neighbours", [("m3", 30), ("m2", 1), ("m4", 12), ("m1", 127)])
+def test_sharing_pairs_among_blocks_changes_no_result(name, neighbours, simd, monkeypatch):
+    monkeypatch.setenv("GPUARGO_SIMD", simd)
+    like, m = Likelihood(sample(name, 15, 41), "pointwise", neighbours, "cpu")._sum, model(name)
+    (value, gradient), (expected, each) = like.scores(m, "analytic"), like.scores(m, "analytic", per_block=True)
+    assert len(like._ready[0]._tiles) >= 3 and len(each) == len(like.points)
+    assert value == like.value(m) == pytest.approx(expected, rel=1e-11)
+    np.testing.assert_allclose(gradient, each.sum(0), rtol=1e-8, atol=1e-9 * np.abs(each).max())
+
+
+@pytest.mark.parametrize("simd", INSTRUCTION_SETS)
+@pytest.mark.parametrize("size, given", [(7, 1), (8, 0), (9, 7), (12, 4), (12, 5), (25, 17)])
+def test_m2_in_two_halves_equals_numpy_for_any_shape_of_block(size, given, simd, monkeypatch):
+    monkeypatch.setenv("GPUARGO_SIMD", simd)
+    points, random, m = read_points(sample("m2")).sorted(), np.random.default_rng(0), model("m2")
+    index = np.array([random.permutation(len(points))[:size] for _ in range(11)], np.int32)
+    own = blocks.Blocks(np.where(random.random(index.shape) < 0.1, -1, index), given)
+    found, expected = (BlockSum(points, b, lambda _: [own]).scores(m, "analytic", True) for b in ("cpu", "numpy"))
+    assert found[0] == pytest.approx(expected[0], rel=1e-10)
+    np.testing.assert_allclose(found[1], expected[1], rtol=1e-6, atol=1e-9 * np.abs(expected[1]).max())
 
 
 @pytest.mark.parametrize("range_dbar", [0.5, 30, 20_000])

@@ -2,11 +2,12 @@
 
 import os
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from importlib import import_module
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from gpuargo.errors import require_choice
 from gpuargo.likelihood.backends.reference import NumpyBackend
@@ -17,6 +18,7 @@ from gpuargo.resources import threads
 kernels = import_module("gpuargo._cpu")
 INSTRUCTION_SETS: tuple[str, ...] = tuple(kernels.instruction_sets())  # fastest first
 LARGEST_LANE_BLOCK = 128  # points; eight such matrices fill 2 MB
+MOST_SHARED_PAIRS = 2**29  # Tiles take a little over 2 bytes for each pair of each block.
 _NONE = np.empty((0, 0))
 
 
@@ -47,22 +49,33 @@ class CpuBackend(NumpyBackend):
         kernels.dense_adjoint(self._simd, _native(plan.layout), plan.coefficients, plan.tables, features, g, *out)
         return out
 
-    def _evaluate(self, plans: Sequence[Plan], scores: np.ndarray, innovations: np.ndarray) -> np.ndarray:
-        densities = np.empty((len(plans), len(self.blocks)))
+    @cached_property
+    def _tiles(self) -> Any:
+        """Groups of neighbouring blocks, within which the covariance of a pair of points is computed once."""
+        own = self.blocks
+        if own.places is None or len(own) * own.size**2 / 2 > MOST_SHARED_PAIRS:
+            return None
+        return kernels.Tiles(self._simd, own.index, KDTree(own.places).indices.astype(np.int32))
+
+    def _evaluate(self, plans: Sequence[Plan], tiles: Any, scores: np.ndarray, innovations: np.ndarray) -> np.ndarray:
+        densities, first = np.empty((len(plans), len(self.blocks))), plans[0]
         models = np.array([plan.coefficients for plan in plans]), np.array([plan.tables for plan in plans])
-        data = self.basis, self.values, self.blocks.index, self.blocks.given, innovations
-        kernels.evaluate(self._simd, _native(plans[0].layout), *models, *data, threads(), densities, scores)
+        data = self.basis, self.values, self.blocks.index, self.blocks.given, tiles, innovations
+        kernels.evaluate(
+            self._simd, _native(first.layout), *models, first.independent, *data, threads(), densities, scores
+        )
         return densities
 
     def densities(self, plans: Sequence[Plan], per_block: bool) -> np.ndarray:
         if self.blocks.size > LARGEST_LANE_BLOCK:
             return super().densities(plans, per_block)
-        return self._evaluate(plans, _NONE, _NONE)
+        return self._evaluate(plans, self._tiles, _NONE, _NONE)
 
     def scores(
         self, plan: Plan, per_block: bool, innovations: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         if self.blocks.size > LARGEST_LANE_BLOCK:
             return super().scores(plan, per_block, innovations)
-        scores = np.empty((len(self.blocks), len(plan.coefficients)))
-        return self._evaluate([plan], scores, _NONE if innovations is None else innovations)[0], scores
+        tiles = None if per_block or innovations is not None else self._tiles
+        scores = np.empty((len(tiles or self.blocks), len(plan.coefficients)))
+        return self._evaluate([plan], tiles, scores, _NONE if innovations is None else innovations)[0], scores
