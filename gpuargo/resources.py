@@ -1,6 +1,7 @@
-"""Threads and time: how much of each the numerical code may use."""
+"""Threads, time and memory: how much of each the numerical code may use."""
 
 import os
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -39,6 +40,14 @@ def limits(threads: int | None = None, seconds: float | None = None) -> Iterator
     finally:
         _threads.reset(share)
         _deadline.reset(deadline)
+
+
+def defer_cupy() -> None:
+    """In a process of our own, hide CuPy until the CUDA backend asks for it.
+
+    Zarr and Dask import it wherever it is installed, at a cost of 200 MB, and we give them only NumPy arrays.
+    """
+    sys.modules.setdefault("cupy", None)  # type: ignore[arg-type]
 
 
 class OutOfTime(Exception):

@@ -94,8 +94,9 @@ def in_fresh_process(function: Callable[..., dict], *arguments: Any) -> dict[str
 if __name__ == "__main__":
     from importlib import import_module
 
-    from gpuargo.resources import limits
+    from gpuargo.resources import defer_cupy, limits
 
+    defer_cupy()
     module, name, share, given = json.load(sys.stdin)
     with limits(share):
         print(json.dumps(getattr(import_module(module), name)(*given) | {"megabytes": peak_megabytes()}))

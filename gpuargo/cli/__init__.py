@@ -12,6 +12,7 @@ import typer
 from gpuargo import __version__
 from gpuargo.cli import bench, data, models, runs
 from gpuargo.errors import InputError, RunError, log
+from gpuargo.resources import defer_cupy
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
@@ -58,6 +59,7 @@ def _fail(status: int, message: object, error: BaseException) -> None:
 def main() -> None:
     # Our own threads do the parallel work, and BLAS's would spin beside them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    defer_cupy()
     log.addHandler(_StandardError())
     log.setLevel(logging.INFO)
     log.propagate = False

@@ -1,6 +1,7 @@
 """Finding a device, and compiling the kernels for it. Every CuPy import of the package is here."""
 
 import re
+import sys
 import warnings
 from dataclasses import dataclass
 from functools import cache
@@ -30,6 +31,8 @@ class Device:
 
 
 def import_cupy() -> Any:
+    if sys.modules.get("cupy") is None:  # See resources.defer_cupy.
+        sys.modules.pop("cupy", None)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
