@@ -151,6 +151,7 @@ def map_(
     layers: Layers = None,
     time: Time = None,
     max_distance_km: Annotated[float | None, Option(help="Mask cells further from data. Default: 300.")] = None,
+    pressure_name: Annotated[str | None, Option(help="pressure (the default), or pres for compliance-checker.")] = None,
     estimates: Annotated[bool, Option("--estimates", help="Write the parameters on the grid of regions.")] = False,
     workers: Workers = None,
     scheduler: Scheduler = None,
@@ -168,6 +169,7 @@ def map_(
     given = flags | {
         "pressures": pressures and numbers("--pressures", pressures),
         "layers": parse_layers(layers) or None,
+        "pressure_name": pressure_name,
     }
     plain = (opened.manifest["job"]["map"] or {}) | {key: value for key, value in given.items() if value is not None}
     options = validate(Map, plain, "the command line")

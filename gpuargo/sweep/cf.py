@@ -101,7 +101,7 @@ def map_dataset(
         dataset["time"].attrs = {"standard_name": "time", "long_name": "time", "axis": "T"}
         dataset["time"].encoding = {"units": "days since 1950-01-01", "calendar": "standard", "dtype": "float64"}
         dataset.attrs |= dict.fromkeys(("time_coverage_start", "time_coverage_end"), f"{time}Z")
-    return dataset
+    return dataset.rename(pressure=options.pressure_name)
 
 
 def _estimate_units(name: str) -> str:

@@ -144,6 +144,7 @@ class Map(Schema):
     layers: list[PressureRange] = []
     time: Annotated[datetime, BeforeValidator(_iso_only)] | None = None
     max_distance_km: float = Field(default=300.0, gt=0)
+    pressure_name: Literal["pressure", "pres"] = "pressure"  # compliance-checker takes "pressure" for the air's.
 
 
 class Job(Schema):

@@ -114,9 +114,11 @@ def test_the_map_is_masked_and_agrees_with_predict(run, tmp_path):
 
 def test_a_map_resumes_and_writes_zarr(run, tmp_path):
     before = {path: path.stat().st_mtime_ns for path in run.glob("maps/*")}
-    cli("map", run, "--out", tmp_path / "map.zarr")
+    cli("map", run, "--out", tmp_path / "map.zarr", "--pressure-name", "pres")
     assert before == {path: path.stat().st_mtime_ns for path in run.glob("maps/*")}
-    xr.testing.assert_equal(xr.open_zarr(tmp_path / "map.zarr"), xr.open_dataset(run / "map.nc"))
+    xr.testing.assert_equal(
+        xr.open_zarr(tmp_path / "map.zarr"), xr.open_dataset(run / "map.nc").rename(pressure="pres")
+    )
 
 
 def test_a_regions_share_fades_without_a_seam(run):
