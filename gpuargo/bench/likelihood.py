@@ -109,7 +109,7 @@ def _peak_row(own: Blocks, seconds: float) -> Row:
         elapsed, flops = once(partial(cpu.kernels.peak, cpu.instruction_set(), 3_000_000))
         return flops / elapsed
 
-    peak = np.median([rate() for _ in range(15)])
+    peak = max(rate() for _ in range(50))
     flops = len(own) * (own.size * (own.size + 1) / 2 * PAIR_FLOPS + (2 * own.size) ** 3 / 3 + (2 * own.size) ** 2)
     return Row(
         "segments value, one thread",
@@ -134,11 +134,14 @@ def likelihood(request: Request) -> list[Row]:
 
     methods, share = ("value", "value_and_gradient"), threads()
     quick: dict = {("segments", m): partial(call, "segments", m, share) for m in methods}
-    quick |= {("segments", "alone"): partial(call, "segments", "value", 1)}
     quick |= {("segments", "blocks"): partial(lambda: vecchia(points, backend="cpu").blocks(False))}
-    times = side_by_side(quick, 61 if first_fit < LONG_SECONDS else 15) | side_by_side(
-        {("pointwise", m): partial(call, "pointwise", m, share) for m in methods}, 5
-    )
+    rounds = 101 if first_fit < LONG_SECONDS else 21
+    times = side_by_side(quick, rounds)
+    times |= side_by_side({("pointwise", m): partial(call, "pointwise", m, share) for m in methods}, 5)
+    # A pair of their own, so that neither follows other work that has emptied the caches.
+    single, shared = side_by_side(
+        {k: partial(call, "segments", "value", n) for k, n in enumerate((1, share))}, 3 * rounds
+    ).values()
     slow: dict = {"peer": peer} if (peer := _peer(points)) else {}
     if first_fit < LONG_SECONDS:
         times |= side_by_side(slow | {"fit": partial(api.fit, data, "m3", backend="cpu")}, 3)
@@ -160,10 +163,10 @@ def likelihood(request: Request) -> list[Row]:
         rows.append(Row(f"{name} value and gradient", 1e3 * both, "ms", both / alone, "times the value alone"))
         if backends.resolve("auto") == "cuda":
             rows += _cuda_rows(own._sum.points, model, name, own._sum.blocks(False)[0], (alone, both))
-    build, single = times["segments", "blocks"], times["segments", "alone"]
+    build = times["segments", "blocks"]
     return rows + [
         Row("building the blocks", 1e3 * build, "ms", build / value, "segments likelihoods"),
-        Row("segments likelihood, one thread", 1e3 * single, "ms", single / value, f"times the time on {share}"),
+        Row("segments likelihood, one thread", 1e3 * single, "ms", single / shared, f"times the time on {share}"),
         _peak_row(built["segments"]._sum.blocks(False)[0], single),
         Row(
             "m3 fit, with set-up, m2 and errors",
