@@ -2,6 +2,7 @@
 
 import tempfile
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -120,6 +121,22 @@ def _peak_row(own: Blocks, seconds: float) -> Row:
     )
 
 
+def _thread_rows(value: Callable[[int], None], own: Blocks, rounds: int) -> list[Row]:
+    """Timed apart, so that no case follows work that has emptied the caches.
+
+    Separate evaluations at once, which share nothing, show how much the machine's cores have to give.
+    """
+    share = threads()
+    with ThreadPoolExecutor(share) as pool:
+        cases = partial(value, 1), partial(value, share), lambda: list(pool.map(value, [1] * share))
+        single, shared, apart = side_by_side(dict(enumerate(cases)), rounds).values()
+    return [
+        Row("segments likelihood, one thread", 1e3 * single, "ms", single / shared, f"times the time on {share}"),
+        Row(f"{share} separate ones at once", 1e3 * apart, "ms", share * single / apart, "times one thread's rate"),
+        _peak_row(own, single),
+    ]
+
+
 def likelihood(request: Request) -> list[Row]:
     points = points_for(request)
     data = to_dataset(points)
@@ -128,9 +145,11 @@ def likelihood(request: Request) -> list[Row]:
     for own in built.values():
         _check(own._sum.points, model, own._sum.blocks(False)[0], cpu.CpuBackend)
 
+    vector = model._vector
+
     def call(name: str, method: str, share: int) -> None:
         with limits(share):  # A new Model each time, as in a fit, so that nothing about it is cached.
-            getattr(built[name], method)(model._moved(model._vector))
+            getattr(built[name], method)(model._moved(vector))
 
     methods, share = ("value", "value_and_gradient"), threads()
     quick: dict = {("segments", m): partial(call, "segments", m, share) for m in methods}
@@ -138,10 +157,7 @@ def likelihood(request: Request) -> list[Row]:
     rounds = 101 if first_fit < LONG_SECONDS else 21
     times = side_by_side(quick, rounds)
     times |= side_by_side({("pointwise", m): partial(call, "pointwise", m, share) for m in methods}, 5)
-    # A pair of their own, so that neither follows other work that has emptied the caches.
-    single, shared = side_by_side(
-        {k: partial(call, "segments", "value", n) for k, n in enumerate((1, share))}, 3 * rounds
-    ).values()
+    by_threads = _thread_rows(partial(call, "segments", "value"), built["segments"]._sum.blocks(False)[0], 3 * rounds)
     slow: dict = {"peer": peer} if (peer := _peer(points)) else {}
     if first_fit < LONG_SECONDS:
         times |= side_by_side(slow | {"fit": partial(api.fit, data, "m3", backend="cpu")}, 3)
@@ -166,8 +182,7 @@ def likelihood(request: Request) -> list[Row]:
     build = times["segments", "blocks"]
     return rows + [
         Row("building the blocks", 1e3 * build, "ms", build / value, "segments likelihoods"),
-        Row("segments likelihood, one thread", 1e3 * single, "ms", single / shared, f"times the time on {share}"),
-        _peak_row(built["segments"]._sum.blocks(False)[0], single),
+        *by_threads,
         Row(
             "m3 fit, with set-up, m2 and errors",
             times["fit"],
