@@ -76,12 +76,15 @@ def _sweep(job: str, out: Path, workers: int, regions: int) -> dict[str, float]:
 
 
 def _plot(series: dict[str, Series], path: Path) -> None:
+    from matplotlib.ticker import LogLocator, NullFormatter
+
     from gpuargo.report.style import panels, render
 
     figure, axes = panels(2, 3, 6.0)
     for column, (name, found) in enumerate(series.items()):
         x = np.array(list(found))
-        for ax, key, label in zip(axes[:, column], ("seconds", "megabytes"), ("Time (s)", "Peak memory (MB)")):
+        labels = "Time (s)", "Driver's peak memory (MB)" if column else "Peak memory (MB)"
+        for ax, key, label in zip(axes[:, column], ("seconds", "megabytes"), labels):
             ax.plot(x, y := [entry[key] for entry in found.values()], "o-", color="#0060a0", label="measured")
             ax.set(
                 xscale="log",
@@ -92,6 +95,9 @@ def _plot(series: dict[str, Series], path: Path) -> None:
             ax.set_xticks(x, [f"{n:,}" for n in x])
             ax.set_xticks([], minor=True)
             if key == "seconds":
+                ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5)))
+                ax.yaxis.set_major_formatter("{x:,g}")
+                ax.yaxis.set_minor_formatter(NullFormatter())
                 ax.plot(
                     x, y[-1] * (x / x[-1]) ** (-1 if column == 2 else 1), ":", color="#777777", label="proportional"
                 )
@@ -120,7 +126,7 @@ def scaling(request: Request) -> list[Row]:
             by_regions[regions] = _sweep(_tiny_job(folder, regions), folder / f"regions-{regions}", cores, regions)
     series = {
         "Points in one region": by_points,
-        "Tiny regions (memory: the driver's)": by_regions,
+        "Tiny regions": by_regions,
         "Single-threaded workers": by_workers,
     }
     _plot(series, request.plot)
@@ -128,7 +134,7 @@ def scaling(request: Request) -> list[Row]:
     names = (
         "set-up and gradient, {:,} points",
         "sweep, {:,} tiny regions",
-        f"sweep of {len(centres)} real-size regions, {{}} workers",
+        f"sweep of {len(centres)} real-size regions, workers: {{}}",
     )
     for name, found in zip(names, series.values()):
         for n, entry in found.items():
