@@ -1,10 +1,10 @@
 """Feeding tasks to Dask a few at a time, and telling a task's failure from the cluster's."""
 
-import queue
 import time
 import uuid
 from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from importlib import import_module
 from typing import Any
 
@@ -12,7 +12,8 @@ from gpuargo import __version__
 from gpuargo.errors import InputError, RunError
 from gpuargo.resources import cores, limits
 
-IN_FLIGHT_PER_SLOT = 3
+IN_FLIGHT_PER_SLOT = 12  # Dask holds all but two of them at the scheduler, for whichever worker is free.
+ROUND_SECONDS = 0.3
 POLL_SECONDS = 1.0
 FETCH_SECONDS = 30.0
 
@@ -57,6 +58,27 @@ class _Census:
             raise RunError(f"there has been no worker for {self._workers.wait_seconds:g} s (cluster.wait_seconds)")
 
 
+def _fetch(client: Any, futures: list) -> dict[Any, Any]:
+    """Their results, with None where the worker died. One that is left out will be run again by Dask."""
+    from distributed import KilledWorker
+
+    found, good = {}, [future for future in futures if future.status == "finished"]
+    with suppress(Exception):  # Whatever went wrong shows again below, for the task that it belongs to.
+        found = dict(zip(good, client.sync(client.gather, good, callback_timeout=FETCH_SECONDS))) if good else {}
+    for future in (future for future in futures if future not in found and future.done()):
+        try:
+            found[future] = future.result(timeout=FETCH_SECONDS)
+        except KilledWorker:
+            found[future] = None
+        except (InputError, RunError, OSError):
+            if future.status == "error":  # Otherwise its worker died holding the reply.
+                raise
+        except Exception as error:
+            problem = f"{type(error).__name__}: {error}"
+            raise RunError(f"a task failed ({problem}); do the workers have this gpuargo?") from error
+    return found
+
+
 def dispatch(
     workers: Any,
     function: str,
@@ -66,49 +88,33 @@ def dispatch(
 ) -> Iterator[tuple[Any, Any]]:
     """Yields each task with its result, or with None if it kills every worker that runs it.
 
+    Tasks go out and results come back in rounds, since a message costs Dask far more than the tasks in it.
     Dask blames a dead worker on all the tasks that it held. So the accused run again at the end, one at a time.
     """
-    from distributed import KilledWorker
-
     waiting, accused, census = deque(tasks), deque[Any](), _Census(workers)
-    finished: queue.SimpleQueue = queue.SimpleQueue()
     flying: dict[Any, tuple[Any, bool]] = {}
     prefix, count = f"region-{uuid.uuid4().hex[:8]}", 0
 
-    def submit(task: Any, alone: bool) -> None:
+    def submit(batch: list, alone: bool) -> None:
         nonlocal count
-        share, count = workers.threads or dict(census.slots), count + 1
-        options = {"key": (prefix, count), "priority": -count}
-        future = workers.client.submit(on_worker, __version__, function, share, *arguments(task), **options)
-        flying[future] = task, alone
-        future.add_done_callback(finished.put)
+        share, keys = workers.threads or dict(census.slots), [(prefix, count + k) for k in range(len(batch))]
+        columns = zip(*((__version__, function, share, *arguments(task)) for task in batch))
+        futures = workers.client.map(on_worker, *columns, key=keys, priority=-count, pure=False)
+        flying.update((future, (task, alone)) for future, task in zip(futures, batch))
+        count += len(batch)
 
     while waiting or accused or flying:
         census.refresh()
-        while waiting and len(flying) < IN_FLIGHT_PER_SLOT * census.slots.total():
-            submit(waiting.popleft(), False)
+        if (room := min(len(waiting), IN_FLIGHT_PER_SLOT * census.slots.total() - len(flying))) > 0:
+            submit([waiting.popleft() for _ in range(room)], False)
         if accused and not waiting and not flying:
-            submit(accused.popleft(), True)
+            submit([accused.popleft()], True)
         idle()
-        try:
-            future = finished.get(timeout=POLL_SECONDS)
-        except queue.Empty:
-            continue
-        try:
-            result = future.result(timeout=FETCH_SECONDS)
-        except KilledWorker:
-            result = None
-        except (InputError, RunError, OSError):
-            if future.status == "error":
-                raise
-            future.add_done_callback(finished.put)  # Its worker died holding the reply, so Dask runs it again.
-            continue
-        except Exception as error:
-            problem = f"{type(error).__name__}: {error}"
-            raise RunError(f"a task failed ({problem}); do the workers have this gpuargo?") from error
-        task, alone = flying.pop(future)
-        future.release()
-        if result is None and not alone:
-            accused.append(task)
-        else:
-            yield task, result
+        time.sleep(ROUND_SECONDS)
+        for future, result in _fetch(workers.client, [future for future in flying if future.done()]).items():
+            task, alone = flying.pop(future)
+            future.release()
+            if result is None and not alone:
+                accused.append(task)
+            else:
+                yield task, result

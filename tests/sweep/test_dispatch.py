@@ -1,0 +1,28 @@
+import pytest
+from distributed import Client, Future
+
+from gpuargo.errors import RunError
+from gpuargo.sweep.cluster import LOOPBACK, Workers
+from gpuargo.sweep.dispatch import IN_FLIGHT_PER_SLOT, dispatch
+
+
+@pytest.fixture(scope="module")
+def workers():
+    with Client(
+        n_workers=1, threads_per_worker=1, processes=False, protocol="tcp", set_as_default=False, **LOOPBACK
+    ) as client:
+        yield Workers(client, 30, 1)
+
+
+def test_tasks_run_in_order_a_few_at_a_time_and_come_back_together(workers, monkeypatch):
+    monkeypatch.delattr(Future, "result")
+    sent, ran = [], {}
+    for task, moment in dispatch(workers, "time:perf_counter", range(40), lambda task: sent.append(task) or ()):
+        assert len(sent) - len(ran) <= IN_FLIGHT_PER_SLOT
+        ran[task] = moment
+    assert sorted(ran, key=ran.get) == sent == list(range(40))
+
+
+def test_an_unexpected_error_is_named(workers):
+    with pytest.raises(RunError, match="a task failed .ValueError"):
+        list(dispatch(workers, "math:sqrt", [4, -1, 9], lambda task: (task,)))
