@@ -7,6 +7,7 @@ import signal
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
+from multiprocessing import resource_tracker
 from typing import Any
 
 import dask
@@ -88,6 +89,7 @@ def _local_cluster(backend: str, workers: int | None, tasks: int) -> Any:
 @contextmanager
 def _interrupts_held() -> Iterator[None]:
     """Workers started in here inherit the mask, and leave Ctrl-C to the driver."""
+    resource_tracker.ensure_running()  # Its own start would lift the mask.
     before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
     try:
         yield
