@@ -12,6 +12,7 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 os.environ["no_proxy"] = "127.0.0.1,localhost"
+os.environ["PYTHONSAFEPATH"] = "1"  # Child processes must find the installed package, not the checkout's folder.
 
 
 @pytest.fixture(scope="session")

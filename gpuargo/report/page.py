@@ -96,10 +96,11 @@ class _Builder:
     save_as: str | None
 
     def image(self, name: str, caption: str, figure: Figure) -> dict[str, str]:
-        if self.save_as:
-            self.run.folder.write(f"figures/{name}.{self.save_as}", render(figure, self.save_as), durable=False)
         # A palette makes these a third of the size.
         Image.open(io.BytesIO(render(figure))).convert("RGB").quantize(256).save(small := io.BytesIO(), "png")
+        if self.save_as:
+            figure.set_layout_engine("none")  # Laying it out again would take as long as drawing it.
+            self.run.folder.write(f"figures/{name}.{self.save_as}", render(figure, self.save_as), durable=False)
         return {"caption": caption, "data": base64.b64encode(small.getvalue()).decode()}
 
     def detail(self, index: int) -> dict[str, Any]:

@@ -2,17 +2,21 @@
 
 import json
 import os
+import re
 import signal
 import socket
 import subprocess
 import sys
 import time
 from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
-from support.cases import WITH_SUPPORT, cli, sample
+from support.cases import WITH_SUPPORT, sample
 from support.runs import alive, assert_same, records, results, scattered, started, wait_for, write_job
+from support.warm import cli, forked
 
 MANY = [[lat / 2, lon / 2] for lat in range(-64, -55) for lon in range(-44, -35)]
 ROWS = [[-31, -20], [-30.5, -20], [-30, -20], [-29.5, -20], [-29, -20]]
@@ -27,6 +31,13 @@ def reference(tmp_path_factory):
     return job, folder / "run"
 
 
+@pytest.fixture(scope="module")
+def few(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("few")
+    cli("sweep", job := write_job(folder, ROWS), "--out", folder / "run", "--workers", 1)
+    return job, folder / "run"
+
+
 def faults(**chosen):
     return WITH_SUPPORT | {"DASK_DISTRIBUTED__WORKER__PRELOAD": "['support.faults']", "FAULTS": json.dumps(chosen)}
 
@@ -34,14 +45,14 @@ def faults(**chosen):
 def test_the_driver_is_killed_at_twenty_seeded_moments(reference, tmp_path):
     (job, expected), run, random, kept = reference, tmp_path / "run", np.random.default_rng(0), {}
     for moment in range(20):
-        with started("sweep", job, "--out", run, "--workers", 1) as driver:
+        with forked("sweep", job, "--out", run, "--workers", 1) as (driver, _):
             if moment < 10:  # while it ingests, plans, first publishes or starts its cluster
                 wait_for((run / "run.json").exists)
                 time.sleep(random.uniform(0, 0.3 * moment))
             else:
                 wait_for(lambda: len(records(run)) > len(kept))  # noqa: B023
                 time.sleep(random.uniform(0, 0.1))
-            children = driver.children(recursive=True)
+            children = psutil.Process(driver.pid).children(recursive=True)
             driver.kill()
             wait_for(lambda: not alive(children))  # noqa: B023
         assert kept.items() <= records(run).items()
@@ -54,22 +65,28 @@ def test_the_driver_is_killed_at_twenty_seeded_moments(reference, tmp_path):
     assert_same(run, expected)
 
 
+def deaf_to_interrupts(process):
+    masks = re.findall(r"Sig(?:Blk|Ign):\s*(\w+)", Path(f"/proc/{process.pid}/status").read_text())
+    return any(int(mask, 16) >> (signal.SIGINT - 1) & 1 for mask in masks)
+
+
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_a_second_driver_is_refused_and_a_signal_stops_the_first(reference, tmp_path, number):
-    (job, expected), run = reference, tmp_path / "run"
+def test_a_second_driver_is_refused_and_a_signal_stops_the_first(few, tmp_path, number):
+    (job, expected), run = few, tmp_path / "run"
     with started("sweep", job, "--out", run, "--workers", 2, env=faults(**{"-30": "hang"})) as driver:
         wait_for(lambda: records(run))
         assert "already running" in cli("sweep", job, "--out", run, status=2).stderr
         children = driver.children(recursive=True)
+        assert all(deaf_to_interrupts(child) for child in children)
         (os.killpg if number == signal.SIGINT else os.kill)(driver.pid, number)  # A terminal signals the whole group.
         message = driver.communicate(timeout=30)[1]
         assert driver.returncode == 1 and "To resume, run: gpuargo sweep" in message and "Traceback" not in message
         wait_for(lambda: not alive(children), 5)
-    cli("sweep", job, "--out", run)
+    cli("sweep", job, "--out", run, "--workers", 1)
     assert_same(run, expected)
 
 
-def test_lost_workers_killers_and_hangs(tmp_path):
+def test_lost_workers_killers_and_hangs(few, tmp_path):
     job, run = write_job(tmp_path, ROWS, extra="[cluster]\nregion_seconds = 6"), tmp_path / "run"
     chosen = faults(**{"-31": "die once", "-30": "die", "-29": "hang"})
     cli("sweep", job, "--out", run, "--workers", 2, status=1, env=chosen)
@@ -80,8 +97,7 @@ def test_lost_workers_killers_and_hangs(tmp_path):
     assert records(run) == before
     cli("sweep", job, "--out", run, "--retry-failed")
     assert sum(item in before.items() for item in records(run).items()) == 3
-    cli("sweep", job, "--out", tmp_path / "clean")
-    assert_same(run, tmp_path / "clean")
+    assert_same(run, few[1])
 
 
 def test_a_full_disk_stops_the_run_and_it_resumes(reference, tmp_path):
@@ -193,7 +209,7 @@ def test_slurm_jobs_are_submitted_and_cancelled(tmp_path):
     assert (tmp_path / "cancelled").exists()
 
 
-def test_a_store_and_a_run_in_s3(tmp_path, monkeypatch):
+def test_a_store_and_a_run_in_s3(few, tmp_path, monkeypatch):
     import s3fs
     from moto.server import ThreadedMotoServer
 
@@ -203,8 +219,7 @@ def test_a_store_and_a_run_in_s3(tmp_path, monkeypatch):
         monkeypatch.setenv(f"AWS_{name}", value)
     try:
         (bucket := s3fs.S3FileSystem(skip_instance_cache=True)).mkdir("ocean")
-        job = write_job(tmp_path)
-        cli("sweep", job, "--out", tmp_path / "local", "--workers", 1)
+        job = write_job(tmp_path, ROWS)
         cli("ingest", tmp_path / "data.parquet", "--out", "s3://ocean/store.zarr")
         job.write_text(job.read_text().replace("data.parquet", "s3://ocean/store.zarr"))
         lease = {"host": "elsewhere", "pid": 1, "token": "", "time": time.time()}
@@ -212,7 +227,7 @@ def test_a_store_and_a_run_in_s3(tmp_path, monkeypatch):
         assert "already running" in cli("sweep", job, "--out", "s3://ocean/run", status=2).stderr
         bucket.pipe("ocean/run/lease.json", json.dumps(lease | {"time": 0}).encode())
         cli("sweep", job, "--out", "s3://ocean/run", "--workers", 1)
-        assert "4 done" in cli("status", "s3://ocean/run").stdout
-        assert_same("s3://ocean/run", tmp_path / "local")
+        assert "5 done" in cli("status", "s3://ocean/run").stdout
+        assert_same("s3://ocean/run", few[1])
     finally:
         server.stop()

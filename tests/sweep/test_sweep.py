@@ -4,8 +4,9 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
-from support.cases import cli, sample
+from support.cases import sample
 from support.runs import CENTRES, assert_same, records, results, write_job
+from support.warm import cli
 
 import gpuargo
 from gpuargo import sphere
