@@ -48,13 +48,9 @@ def get(tree: Any, path: Path) -> Any:
 
 
 def copy_tree(tree: Any) -> Any:
-    if not isinstance(tree, (dict, list)):
-        return tree
-    copy = tree.copy()
-    for key, value in tree.items() if isinstance(tree, dict) else enumerate(tree):
-        if isinstance(value, (dict, list)):
-            copy[key] = copy_tree(value)
-    return copy
+    if isinstance(tree, dict):
+        return {key: copy_tree(value) for key, value in tree.items()}
+    return [copy_tree(value) for value in tree] if isinstance(tree, list) else tree
 
 
 def replaced(tree: dict, paths: Iterable[Path], values: Iterable) -> dict:

@@ -28,7 +28,7 @@ DASK_SETTINGS = {
     "distributed.scheduler.allowed-failures": 1,  # The driver gives such a task more tries, alone.
     "distributed.scheduler.work-stealing": False,  # A stolen task may already have started.
     "distributed.worker.profile.enabled": False,
-    "distributed.admin.tick.interval": "500ms",  # These two only feed a dashboard.
+    "distributed.admin.tick.interval": "500ms",  # These two only feed diagnostics.
     "distributed.admin.system-monitor.interval": "5s",
     "distributed.admin.low-level-log-length": 100,
 }

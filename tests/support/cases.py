@@ -120,6 +120,10 @@ def cli(*words, status=0, env=None, **options):
         env=os.environ | (env or {}),
         **options,
     )
+    return checked(done, status)
+
+
+def checked(done, status):
     assert "Traceback" not in done.stderr, done.stderr
     assert done.returncode == status, done.stdout + done.stderr
     return done

@@ -43,9 +43,9 @@ def forked(*words, env=None):
 
 
 def cli(*words, status=0, env=None):
+    from support.cases import checked  # Each forked process imports this module, and needs none of that one.
+
     with forked(*words, env=env) as (process, folder):
         process.join(600)
         done = subprocess.CompletedProcess(words, process.exitcode, *((folder / n).read_text() for n in "12"))
-    assert "Traceback" not in done.stderr, done.stderr
-    assert done.returncode == status, done.stdout + done.stderr
-    return done
+    return checked(done, status)
