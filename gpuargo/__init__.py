@@ -11,16 +11,8 @@ from gpuargo.errors import InputError
 __version__ = "0.2.0"
 
 _HOMES = {
-    "Fit": "inference.fit",
-    "Likelihood": "api",
-    "Model": "models.model",
-    "diagnose": "api",
-    "fit": "api",
-    "predict": "api",
-    "predict_layers": "api",
-    "read": "api",
-    "residuals": "api",
-    "simulate": "api",
+    **dict.fromkeys(("Fit", "Likelihood", "Model"), "api.objects"),
+    **dict.fromkeys(("read", "residuals", "fit", "predict", "predict_layers", "simulate", "diagnose"), "api.functions"),
 }
 __all__ = ["InputError", *_HOMES]
 

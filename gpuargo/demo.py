@@ -8,7 +8,7 @@ from gpuargo.data.export import to_dataset, write_table
 from gpuargo.data.folder import Folder
 from gpuargo.display import text_table
 from gpuargo.inference.simulate import unconditional
-from gpuargo.models.model import Model
+from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.parameters import get
 from gpuargo.points import Points
 from gpuargo.sweep.run import Run
@@ -50,7 +50,7 @@ def simulated_profiles(
     pressure = 1995 * ((np.arange(levels) + random.uniform(0, 1, (profiles, 1))) / levels) ** 1.5 + 2
     targets = Points.at(latitude, longitude, pressure.round(2))
     targets.profile[:] = np.repeat(np.arange(profiles), levels)
-    return targets.with_values(unconditional(Model.from_dict(TRUTH), targets, seed))
+    return targets.with_values(unconditional(CovarianceModel.validated(TRUTH), targets, seed))
 
 
 def write_job(folder: Path) -> Path:
@@ -62,7 +62,7 @@ def write_job(folder: Path) -> Path:
 def beside_truth(run: Run) -> str:
     fits = [fit for index in range(len(run.keys)) if (fit := run.fits(index).get("m3"))]
     rows = []
-    for p in Model.from_dict(TRUTH)._free:
+    for p in CovarianceModel.validated(TRUTH).free:
         pairs = [(get(fit["model"], p.path), get(fit["standard_errors"], p.path) or np.nan) for fit in fits]
         rows.append([p.name, f"{get(TRUTH, p.path):g}", *(f"{value:.3g} ± {error:.2g}" for value, error in pairs)])
     return text_table(["m3", "truth", *(f"region {k}" for k in range(len(fits)))], rows)

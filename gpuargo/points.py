@@ -5,8 +5,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+
+from gpuargo import sphere
 
 VARIABLES = ("temperature", "salinity")
 UNITS = {"temperature": "°C", "salinity": "PSU"}
@@ -22,6 +25,18 @@ EPOCH = np.datetime64("1950-01-01", "ns")
 DAY = np.timedelta64(1, "D")
 NO_FLOAT = -1
 COLUMNS = ("latitude", "longitude", "pressure", "values", "profile", "time", "float_id")
+
+
+def slots(variables: Sequence[str]) -> list[int]:
+    """Where these variables stand in a pair of temperature and salinity."""
+    return [VARIABLES.index(name) for name in variables]
+
+
+def as_pairs(values: np.ndarray, variables: Sequence[str]) -> np.ndarray:
+    """(..., variables) as (..., 2), with NaN for a variable that is not among them."""
+    pairs = np.full((*values.shape[:-1], len(VARIABLES)), np.nan)
+    pairs[..., slots(variables)] = values
+    return pairs
 
 
 def changes(*columns: np.ndarray) -> np.ndarray:
@@ -61,6 +76,7 @@ class Points:
     time: np.ndarray | None = None  # datetime64[ns]
     float_id: np.ndarray | None = None  # int64
     names: dict[int, str] = field(default_factory=dict)  # the text behind labels that were not whole numbers
+    variables: tuple[str, ...] = VARIABLES  # those that the source has; the other column of `values` is NaN
 
     @classmethod
     def at(cls, latitude: object, longitude: object, pressure: object, time: object = None) -> Points:
@@ -80,19 +96,52 @@ class Points:
                 arrays = [np.full(len(part), NO_FLOAT) if a is None else a for part, a in zip(parts, arrays)]
             if all(a is not None for a in arrays):
                 columns[name] = np.concatenate(arrays)
-        return cls(**columns, names={code: text for part in parts for code, text in part.names.items()})
+        names = {code: text for part in parts for code, text in part.names.items()}
+        variables = tuple(name for name in VARIABLES if any(name in part.variables for part in parts))
+        return cls(**columns, names=names, variables=variables)
 
     def __len__(self) -> int:
         return len(self.pressure)
 
     def __getitem__(self, rows: np.ndarray | slice) -> Points:
         if isinstance(rows, slice):
-            return replace(self, **{n: c[rows] for n in COLUMNS if (c := getattr(self, n)) is not None})
+            return replace(self, **{name: column[rows] for name, column in self._columns.items()})
         index = np.flatnonzero(rows) if rows.dtype == bool else rows
-        return replace(self, **{n: c.take(index, 0) for n in COLUMNS if (c := getattr(self, n)) is not None})
+        return replace(self, **{name: column.take(index, 0) for name, column in self._columns.items()})
 
-    def with_values(self, values: np.ndarray) -> Points:
-        return replace(self, values=values)
+    @property
+    def _columns(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in COLUMNS if getattr(self, name) is not None}
+
+    def with_values(self, values: np.ndarray, variables: tuple[str, ...] | None = None) -> Points:
+        return replace(self, values=values, variables=variables or self.variables)
+
+    def column(self, variable: str) -> np.ndarray:
+        return self.values[:, VARIABLES.index(variable)]
+
+    @cached_property
+    def measured(self) -> tuple[str, ...]:
+        """The variables that have any value."""
+        return tuple(name for name in VARIABLES if not np.isnan(self.column(name)).all())
+
+    @property
+    def has_floats(self) -> bool:
+        return self.float_id is not None and bool((self.float_id != NO_FLOAT).any())
+
+    @property
+    def place_hash(self) -> np.ndarray:
+        """A 64-bit number for each row's position and time. Adding zero makes -0 and 0 one number."""
+        return scramble(self.latitude + 0.0, sphere.wrap_longitude(self.longitude) + 0.0, self.days)
+
+    @property
+    def float_or_profile(self) -> np.ndarray:
+        """Each row's float. A profile of no known float counts as a float of its own."""
+        alone = self.place_hash.view(np.int64)
+        return alone if self.float_id is None else np.where(self.float_id == NO_FLOAT, alone, self.float_id)
+
+    @cached_property
+    def profile_of_row(self) -> np.ndarray:
+        return self.each_row(np.arange(len(self.starts)))
 
     def observed(self) -> Points:
         return self[~np.isnan(self.values).all(1)]

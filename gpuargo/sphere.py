@@ -65,3 +65,13 @@ def centroid(latitude: ArrayLike, longitude: ArrayLike) -> tuple[float, float]:
 
 def place_name(latitude: float, longitude: float) -> str:
     return f"{abs(latitude):g}°{'NS'[int(latitude < 0)]} {abs(longitude):g}°{'EW'[int(longitude < 0)]}"
+
+
+def position_km(latitude: ArrayLike, longitude: ArrayLike) -> np.ndarray:
+    """Cartesian coordinates about the Earth's centre, (..., 3)."""
+    return EARTH_KM * unit_vectors(latitude, longitude)
+
+
+def east_stretch(latitude: np.ndarray) -> float:
+    """The typical cosine of these latitudes, kept off zero."""
+    return max(float(np.cos(np.radians(np.abs(latitude).mean()))), 0.05)

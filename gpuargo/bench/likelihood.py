@@ -8,7 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from gpuargo import api, sphere
+from gpuargo import sphere
+from gpuargo.api import functions as api
+from gpuargo.api.objects import inner_model
 from gpuargo.bench.measure import Request, Row, in_fresh_process, once, require, side_by_side
 from gpuargo.data.export import to_dataset, write_table
 from gpuargo.data.sources import read_points
@@ -16,12 +18,12 @@ from gpuargo.demo import simulated_profiles
 from gpuargo.errors import log
 from gpuargo.likelihood import backends
 from gpuargo.likelihood.backends import cpu
-from gpuargo.likelihood.backends.cuda.backend import PATHS, CudaBackend
 from gpuargo.likelihood.backends.cuda.checked import self_check
+from gpuargo.likelihood.backends.cuda.paths import PATHS, CudaBackend
 from gpuargo.likelihood.backends.reference import NumpyBackend
 from gpuargo.likelihood.blocks import Blocks
 from gpuargo.likelihood.vecchia import vecchia
-from gpuargo.models.model import Model
+from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.points import MAX_PRESSURE, Points
 from gpuargo.resources import limits, threads
 
@@ -62,9 +64,9 @@ def _peer(points: Points) -> Callable[[], float] | None:
     return partial(peer.neg_log_likelihood, np.array([0.01, 1.0, 0.05]), z[~np.isnan(z)])
 
 
-def _check(points: Points, model: Model, own: Blocks, make: Callable) -> None:
+def _check(points: Points, model: CovarianceModel, own: Blocks, make: Callable) -> None:
     """A sample of the blocks against numpy, and the gradient of them all against the sum of each one's."""
-    step, basis, plan = max(1, len(own) // 100), model._basis(points), model._plan
+    step, basis, plan = max(1, len(own) // 100), model.basis(points), model.plan
     backend = make(basis, points.values, own)
     densities, scores = NumpyBackend(basis, points.values, Blocks(own.index[::step].copy(), own.given)).scores(
         plan, True
@@ -78,15 +80,17 @@ def _check(points: Points, model: Model, own: Blocks, make: Callable) -> None:
     require(all(np.abs(error).max() <= 1e-6 for error in errors), "a backend disagrees with numpy")
 
 
-def _cuda_rows(points: Points, model: Model, name: str, own: Blocks, cpu_seconds: tuple[float, float]) -> list[Row]:
+def _cuda_rows(
+    points: Points, model: CovarianceModel, name: str, own: Blocks, cpu_seconds: tuple[float, float]
+) -> list[Row]:
     self_check()
     rows = []
     for path in PATHS:
         _check(points, model, own, make := partial(CudaBackend, path=path))
-        backend = make(model._basis(points), points.values, own)
+        backend = make(model.basis(points), points.values, own)
         cases: dict = {
-            "value": partial(backend.densities, [model._plan], False),
-            "gradient": partial(backend.scores, model._plan, False),
+            "value": partial(backend.densities, [model.plan], False),
+            "gradient": partial(backend.scores, model.plan, False),
         }
         for (what, seconds), on_cpu in zip(side_by_side(cases, 7).items(), cpu_seconds):
             rows.append(
@@ -141,15 +145,17 @@ def likelihood(request: Request) -> list[Row]:
     points = points_for(request)
     data = to_dataset(points)
     first_fit, fit = once(partial(api.fit, data, "m3", backend="cpu"))
-    model, built = fit.model, {name: api.Likelihood(data, name, backend="cpu") for name in ("segments", "pointwise")}
+    model = inner_model(fit)
+    built = {name: vecchia(points, name, backend="cpu") for name in ("segments", "pointwise")}
     for own in built.values():
-        _check(own._sum.points, model, own._sum.blocks(False)[0], cpu.CpuBackend)
+        _check(own.points, model, own.blocks(False)[0], cpu.CpuBackend)
 
-    vector = model._vector
+    vector = model.vector
 
     def call(name: str, method: str, share: int) -> None:
         with limits(share):  # A new Model each time, as in a fit, so that nothing about it is cached.
-            getattr(built[name], method)(model._moved(vector))
+            moved = model.moved(vector)
+            built[name].value(moved) if method == "value" else built[name].scores(moved, "analytic")
 
     methods, share = ("value", "value_and_gradient"), threads()
     quick: dict = {("segments", m): partial(call, "segments", m, share) for m in methods}
@@ -157,7 +163,7 @@ def likelihood(request: Request) -> list[Row]:
     rounds = 101 if first_fit < LONG_SECONDS else 21
     times = side_by_side(quick, rounds)
     times |= side_by_side({("pointwise", m): partial(call, "pointwise", m, share) for m in methods}, 5)
-    by_threads = _thread_rows(partial(call, "segments", "value"), built["segments"]._sum.blocks(False)[0], 3 * rounds)
+    by_threads = _thread_rows(partial(call, "segments", "value"), built["segments"].blocks(False)[0], 3 * rounds)
     slow: dict = {"peer": peer} if (peer := _peer(points)) else {}
     if first_fit < LONG_SECONDS:
         times |= side_by_side(slow | {"fit": partial(api.fit, data, "m3", backend="cpu")}, 3)
@@ -178,7 +184,7 @@ def likelihood(request: Request) -> list[Row]:
         )
         rows.append(Row(f"{name} value and gradient", 1e3 * both, "ms", both / alone, "times the value alone"))
         if backends.resolve("auto") == "cuda":
-            rows += _cuda_rows(own._sum.points, model, name, own._sum.blocks(False)[0], (alone, both))
+            rows += _cuda_rows(own.points, model, name, own.blocks(False)[0], (alone, both))
     build = times["segments", "blocks"]
     return rows + [
         Row("building the blocks", 1e3 * build, "ms", build / value, "segments likelihoods"),
@@ -199,7 +205,7 @@ def likelihood(request: Request) -> list[Row]:
 def accuracy(request: Request) -> list[Row]:
     """KL divergence from the exact model, which for any Vecchia approximation is the gap in log-density at zero."""
     points = points_for(request).sorted()
-    model, sample = api.fit(points, "m3", backend="cpu").model, central(points, KL_POINTS)
+    model, sample = inner_model(api.fit(points, "m3", backend="cpu")), central(points, KL_POINTS)
     sample = sample.with_values(0 * sample.values)
     choices = {"exact": ("exact", 1), "segments": ("segments", 1)} | {
         f"pointwise, {n}": ("pointwise", n) for n in (10, 30, 60)

@@ -5,7 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from gpuargo import api, sphere
+from gpuargo import sphere
+from gpuargo.api import functions as api
+from gpuargo.api.objects import inner_model
 from gpuargo.bench.likelihood import points_for
 from gpuargo.bench.measure import Request, Row, once, require, side_by_side
 from gpuargo.data.mean.field import METHODS, WIDEST, MeanField, window_km
@@ -18,7 +20,7 @@ TARGET_LEVELS = 50
 
 def predict(request: Request) -> list[Row]:
     data, random = points_for(request), np.random.default_rng(0)
-    model, cases, memory = api.fit(data, "m3").model, {}, {}
+    model, cases, memory = inner_model(api.fit(data, "m3")), {}, {}
     for places in (request.scaled(200), 10 * request.scaled(200)):
         heads = data[random.integers(len(data), size=places)]
         latitude = np.clip(heads.latitude + random.normal(0, 0.2, places), -90, 90)

@@ -16,7 +16,7 @@ from gpuargo.data.export import to_dataset, write_table
 from gpuargo.data.sources import read_points
 from gpuargo.demo import TRUTH, simulated_profiles
 from gpuargo.likelihood.vecchia import vecchia
-from gpuargo.models.model import Model
+from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.points import Points
 from gpuargo.resources import limits, threads
 
@@ -28,7 +28,7 @@ TINY_FIT = "models = ['m1']\nfixed = { range_km = 5, range_dbar = 150, nugget = 
 
 def evaluation_alone(path: str) -> dict:
     """One value and gradient, with the blocks built anew each time."""
-    points, model = read_points(path), Model.from_dict(TRUTH)
+    points, model = read_points(path), CovarianceModel.validated(TRUTH)
     return {"seconds": side_by_side({0: lambda: vecchia(points, backend="cpu").scores(model, "analytic")}, 15)[0]}
 
 

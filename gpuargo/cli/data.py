@@ -51,7 +51,7 @@ def residuals(
     qc: Qc = "standard",
 ) -> None:
     """Remove a mean field from measured values."""
-    from gpuargo.api import remove_mean
+    from gpuargo.api.functions import remove_mean
     from gpuargo.data.export import check_table_name, write_table
     from gpuargo.data.folder import Folder
     from gpuargo.data.sources import read_points

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpuargo import sphere
-from gpuargo.cells import Cells, from_julian
-from gpuargo.columns import Tally, usable_rows
+from gpuargo.data.cells import Cells, from_julian
+from gpuargo.data.columns import Tally, usable_rows
 from gpuargo.errors import InputError
 from gpuargo.points import Points
 

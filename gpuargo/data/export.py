@@ -12,7 +12,8 @@ import xarray as xr
 
 from gpuargo.data.folder import replacing
 from gpuargo.errors import InputError
-from gpuargo.points import CF_UNITS, VARIABLES, Points
+from gpuargo.inference.layers import QUANTITIES, quantities_of
+from gpuargo.points import CF_UNITS, Points, slots
 
 TABLE_SUFFIXES = (".csv", ".parquet", ".nc")
 
@@ -28,7 +29,8 @@ def to_dataset(points: Points, **pairs: np.ndarray) -> xr.Dataset:
     """`pairs` are further (n, 2) arrays: `sd` becomes `temperature_sd` and `salinity_sd`."""
     columns = {"latitude": points.latitude, "longitude": points.longitude, "pressure": points.pressure}
     for suffix, values in {"": points.values, **{f"_{name}": pair for name, pair in pairs.items()}}.items():
-        columns |= {variable + suffix: np.ascontiguousarray(values[:, i]) for i, variable in enumerate(VARIABLES)}
+        for name, slot in zip(points.variables, slots(points.variables)):
+            columns[name + suffix] = np.ascontiguousarray(values[:, slot])
     columns["profile"] = _labels(points.profile, points.names)
     if points.time is not None:
         columns["time"] = points.time
@@ -74,13 +76,13 @@ def strict_json(value: Any) -> str:
 
 
 def layers_dataset(
-    heads: Points, layers: Sequence[tuple], quantities: Sequence[str], **arrays: np.ndarray
+    heads: Points, layers: Sequence[tuple], variables: Sequence[str], **arrays: np.ndarray
 ) -> xr.Dataset:
-    """`arrays` are (places, layers, quantities), keyed by the suffix of their variables' names."""
-    places = to_dataset(heads).drop_vars([*VARIABLES, "pressure", "profile"])
+    """`arrays` are (places, layers, QUANTITIES), keyed by the suffix of their variables' names."""
+    places = to_dataset(heads).drop_vars([*heads.variables, "pressure", "profile"])
     units = CF_UNITS | {"heat_content": "GJ m-2"}
     for suffix, array in arrays.items():
-        for k, name in enumerate(quantities):
-            places[name + suffix] = ("point", "layer"), array[..., k], {"units": units[name]}
+        for name in quantities_of(variables):
+            places[name + suffix] = ("point", "layer"), array[..., QUANTITIES.index(name)], {"units": units[name]}
     top, bottom = np.array(layers, float).T
     return places.assign_coords(top=("layer", top, {"units": "dbar"}), bottom=("layer", bottom, {"units": "dbar"}))

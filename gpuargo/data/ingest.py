@@ -48,11 +48,13 @@ class _Spill:
         self.claims: list[np.ndarray] = []
         self.names: dict[int, str] = {}
         self.columns = [*_FLOATS, "profile"]
+        self.variables: set[str] = set()
 
     def add(self, batch: Batch) -> None:
         points = batch.points
         self.claims.append(batch.claims)
         self.names |= points.names
+        self.variables |= set(points.variables)
         known = [name for name in ("time", "float_id") if len(points) and getattr(points, name) is not None]
         self.columns = sorted({*self.columns, *known})
         self._waiting.append(_to_rows(points, batch.rank))
@@ -165,6 +167,7 @@ def _build(found: Iterable[Batch], root: Path, summary: Summary, name: str, extr
         index["time"] = _to_rows(profiles, 0)["time"]
     attributes = {"gpuargo_store": store.FORMAT_VERSION, "gpuargo_version": __version__, "points": summary.points}
     attributes |= {"columns": spill.columns, "names": spill.names, "fingerprint": writer.digest.hexdigest(), **extra}
+    attributes["variables"] = [name for name in VARIABLES if name in spill.variables]
     _describe(root, spill.columns, index, attributes)
 
 

@@ -18,8 +18,8 @@ from typing import Any
 
 import numpy as np
 
-from gpuargo.columns import canonical
 from gpuargo.data.argo import FIELDS
+from gpuargo.data.columns import canonical
 from gpuargo.errors import InputError
 
 MAX_ELEMENTS = 200_000_000

@@ -10,10 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from gpuargo.cells import Cells
-from gpuargo.columns import COORDINATES, Tally, as_columns, canonical, match_columns, observations_from, targets_from
 from gpuargo.data import argo, netcdf
 from gpuargo.data.argo import Batch
+from gpuargo.data.cells import Cells
+from gpuargo.data.columns import (
+    COORDINATES,
+    Tally,
+    as_columns,
+    canonical,
+    match_columns,
+    observations_from,
+    targets_from,
+)
 from gpuargo.data.folder import is_url
 from gpuargo.data.store import Store, is_zarr
 from gpuargo.data.text import read_text

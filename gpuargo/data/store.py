@@ -58,6 +58,7 @@ class Store:
             raise InputError(f"{location} has store format {version}, from a newer gpuargo; upgrade to read it")
         self._group = zarr.open_group(self.folder.location, mode="r")
         self._names = {int(code): text for code, text in self.attributes["names"].items()}
+        self.variables = tuple(self.attributes.get("variables", VARIABLES))
         self.chunk = lru_cache(CACHED_CHUNKS)(self._read_chunk)
 
     @staticmethod
@@ -91,7 +92,7 @@ class Store:
             raise OSError(f"the store {self.folder} has lost chunk {number}; ingest it again")
         if "time" in columns:
             columns["time"] = columns["time"].view("M8[ns]")
-        return Points(**columns, values=values, names=self._names)
+        return Points(**columns, values=values, names=self._names, variables=self.variables)
 
     def pieces(self) -> Iterator[Points]:
         try:

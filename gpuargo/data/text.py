@@ -13,8 +13,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from gpuargo.cells import Cells
-from gpuargo.columns import COORDINATES, canonical, check_unit, match_columns
+from gpuargo.data.cells import Cells
+from gpuargo.data.columns import COORDINATES, canonical, check_unit, match_columns
 from gpuargo.errors import InputError
 
 MAX_LINE = 1_000_000

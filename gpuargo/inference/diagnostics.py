@@ -8,14 +8,14 @@ from scipy import special
 
 from gpuargo import sphere
 from gpuargo.inference.scores import LAYER_COUNT, LAYER_DBAR, layer_of
-from gpuargo.models.model import Model
-from gpuargo.models.paper import vertical_basis
-from gpuargo.points import MAX_PRESSURE, VARIABLES, Points
+from gpuargo.models.covariance_model import CovarianceModel
+from gpuargo.points import MAX_PRESSURE, VARIABLES, Points, as_pairs, slots
 
 GAUSSIAN_LAYERS = np.array([0, 100, 500, 1000, 1500, 2000])
 STENCILS = ((1.0,), (1.0, -1.0), (-1.0, 2.0, -1.0))  # the values, and their first and second vertical differences
-BANDWIDTH_KM, BANDWIDTH_DBAR = 900.0, 25.0
-MODEL_SAMPLE = 4000
+BANDWIDTH_KM = 900.0  # These two are the paper's.
+BANDWIDTH_DBAR = 25.0
+MODEL_SAMPLE = 4000  # points at which a model's moments are computed; they are smooth, so more change nothing
 Centre = tuple[float, float]
 _DBAR = {"units": "dbar"}
 
@@ -36,9 +36,11 @@ def counts(points: Points) -> xr.Dataset:
 
 def gaussianity(points: Points) -> xr.Dataset:
     """Histograms and quantiles of the residuals, standardised within each of five layers."""
-    edges, probability = np.linspace(-4, 4, 33), special.ndtr(np.linspace(-3, 3, 41))
+    edges = np.linspace(-4, 4, 33)
+    probability = special.ndtr(np.linspace(-3, 3, 41))
     layer = np.searchsorted(GAUSSIAN_LAYERS[1:-1], points.pressure, "right")
-    density, quantile = np.full((2, 5, len(edges) - 1), np.nan), np.full((2, 5, len(probability)), np.nan)
+    density = np.full((2, 5, len(edges) - 1), np.nan)
+    quantile = np.full((2, 5, len(probability)), np.nan)
     for i, k in np.ndindex(2, 5):
         values = points.values[(layer == k) & ~np.isnan(points.values[:, i]), i]
         if len(values) > 2 and values.std() > 0:
@@ -70,29 +72,32 @@ def _sd_and_correlation(moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return sd, moments[..., 0, 1] / sd.prod(-1)
 
 
-def by_depth(points: Points, models: Mapping[str, Model], centre: Centre) -> xr.Dataset:
+def _both(moments: np.ndarray, model: CovarianceModel) -> np.ndarray:
+    """(..., variables, variables) as (..., 2, 2), with NaN for a variable that the model lacks."""
+    return as_pairs(as_pairs(moments, model.variables).swapaxes(-1, -2), model.variables).swapaxes(-1, -2)
+
+
+def by_depth(points: Points, models: Mapping[str, CovarianceModel], centre: Centre) -> xr.Dataset:
     """Standard deviations and colocated correlation of the values and of their vertical differences.
 
     Differences are between a profile's adjacent levels, whatever their spacing. Each model's are computed at the
     same levels, nugget included, and smoothed by the same kernel, so the two compare on any sampling.
     """
-    points = points[~np.isnan(points.values).any(1)]
-    grid, left = (
-        np.arange(10, MAX_PRESSURE, 20),
-        points.each_row(points.starts + points.counts) - np.arange(len(points)),
-    )
+    points = points[~np.isnan(points.values[:, slots(points.measured)]).any(1)]
+    grid = np.arange(10, MAX_PRESSURE, 20)
+    levels_left = points.each_row(points.starts + points.counts) - np.arange(len(points))
     moments = np.full((len(STENCILS), 1 + len(models), len(grid), 2, 2), np.nan)
     for order, stencil in enumerate(map(np.array, STENCILS)):
-        rows = np.flatnonzero(left > order)[:, None] + np.arange(order + 1)
+        rows = np.flatnonzero(levels_left > order)[:, None] + np.arange(order + 1)
         if not len(rows):
             continue
         z = stencil @ points.values[rows]
         moments[order, 0] = _smooth(points[rows[:, order // 2]], z[:, :, None] * z[:, None], centre, grid)
         rows = rows[np.random.default_rng(0).permutation(len(rows))[:MODEL_SAMPLE]]
         for k, model in enumerate(models.values(), 1):
-            within = model._within(points[rows.ravel()], order + 1)
-            np.einsum("naiai->nai", within)[...] *= 1 + model._plan.nugget
-            products = np.einsum("a,naibj,b->nij", stencil, within, stencil)
+            within = model.within(points[rows.ravel()], order + 1)
+            np.einsum("naiai->nai", within)[...] *= 1 + model.plan.nugget
+            products = _both(np.einsum("a,naibj,b->nij", stencil, within, stencil), model)
             moments[order, k] = _smooth(points[rows[:, order // 2]], products, centre, grid)
     sd, correlation = _sd_and_correlation(moments)
     dimensions = "difference", "source", "pressure"
@@ -101,56 +106,66 @@ def by_depth(points: Points, models: Mapping[str, Model], centre: Centre) -> xr.
     return xr.Dataset(variables, coordinates | {"pressure": ("pressure", grid, _DBAR)})
 
 
-def vertical_curves(model: Model, centre: Centre) -> xr.Dataset:
-    """c_T(p) and c_S(p) of an m2 or m3, in the variables' units, and the colocated correlation for a range of rho."""
-    spec, pressure, rhos = model.to_dict(), np.linspace(0, MAX_PRESSURE, 201), np.round(np.linspace(-0.9, 0.9, 7), 2)
-    curves = [vertical_basis(pressure, len(c := spec[v]["vertical"]), spec.get("knots")) @ c for v in VARIABLES]
+def vertical_curves(model: CovarianceModel, centre: Centre) -> xr.Dataset | None:
+    """A model's curves c(p), if it has any, in the variables' units; and its colocated correlation for other rho."""
+    pressure = np.linspace(0, MAX_PRESSURE, 201)
+    found = model.family.vertical_curves(model.spec, pressure)
+    if found is None:
+        return None
+    curves = as_pairs(np.column_stack(list(found.curves.values())), list(found.curves)).T
     column = Points.at(*centre, pressure)
-    implied = [_sd_and_correlation(Model(spec | {"family": "m3", "rho": rho})._colocated(column))[1] for rho in rhos]
+    implied = [_sd_and_correlation(CovarianceModel.of(spec).colocated(column))[1] for spec in found.by_rho.values()]
+    correlation = np.reshape(implied, (len(implied), len(pressure)))
     return xr.Dataset(
-        {"curve": (("variable", "pressure"), curves), "correlation": (("rho", "pressure"), implied)},
-        {"variable": list(VARIABLES), "rho": rhos, "pressure": ("pressure", pressure, _DBAR)},
+        {"curve": (("variable", "pressure"), curves), "correlation": (("rho", "pressure"), correlation)},
+        {"variable": list(VARIABLES), "rho": list(found.by_rho), "pressure": ("pressure", pressure, _DBAR)},
     )
 
 
-def sections(model: Model, centre: Centre, reference_dbar: float = 300.0) -> xr.Dataset:
+def sections(model: CovarianceModel, centre: Centre, reference_dbar: float = 300.0) -> xr.Dataset:
     """Standard deviation, and correlation with the centre at `reference_dbar`, along a meridian and a parallel."""
-    spec = model._spec
-    reach = 4 * (spec.get("range_km") or np.median([part["range_east_km"] for part in spec["ocean"]]))
-    offset, pressure = np.linspace(-1, 1, 41) * min(reach, 1500.0), np.linspace(0, MAX_PRESSURE, 81)
+    reach_km = min(4 * model.family.range_km(model.spec), 1500.0)
+    offset = np.linspace(-1, 1, 41) * reach_km
+    pressure = np.linspace(0, MAX_PRESSURE, 81)
     degrees = offset / sphere.KM_PER_DEGREE
-    latitude, longitude = (
-        np.clip(centre[0] + degrees, -90, 90),
-        centre[1] + degrees / max(np.cos(np.radians(centre[0])), 0.05),
-    )
-    reference, sd, correlation = Points.at(*centre, reference_dbar), [], []
-    for lat, lon in ((latitude, centre[1]), (centre[0], longitude)):
-        plane = Points.at(lat, lon, pressure[:, None])
-        own, scale = (_sd_and_correlation(model._colocated(points))[0] for points in (plane, reference))
-        sd.append(own)
-        correlation.append(
-            np.einsum("nii->ni", model._between(plane, reference)[:, :, 0]) / np.maximum(own * scale, 1e-300)
-        )
-    dimensions, shape = ("direction", "pressure", "offset", "variable"), (2, len(pressure), len(offset), 2)
-    coordinates: dict = {
+    latitude = np.clip(centre[0] + degrees, -90, 90)
+    longitude = centre[1] + degrees / sphere.east_stretch(np.array(centre[0]))
+
+    def sd_at(points: Points) -> np.ndarray:
+        return np.sqrt(np.maximum(np.einsum("nii->ni", model.colocated(points)), 0))
+
+    reference = Points.at(*centre, reference_dbar)
+    planes = [Points.at(latitude, centre[1], pressure[:, None]), Points.at(centre[0], longitude, pressure[:, None])]
+    sd = np.array([sd_at(plane) for plane in planes])
+    covariance = np.array([np.einsum("nii->ni", model.between(plane, reference)[:, :, 0]) for plane in planes])
+    fields = {"sd": sd, "correlation": covariance / np.maximum(sd * sd_at(reference), 1e-300)}
+    dimensions = "direction", "pressure", "offset", "variable"
+    shape = 2, len(pressure), len(offset), 2
+    coordinates = {
         "direction": ["latitude", "longitude"],
         "variable": list(VARIABLES),
         "offset": ("offset", offset, {"units": "km"}),
-    }
-    coordinates |= {
         "pressure": ("pressure", pressure, _DBAR),
         "degrees": (("direction", "offset"), [latitude, longitude]),
     }
-    variables = {"sd": (dimensions, np.reshape(sd, shape)), "correlation": (dimensions, np.reshape(correlation, shape))}
+    variables = {name: (dimensions, as_pairs(own, model.variables).reshape(shape)) for name, own in fields.items()}
     return xr.Dataset(variables, coordinates, {"reference_dbar": reference_dbar})
 
 
-def everything(points: Points, models: Mapping[str, Model], centre: Centre | None = None) -> dict[str, xr.Dataset]:
+def _only(dataset: xr.Dataset, variables: tuple[str, ...]) -> xr.Dataset:
+    dataset = dataset.drop_vars(set(VARIABLES) - set(variables), errors="ignore")
+    return dataset.sel(variable=list(variables)) if "variable" in dataset.dims else dataset
+
+
+def everything(
+    points: Points, models: Mapping[str, CovarianceModel], centre: Centre | None = None
+) -> dict[str, xr.Dataset]:
     centre = centre or sphere.centroid(points.heads.latitude, points.heads.longitude)
     found = {"surface": surface(points), "counts": counts(points), "gaussianity": gaussianity(points)}
     found["by_depth"] = by_depth(points, models, centre)
     for name, model in models.items():
         found[f"sections/{name}"] = sections(model, centre)
-        if model.family in ("m2", "m3"):
-            found[f"vertical_curves/{name}"] = vertical_curves(model, centre)
-    return found
+        curves = vertical_curves(model, centre)
+        if curves is not None:
+            found[f"vertical_curves/{name}"] = curves
+    return {name: _only(dataset, points.variables) for name, dataset in found.items()}

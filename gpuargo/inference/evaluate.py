@@ -8,10 +8,10 @@ from scipy.spatial import KDTree
 from gpuargo.errors import InputError
 from gpuargo.inference import layers, levelwise, scores
 from gpuargo.inference.predict import krige
-from gpuargo.inference.start import spread_by_depth
-from gpuargo.likelihood.blocks import coordinates_by_year
-from gpuargo.models.model import Model
-from gpuargo.points import NO_FLOAT, Points, scramble
+from gpuargo.models.covariance_model import CovarianceModel
+from gpuargo.models.nearest import coordinates_by_year
+from gpuargo.models.vertical import spread_by_depth
+from gpuargo.points import NO_FLOAT, VARIABLES, Points, as_pairs, scramble, slots
 
 BASELINES = ("zero", "nearest")
 
@@ -30,30 +30,35 @@ def withheld(points: Points, region: Points, withhold: str, fraction: float, see
     lots = np.unique(_lots(region.heads, withhold, seed))
     if len(lots) < 2:
         raise InputError(f"there are too few {withhold} to withhold some and fit the rest")
-    last = lots[int(np.clip(round(fraction * len(lots)), 1, len(lots) - 1)) - 1]
+    count = int(np.clip(round(fraction * len(lots)), 1, len(lots) - 1))
+    last = lots[count - 1]
     return points.each_row(_lots(points.heads, withhold, seed) <= last)
 
 
 def _spread_at(points: Points, pressure: np.ndarray) -> np.ndarray:
-    return np.column_stack([np.interp(pressure, *spread_by_depth(points, i, 40)) for i in range(2)])
+    spreads = [np.interp(pressure, *spread_by_depth(points, name, 40)) for name in points.measured]
+    return as_pairs(np.column_stack(spreads), points.measured)
 
 
 def _copy_nearest(train: Points, test: Points, skip: int) -> np.ndarray:
     """Each test profile as the nearest training profile, of its year if there is one. `skip` passes over itself."""
-    values = np.zeros((len(test), 2))
-    for i in range(2):
+    values = np.full((len(test), 2), np.nan)
+    for i in slots(train.measured):
         own = train[~np.isnan(train.values[:, i])]
         places = [coordinates_by_year(heads) for heads in (own.heads, test.heads)]
         nearest = KDTree(places[0]).query(places[1], [min(skip + 1, len(own.starts))])[1][:, 0]
         for start, count, k in zip(test.starts, test.counts, nearest):
-            source, rows = slice(own.starts[k], own.starts[k] + own.counts[k]), slice(start, start + count)
+            source = slice(own.starts[k], own.starts[k] + own.counts[k])
+            rows = slice(start, start + count)
             values[rows, i] = np.interp(test.pressure[rows], own.pressure[source], own.values[source, i])
     return values
 
 
-def predictions(predictor: str | Model, train: Points, test: Points, backend: str) -> tuple[np.ndarray, np.ndarray]:
+def predictions(
+    predictor: str | CovarianceModel, train: Points, test: Points, backend: str
+) -> tuple[np.ndarray, np.ndarray]:
     """The mean and standard deviation at sorted test points."""
-    if isinstance(predictor, Model):
+    if isinstance(predictor, CovarianceModel):
         return krige(predictor, train, test, backend=backend)
     if predictor == "zero":
         return np.zeros((len(test), 2)), _spread_at(train, test.pressure)
@@ -64,18 +69,25 @@ def predictions(predictor: str | Model, train: Points, test: Points, backend: st
 
 
 def evaluate(
-    predictor: str | Model, train: Points, test: Points, backend: str = "auto", background: Callable | None = None
+    predictor: str | CovarianceModel,
+    train: Points,
+    test: Points,
+    backend: str = "auto",
+    background: Callable | None = None,
 ) -> dict[str, list]:
     """Scores as nested lists, each with METRICS first. `background` gives the mean field at points, if there is one."""
     mean, sd = predictions(predictor, train, test, backend)
-    errors, layer = test.values - mean, scores.layer_of(test.pressure)
+    errors = test.values - mean
+    layer = scores.layer_of(test.pressure)
     found = {
         "overall": np.stack([scores.score(errors[:, i], sd[:, i])[:, 0] for i in range(2)], 1),
         "by_layer": np.stack([scores.score(errors[:, i], sd[:, i], layer, scores.LAYER_COUNT) for i in range(2)], 1),
     }
-    if isinstance(predictor, Model):
-        mean, sd = krige(predictor, train, test, backend=backend, private=test.with_values(test.values * [1, np.nan]))
+    if isinstance(predictor, CovarianceModel) and predictor.variables == VARIABLES:
+        temperatures = test.with_values(test.values * [1, np.nan])
+        mean, sd = krige(predictor, train, test, backend=backend, private=temperatures)
         found["salinity_given_temperature"] = scores.score(test.values[:, 1] - mean[:, 1], sd[:, 1])[:, 0]
+    if isinstance(predictor, CovarianceModel):
         heat = [layers.heat_errors(predictor, train, test, layer, background, backend) for layer in layers.LAYERS]
         found["heat_content"] = np.hstack([scores.score(*pair) for pair in heat])
     return {name: array.tolist() for name, array in found.items()}

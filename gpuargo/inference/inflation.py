@@ -9,23 +9,27 @@ from scipy.spatial import KDTree
 
 from gpuargo.inference.optimise import Objective
 from gpuargo.inference.simulate import draws
-from gpuargo.likelihood.blocks import SEGMENTS, coordinates_by_year
+from gpuargo.likelihood.blocks import SEGMENTS
 from gpuargo.likelihood.vecchia import BlockSum
+from gpuargo.models.nearest import coordinates_by_year
 
-DRAWS = 64
-CLOSE_RANGES = 1.5
+DRAWS = 64  # which measure a standard error to 9%
+CLOSE_RANGES = 1.5  # With profiles typically further apart than this, the factors are within noise of 1.
 
 
 def error_inflation(objective: Objective, x: np.ndarray) -> np.ndarray:
     """For each parameter, its sandwich standard error under the model over the one from the information."""
-    model, likelihood, points = objective.model(x), objective.likelihood, objective.likelihood.points
+    model = objective.model(x)
+    likelihood = objective.likelihood
+    points = likelihood.points
     if len(points.starts) <= SEGMENTS.profiles + 1:
         return np.ones(len(x))
     places = coordinates_by_year(points.heads)
-    if np.median(KDTree(places).query(places, [2])[0]) > CLOSE_RANGES * model._spec["range_km"]:
+    if np.median(KDTree(places).query(places, [2])[0]) > CLOSE_RANGES * model.family.range_km(model.spec):
         return np.ones(len(x))
-    information, totals = np.diag(1 / objective.size**2), []
-    for values in draws(model, points, 0, DRAWS):
+    information = np.diag(1 / objective.size**2)
+    totals = []
+    for values in draws(model, points, 0, DRAWS, backend=likelihood.backend):
         drawn = points.with_values(np.where(np.isnan(points.values), np.nan, values))
         rows = BlockSum(drawn, likelihood.backend, likelihood.blocks).scores(model, "analytic", per_block=True)[1]
         rows = rows * objective.slope(x)

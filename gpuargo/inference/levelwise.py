@@ -15,6 +15,7 @@ import numpy as np
 from scipy import linalg, optimize, special
 
 from gpuargo import sphere
+from gpuargo.models.vertical import on_levels
 from gpuargo.points import Points
 from gpuargo.resources import parallel_map
 
@@ -31,27 +32,12 @@ LEVELS = np.concatenate(
 )
 LEVELS.sort()
 LIKELIHOOD_PROFILES = 300  # Longer records are cut in time into independent stretches, as the authors cut by year.
-KRIGING_PROFILES = 1500
+KRIGING_PROFILES = 1500  # nearest in time; a factor of this size takes some 50 ms
 FEWEST_PROFILES = 5
 # The logarithms of the nugget ratio and of the ranges in km east, km north and days.
 STARTS = np.log([[0.1, 150, 150, 30], [0.3, 600, 300, 200]])
 BOUNDS = np.log([[1e-4, 100], [5, 2e4], [5, 2e4], [1, 2e4]])
 BANDWIDTHS_KM = (150.0, 300.0, 600.0, 5000.0)
-
-
-def on_levels(points: Points, levels: np.ndarray) -> np.ndarray:
-    """Sorted profiles on `levels`, (profiles, levels, 2), with NaN beyond their ends and in wide gaps."""
-    out = np.full((len(points.starts), len(levels), 2), np.nan)
-    for k, (start, count) in enumerate(zip(points.starts, points.counts)):
-        for i in range(2):
-            rows = start + np.flatnonzero(~np.isnan(points.values[start : start + count, i]))
-            if len(rows):
-                p = points.pressure[rows]
-                gap = np.abs(levels[:, None] - p).min(1)
-                inside = (levels >= p[0]) & (levels <= p[-1])
-                near = gap <= np.where(inside, 30 + 0.1 * levels, 10 + 0.025 * levels)
-                out[k, near, i] = np.interp(levels[near], p, points.values[rows, i])
-    return out
 
 
 def _correlation(method: str, squares: np.ndarray, ranges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -62,7 +48,8 @@ def _correlation(method: str, squares: np.ndarray, ranges: np.ndarray) -> tuple[
     d = np.sqrt(np.maximum(np.tensordot(ranges**-2.0, squares, 1), 1e-20))
     if method == "kleiber-nychka":
         return d * special.k1(d), special.k0(d)
-    return (value := np.exp(-d)), value / d
+    value = np.exp(-d)
+    return value, value / d
 
 
 def _squares(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -95,14 +82,19 @@ def _fit_level(method: str, places: _Places, z: np.ndarray) -> tuple[np.ndarray,
     ]
 
     def terms(x: np.ndarray) -> tuple[float, float, np.ndarray, np.ndarray]:
-        theta, quadratic, logdet, d_quadratic, d_logdet = np.exp(x), 0.0, 0.0, np.zeros(4), np.zeros(4)
+        """zᵀΣ⁻¹z and log det Σ, and the gradient of each."""
+        theta = np.exp(x)
+        quadratic = logdet = 0.0
+        d_quadratic, d_logdet = np.zeros((2, len(x)))
         for values, squares in parts:
             matrix, slope = _correlation(method, squares, theta[1:])
             factor = linalg.lapack.dpotrf(matrix + theta[0] * np.eye(len(values)), lower=1)[0]
             inverse = linalg.lapack.dpotri(factor, lower=1)[0]
             inverse += np.tril(inverse, -1).T
-            alpha, flat = inverse @ values, squares.reshape(3, -1)
-            quadratic, logdet = quadratic + alpha @ values, logdet + 2 * np.log(np.diag(factor)).sum()
+            alpha = inverse @ values
+            flat = squares.reshape(3, -1)
+            quadratic += alpha @ values
+            logdet += 2 * np.log(np.diag(factor)).sum()
             for total, weight in ((d_quadratic, -np.outer(alpha, alpha)), (d_logdet, inverse)):
                 total += [theta[0] * np.trace(weight), *(flat @ (weight * slope).ravel() / theta[1:] ** 2)]
         return max(quadratic, 1e-300), logdet, d_quadratic, d_logdet
@@ -121,11 +113,13 @@ def _krige_level(method: str, train: _Places, z: np.ndarray, test: _Places) -> t
     """The mean and variance at each test place."""
     known = np.flatnonzero(~np.isnan(z))
     theta, scale = _fit_level(method, train, z)
-    mean, variance = np.zeros(len(test.replicate)), np.full(len(test.replicate), scale * (1 + theta[0]))
+    mean = np.zeros(len(test.replicate))
+    variance = np.full(len(mean), scale * (1 + theta[0]))
     for part in test.stretches(np.arange(len(mean)), LIKELIHOOD_PROFILES):
         rows = known[train.replicate[known] == test.replicate[part[0]]]
         away = np.abs(train.coordinates[rows, 2] - np.median(test.coordinates[part, 2]))
-        if len(rows := rows[np.argsort(away, kind="stable")[:KRIGING_PROFILES]]):
+        rows = rows[np.argsort(away, kind="stable")[:KRIGING_PROFILES]]
+        if len(rows):
             own = train.coordinates[rows]
             matrix = _correlation(method, _squares(own, own), theta[1:])[0] + theta[0] * np.eye(len(rows))
             cross = _correlation(method, _squares(own, test.coordinates[part]), theta[1:])[0]
@@ -142,7 +136,8 @@ def _local_roots(train: _Places, test: _Places, z: np.ndarray) -> tuple[np.ndarr
     """
     complete = ~np.isnan(z).any(-1)
     filled = np.where(complete[..., None], z, 0)
-    products, counts = np.einsum("nli,nlj->nij", filled, filled), complete.sum(1)
+    products = np.einsum("nli,nlj->nij", filled, filled)
+    counts = complete.sum(1)
     overall = products.sum(0) / max(counts.sum(), 1)
     overall += np.diag(1e-3 * np.diag(overall) + 1e-12)
 
@@ -151,9 +146,8 @@ def _local_roots(train: _Places, test: _Places, z: np.ndarray) -> tuple[np.ndarr
         if places is train:
             np.fill_diagonal(kernel, 0)
         # Three profiles' worth of the regional value keeps lonely places well defined.
-        return (np.tensordot(kernel, products, 1) + 3 * z.shape[1] * overall) / (kernel @ counts + 3 * z.shape[1])[
-            :, None, None
-        ]
+        shrinkage = 3 * z.shape[1]
+        return (np.tensordot(kernel, products, 1) + shrinkage * overall) / (kernel @ counts + shrinkage)[:, None, None]
 
     def loss(bandwidth: float) -> float:
         local = estimate(train, bandwidth)
@@ -167,30 +161,37 @@ def predict(method: str, train: Points, test: Points) -> tuple[np.ndarray, np.nd
     """The mean and standard deviation, each (n, 2), at sorted test points from sorted training points."""
     centre = sphere.centroid(train.heads.latitude, train.heads.longitude)
     known, wanted = (_Places.of(method, points.heads, centre) for points in (train, test))
-    values = on_levels(train, LEVELS)
+    levels = _levels_of(train)
+    values = on_levels(train, levels)
 
     def level(k: int) -> np.ndarray:
-        z, mixing = values[:, k], np.tile(np.eye(2), (len(test.starts), 1, 1))
+        """(mean and sd, test profiles, 2)."""
+        z = values[:, k]
+        mixing = np.tile(np.eye(2), (len(test.starts), 1, 1))
         if method == "kleiber-nychka" and (~np.isnan(z).any(1)).sum() >= FEWEST_PROFILES:
             roots, mixing = _local_roots(known, wanted, values[:, max(k - 1, 0) : k + 2])
             first = z[:, 0] / roots[:, 0, 0]
             z = np.column_stack([first, (z[:, 1] - roots[:, 1, 0] * first) / roots[:, 1, 1]])
         enough = (~np.isnan(z)).sum(0) >= FEWEST_PROFILES
-        kriged = np.array(
-            [
-                _krige_level(method, known, z[:, i], wanted) if enough[i] else np.zeros((2, len(mixing)))
-                for i in range(2)
-            ]
-        )
-        mean, variance = np.einsum("nij,jn->ni", mixing, kriged[:, 0]), np.einsum("nij,jn->ni", mixing**2, kriged[:, 1])
+        kriged = np.zeros((2, 2, len(mixing)))  # variable, then mean and variance
+        for i in np.flatnonzero(enough):
+            kriged[i] = _krige_level(method, known, z[:, i], wanted)
+        mean = np.einsum("nij,jn->ni", mixing, kriged[:, 0])
+        variance = np.einsum("nij,jn->ni", mixing**2, kriged[:, 1])
         return np.where(enough, [mean, np.sqrt(variance)], np.nan)
 
-    by_level, out = np.array(parallel_map(level, range(len(LEVELS)))), np.full((2, len(test), 2), np.nan)
+    by_level = np.array(parallel_map(level, range(len(levels))))
+    out = np.full((2, len(test), 2), np.nan)
     for i in range(2):
         fitted = ~np.isnan(by_level[:, 0, 0, i])
         for k, (start, count) in enumerate(zip(test.starts, test.counts) if fitted.any() else ()):
             rows = slice(start, start + count)
-            out[:, rows, i] = [
-                np.interp(test.pressure[rows], LEVELS[fitted], by_level[fitted, j, k, i]) for j in range(2)
-            ]
+            for moment in range(2):
+                out[moment, rows, i] = np.interp(test.pressure[rows], levels[fitted], by_level[fitted, moment, k, i])
     return out[0], out[1]
+
+
+def _levels_of(train: Points) -> np.ndarray:
+    """Data that already lie on a few levels keep them."""
+    own = np.unique(train.pressure)
+    return own if len(own) < len(LEVELS) else LEVELS

@@ -1,7 +1,7 @@
 """Maximise a sum of block log-densities with SciPy's L-BFGS-B, and measure the curvature at the top.
 
 The parameters differ in scale by orders of magnitude and are strongly coupled, so plain L-BFGS-B crawls. It runs here
-in short bursts, each in coordinates whitened by the expected information.
+in short bursts, each in coordinates whitened by a metric, which is usually the expected information.
 """
 
 from dataclasses import dataclass
@@ -9,37 +9,39 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, optimize
 
-from gpuargo.inference.ridges import Ridges, east_stretch
+from gpuargo import sphere
+from gpuargo.inference.ridges import Ridges
 from gpuargo.likelihood.vecchia import BlockSum
-from gpuargo.models.model import Model
+from gpuargo.models.covariance_model import CovarianceModel
+from gpuargo.models.family import Prior
 
-TOLERANCE = 0.005  # in log-likelihood: what a Newton step may still promise at a maximum
+TOLERANCE = 0.005  # in log-likelihood: what a Newton step may still promise at a maximum, a tenth of a standard error
 FLAT = 1e-3  # Whitened curvature below this is taken as none.
-MAX_BURSTS, ATTEMPTS = 40, 5
-
-
-@dataclass(frozen=True)
-class Prior:
-    """A Gaussian penalty on the optimiser's scale."""
-
-    mean: np.ndarray
-    precision: np.ndarray
+MAX_BURSTS = 40
+ATTEMPTS = 5  # to pass the check of a maximum
+AT_BOUND = 1e-9
+LARGEST_LOG = 300  # keeps exp finite
 
 
 class Objective:
-    """The log-likelihood as a function of a model's free parameters, each on its own scale (log, atanh or linear)."""
+    """The log-likelihood as a function of x: a model's free parameters, each on its scale (log, atanh or linear)."""
 
-    def __init__(self, likelihood: BlockSum, model: Model, gradient: str, prior: Prior | None = None) -> None:
-        self.likelihood, self.template, self.gradient = likelihood, model, gradient
-        free = model._free
-        self._log, self._atanh = (np.array([p.transform == t for p in free], bool) for t in ("log", "atanh"))
-        self.bounds = np.array([p.bounds for p in free]).reshape(-1, 2).T
-        self.low, self.high = self._forward(self.bounds[0]), self._forward(self.bounds[1])
-        self.bounded = np.isfinite(self.low)
-        self.size = np.array([p.size for p in free])
-        self.prior = prior or Prior(np.zeros(len(free)), np.zeros((len(free), len(free))))
+    def __init__(
+        self, likelihood: BlockSum, model: CovarianceModel, gradient: str, informed_by: BlockSum | None = None
+    ) -> None:
+        """The metric comes from `informed_by`, which by default is the likelihood itself."""
+        self.likelihood = likelihood
+        self.template = model
+        self.gradient = gradient
+        self._informed_by = informed_by or likelihood
+        self._log = np.array([parameter.transform == "log" for parameter in model.free], bool)
+        self._atanh = np.array([parameter.transform == "atanh" for parameter in model.free], bool)
+        self._bounds = np.array([parameter.bounds for parameter in model.free]).reshape(-1, 2).T
+        self.low, self.high = map(self._forward, self._bounds)
+        self.size = np.array([parameter.size for parameter in model.free])
+        self.prior = Prior(np.zeros(len(self.size)), np.zeros((len(self.size), len(self.size))))
         self._last: tuple = (None,)
-        self._metric: tuple = (None,)
+        self._last_metric: tuple = (None,)
 
     def _forward(self, values: np.ndarray) -> np.ndarray:
         x = values.astype(float)
@@ -48,21 +50,26 @@ class Objective:
         x[self._atanh] = np.arctanh(x[self._atanh])
         return x
 
-    def position(self, model: Model) -> np.ndarray:
-        return self._forward(np.clip(model._vector, *self.bounds))
+    def position(self, model: CovarianceModel) -> np.ndarray:
+        return self._forward(np.clip(model.vector, *self._bounds))
 
     def values(self, x: np.ndarray) -> np.ndarray:
-        values = np.where(self._log, np.exp(np.clip(x, -300, 300)), np.where(self._atanh, np.tanh(x), x))
-        return np.where(x <= self.low + 1e-12, self.bounds[0], np.where(x >= self.high - 1e-12, self.bounds[1], values))
+        """On a bound they are exactly the bound, whatever the rounding."""
+        values = np.where(self._atanh, np.tanh(x), x)
+        values = np.where(self._log, np.exp(np.clip(x, -LARGEST_LOG, LARGEST_LOG)), values)
+        values = np.where(x >= self.high - 1e-12, self._bounds[1], values)
+        return np.where(x <= self.low + 1e-12, self._bounds[0], values)
 
     def slope(self, x: np.ndarray) -> np.ndarray:
         """d values / d x."""
-        return np.where(self._log, np.exp(np.clip(x, -300, 300)), np.where(self._atanh, 1 - np.tanh(x) ** 2, 1))
+        slope = np.where(self._atanh, 1 - np.tanh(x) ** 2, 1)
+        return np.where(self._log, np.exp(np.clip(x, -LARGEST_LOG, LARGEST_LOG)), slope)
 
-    def model(self, x: np.ndarray) -> Model:
-        return self.template._moved(self.values(x))
+    def model(self, x: np.ndarray) -> CovarianceModel:
+        return self.template.moved(self.values(x))
 
     def _penalty(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        """The prior's negative logarithm, and its gradient."""
         pull = self.prior.precision @ (x - self.prior.mean)
         return float(pull @ (x - self.prior.mean)) / 2, pull
 
@@ -78,15 +85,19 @@ class Objective:
         return self._last[1:]
 
     def metric(self, x: np.ndarray) -> np.ndarray:
-        """The expected information, made positive definite."""
-        if self._metric[0] != x.tobytes():
-            expected = self.likelihood.information(self.model(x)) * np.outer(*[self.slope(x)] * 2)
-            self._metric = x.tobytes(), expected + np.diag(1 / self.size**2 + 1e-10 * np.diag(expected))
-        return self._metric[1] + self.prior.precision
+        """The expected information, made positive definite by a ridge that allows each parameter one large change."""
+        if self._last_metric[0] != x.tobytes():
+            slope = self.slope(x)
+            expected = self._informed_by.information(self.model(x)) * np.outer(slope, slope)
+            self._last_metric = x.tobytes(), expected + np.diag(1 / self.size**2 + 1e-10 * np.diag(expected))
+        return self._last_metric[1] + self.prior.precision
+
+    def on_bound(self, x: np.ndarray) -> np.ndarray:
+        return (x <= self.low + AT_BOUND) | (x >= self.high - AT_BOUND)
 
     def held(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """Which parameters press against a bound."""
-        return ((x <= self.low + 1e-9) & (gradient <= 0)) | ((x >= self.high - 1e-9) & (gradient >= 0))
+        return ((x <= self.low + AT_BOUND) & (gradient <= 0)) | ((x >= self.high - AT_BOUND) & (gradient >= 0))
 
 
 def _inverse_root(metric: np.ndarray) -> np.ndarray:
@@ -99,16 +110,19 @@ def _inverse_root(metric: np.ndarray) -> np.ndarray:
 def _whitening(metric: np.ndarray, x: np.ndarray, objective: Objective) -> tuple[np.ndarray, np.ndarray]:
     """T for x + T u, and which parameters keep an axis of their own, so that their bounds remain a box."""
     spread = np.sqrt(np.diag(np.linalg.inv(metric)))
-    boxed = np.minimum(x - objective.low, objective.high - x) < np.maximum(3 * spread, 0.3 * objective.size)
+    room = np.minimum(x - objective.low, objective.high - x)
+    boxed = room < np.maximum(3 * spread, 0.3 * objective.size)  # A burst may reach these bounds.
     free = np.flatnonzero(~boxed)
+    root = _inverse_root(metric[np.ix_(free, free)])
     t = np.diag(np.where(boxed, 1.0, 0.0))
-    root = t[np.ix_(free, free)] = _inverse_root(metric[np.ix_(free, free)])
+    t[np.ix_(free, free)] = root
     t[np.ix_(free, boxed)] = -root @ root.T @ metric[np.ix_(free, boxed)]
     t[:, boxed] /= np.sqrt(np.einsum("ij,ij->j", t[:, boxed], metric @ t[:, boxed]))
     return t, boxed
 
 
-def _burst(objective: Objective, x: np.ndarray, metric: np.ndarray, steps: int, tolerance: float) -> np.ndarray:
+def burst(objective: Objective, x: np.ndarray, metric: np.ndarray, steps: int, tolerance: float) -> np.ndarray:
+    """The highest point that so many steps of L-BFGS-B visit."""
     start, gradient = objective.evaluate(x)
     t, boxed = _whitening(metric, x, objective)
     # L-BFGS-B's first step has length 1. This scale makes it the scoring step, unless that is a wild one.
@@ -116,57 +130,70 @@ def _burst(objective: Objective, x: np.ndarray, metric: np.ndarray, steps: int, 
     scale = float(np.linalg.norm(pull)) / max(1.0, np.abs(t @ pull / objective.size).max())
     if scale < 1e-9:
         return x
-    ridges = Ridges(objective.template, east_stretch(objective.likelihood.points), x, np.diag(metric) ** -0.5)
-    t, best, gains = t * scale, (start, x), [0.0]
+    t = t * scale
+    stretch = sphere.east_stretch(objective.likelihood.points.heads.latitude)
+    ridges = Ridges(objective.template, stretch, x, np.diag(metric) ** -0.5)
+    best_value = start
+    best_x = x
+    gains = [0.0]
 
     def negative(u: np.ndarray) -> tuple[float, np.ndarray]:
-        nonlocal best
-        wanted, back = ridges.follow(t @ u)
+        nonlocal best_value, best_x
+        wanted, pull_back = ridges.follow(t @ u)
         inside = np.clip(wanted, objective.low, objective.high)
         value, gradient = objective.evaluate(inside)
         if value == -np.inf:  # Not positive definite: the line search steps back.
             return 1.0, np.zeros_like(u)
-        if value > best[0]:
-            best = value, inside
-        return (start - value) / scale**2, -t.T @ back(np.where(np.abs(wanted - inside) < 1e-9, gradient, 0)) / scale**2
+        if value > best_value:
+            best_value = value
+            best_x = inside
+        gradient = np.where(np.abs(wanted - inside) < AT_BOUND, gradient, 0)
+        return (start - value) / scale**2, -t.T @ pull_back(gradient) / scale**2
 
     def stop_when_level(_: np.ndarray) -> None:
-        gains.append(best[0] - start)
+        gains.append(best_value - start)
         if len(gains) > 2 and gains[-1] - gains[-3] < tolerance / 2:
             raise StopIteration
 
     reach = np.where(boxed, np.diag(t), 1.0)
-    box = optimize.Bounds(
-        *(np.where(boxed, (b - x) / reach, s * np.inf) for b, s in ((objective.low, -1), (objective.high, 1)))
-    )
-    options = {"maxiter": steps, "maxcor": 40, "ftol": 0, "gtol": 0, "maxls": 12}
+    lowest = np.where(boxed, (objective.low - x) / reach, -np.inf)
+    highest = np.where(boxed, (objective.high - x) / reach, np.inf)
     optimize.minimize(
-        negative, np.zeros(len(x)), jac=True, method="L-BFGS-B", bounds=box, callback=stop_when_level, options=options
+        negative,
+        np.zeros(len(x)),
+        jac=True,
+        method="L-BFGS-B",
+        bounds=optimize.Bounds(lowest, highest),
+        callback=stop_when_level,
+        options={"maxiter": steps, "maxcor": 40, "ftol": 0, "gtol": 0, "maxls": 12},
     )
-    return best[1]
+    return best_x
 
 
 def climb(objective: Objective, x: np.ndarray, tolerance: float = TOLERANCE, bursts: int = MAX_BURSTS) -> np.ndarray:
     """Go uphill until little more is gained or promised. Early bursts are short: the metric changes fast there."""
-    for burst in range(bursts if len(x) else 0):
-        metric, (before, gradient) = objective.metric(x), objective.evaluate(x)
+    for number in range(bursts if len(x) else 0):
+        metric = objective.metric(x)
+        before, gradient = objective.evaluate(x)
         free = ~objective.held(x, gradient)
-        if gradient[free] @ np.linalg.solve(metric[np.ix_(free, free)], gradient[free]) < tolerance / 5:
+        promise = gradient[free] @ np.linalg.solve(metric[np.ix_(free, free)], gradient[free])
+        if promise < tolerance / 5:
             break
-        x = _burst(objective, x, metric, min(4 + 4 * burst, 20 + len(x) // 2), tolerance)
+        x = burst(objective, x, metric, min(4 + 4 * number, 20 + len(x) // 2), tolerance)
         if objective.evaluate(x)[0] - before < tolerance:
             break
     return x
 
 
 @dataclass(frozen=True)
-class Summit:
+class Optimum:
     x: np.ndarray
     value: float
     converged: bool
     on_bound: np.ndarray
     axes: np.ndarray  # columns: the principal directions of the information, of unit length in the metric
     curvature: np.ndarray  # along each of them
+    step: np.ndarray  # Newton's, or off a saddle
 
     @property
     def covariance(self) -> np.ndarray:
@@ -179,43 +206,49 @@ class Summit:
         return (self.axes[:, self.curvature <= FLAT] ** 2).sum(1) > 0.1 * np.diag(self.covariance)
 
 
-def _observed(objective: Objective, x: np.ndarray, t: np.ndarray, held: np.ndarray) -> np.ndarray:
+def _observed(objective: Objective, x: np.ndarray, t: np.ndarray, on_bound: np.ndarray) -> np.ndarray:
     """The observed information along the columns of t, by differences of the gradient."""
-    room, step = np.minimum(x - objective.low, objective.high - x), 1e-3 if objective.gradient == "analytic" else 1e-2
-    gradient, hessian = objective.evaluate(x)[1], np.zeros((t.shape[1], t.shape[1]))
+    room = np.minimum(x - objective.low, objective.high - x)[~on_bound]
+    longest = 1e-3 if objective.gradient == "analytic" else 1e-2  # standard errors; differences are noisier
+    gradient = objective.evaluate(x)[1]
+    hessian = np.zeros((t.shape[1], t.shape[1]))
     for k, direction in enumerate(t.T):
-        h = min(step, 0.5 / max((np.abs(direction[~held]) / room[~held]).max(), 1e-9))
-        hessian[k] = t.T @ (gradient - objective.evaluate(x + h * direction)[1]) / h
+        step = min(longest, 0.5 / max((np.abs(direction[~on_bound]) / room).max(), 1e-9))
+        hessian[k] = t.T @ (gradient - objective.evaluate(x + step * direction)[1]) / step
     return hessian
 
 
-def _survey(objective: Objective, x: np.ndarray, tolerance: float, observed: bool) -> tuple[Summit, np.ndarray]:
-    """The curvature in whitened directions, and the next step."""
-    metric, (value, gradient) = objective.metric(x), objective.evaluate(x)
-    held = (x <= objective.low + 1e-9) | (x >= objective.high - 1e-9)
-    t = np.zeros((len(x), (~held).sum()))
-    t[~held] = _inverse_root(metric[np.ix_(~held, ~held)])
-    hessian = _observed(objective, x, t, held) if observed else np.eye(t.shape[1])
+def survey(objective: Objective, x: np.ndarray, tolerance: float, observed: bool) -> Optimum:
+    """The curvature at x in whitened directions, and whether x is a maximum."""
+    metric = objective.metric(x)
+    value, gradient = objective.evaluate(x)
+    on_bound = objective.on_bound(x)
+    t = np.zeros((len(x), (~on_bound).sum()))
+    t[~on_bound] = _inverse_root(metric[np.ix_(~on_bound, ~on_bound)])
+    hessian = _observed(objective, x, t, on_bound) if observed else np.eye(t.shape[1])
     curvature, rotation = np.linalg.eigh((hessian + hessian.T) / 2)
     axes = t @ rotation
     pull = axes.T @ gradient
     newton = pull / np.maximum(np.abs(curvature), 10 * FLAT)
-    inward = held & ~objective.held(x, gradient)
+    inward = on_bound & ~objective.held(x, gradient)
     promise = pull @ newton / 2 + (gradient[inward] ** 2 / np.diag(metric)[inward]).sum() / 2
     saddle = curvature < -100 * FLAT
     converged = bool(np.isfinite(value) and promise < tolerance and not saddle.any())
-    return Summit(x, value, converged, held, axes, curvature), axes @ (newton + saddle * np.copysign(1, pull))
+    step = axes @ (newton + saddle * np.copysign(1, pull))
+    return Optimum(x, value, converged, on_bound, axes, curvature, step)
 
 
-def finish(objective: Objective, x: np.ndarray, tolerance: float = TOLERANCE, observed: bool = True) -> Summit:
+def finish(objective: Objective, x: np.ndarray, tolerance: float = TOLERANCE, observed: bool = True) -> Optimum:
     """Check that x is a maximum, by the observed information or else the expected. Where it is not yet, go on."""
     for attempt in range(ATTEMPTS):
-        guide, (summit, step) = objective.metric(x), _survey(objective, x, tolerance, observed)
-        if summit.converged or attempt == ATTEMPTS - 1:
+        metric = objective.metric(x)
+        optimum = survey(objective, x, tolerance, observed)
+        if optimum.converged or attempt == ATTEMPTS - 1:
             break
-        trials = [np.clip(x + length * step, objective.low, objective.high) for length in (1, 0.25, 0)]
-        x = next((trial for trial in trials if objective.value(trial) >= summit.value), x)
-        dual = guide @ summit.axes
-        curved = guide + (dual * (np.maximum(np.abs(summit.curvature), 10 * FLAT) - 1)) @ dual.T
-        x = _burst(objective, x, curved, 60, tolerance / 10)
-    return summit
+        trials = [np.clip(x + length * optimum.step, objective.low, objective.high) for length in (1, 0.25, 0)]
+        x = next((trial for trial in trials if objective.value(trial) >= optimum.value), x)
+        # The metric, corrected to the curvature that was measured.
+        dual = metric @ optimum.axes
+        measured = metric + (dual * (np.maximum(np.abs(optimum.curvature), 10 * FLAT) - 1)) @ dual.T
+        x = burst(objective, x, measured, 60, tolerance / 10)
+    return optimum

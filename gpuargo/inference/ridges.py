@@ -1,6 +1,6 @@
-"""Steps that follow the curved ridge of the operator models' likelihood.
+"""Steps that follow a curved ridge of the likelihood.
 
-The data fix the length of a horizontal weight far better than its direction, and a straight step soon falls off that
+The data fix the length of a horizontal vector far better than its direction, and a straight step soon falls off that
 circle. These steps start out straight, and then bend with it.
 """
 
@@ -8,18 +8,20 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gpuargo.models.model import Model
-from gpuargo.points import Points
+from gpuargo.models.covariance_model import CovarianceModel
 
 
 class Ridges:
-    def __init__(self, model: Model, stretch: float, x: np.ndarray, spread: np.ndarray) -> None:
-        """At x on the optimiser's scale. `spread` is each parameter's standard error while the others stay still."""
-        at = {p.path: k for k, p in enumerate(model._free)}
-        pairs = [
-            (k, at[east]) for path, k in at.items() if path[-1] == "north" and (east := (*path[:-1], "east")) in at
-        ]
-        self._x, self._stretch = x, stretch
+    def __init__(self, model: CovarianceModel, stretch: float, x: np.ndarray, spread: np.ndarray) -> None:
+        """At x on the optimiser's scale. An east part counts `stretch` times a north one.
+
+        `spread` is each parameter's standard error while the others stay still.
+        """
+        at = {path: k for k, path in enumerate(model.structure.paths)}
+        vectors = model.family.vector_pairs(model.spec)
+        pairs = [(at[north], at[east]) for north, east in vectors if north in at and east in at]
+        self._x = x
+        self._stretch = stretch
         self._north, self._east = np.array(pairs, int).reshape(-1, 2).T
         weights = self._plane(x, self._stretch)
         self._outward = np.exp(1j * np.angle(weights))
@@ -29,7 +31,8 @@ class Ridges:
     def follow(self, step: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
         """Where a step ends, and what takes a gradient there to one in the step."""
         local = self._plane(step, self._stretch) / self._outward
-        length, turn = self._radius + local.real, np.exp(1j * local.imag / self._radius)
+        length = self._radius + local.real
+        turn = np.exp(1j * local.imag / self._radius)
 
         def pull_back(gradient: np.ndarray) -> np.ndarray:
             own = self._plane(gradient, 1 / self._stretch) / self._outward / turn
@@ -45,10 +48,6 @@ class Ridges:
 
     def _placed(self, vector: np.ndarray, pairs: np.ndarray, stretch: float) -> np.ndarray:
         vector = vector.copy()
-        vector[self._north], vector[self._east] = pairs.real, stretch * pairs.imag
+        vector[self._north] = pairs.real
+        vector[self._east] = stretch * pairs.imag
         return vector
-
-
-def east_stretch(points: Points) -> float:
-    """The typical cos L, by which an east weight counts beside a north one."""
-    return max(float(np.cos(np.radians(np.abs(points.heads.latitude).mean()))), 0.05)

@@ -24,7 +24,9 @@ def layer_of(pressure: np.ndarray) -> np.ndarray:
 def score(error: np.ndarray, sd: np.ndarray, group: np.ndarray | None = None, groups: int = 1) -> np.ndarray:
     """(METRICS, groups) over the errors that are not NaN; NaN for an empty group."""
     known = ~np.isnan(error)
-    error, sd, group = error[known], sd[known], np.zeros(known.sum(), int) if group is None else group[known]
+    error = error[known]
+    sd = sd[known]
+    group = np.zeros(len(error), int) if group is None else group[known]
     parts = np.abs(error), error**2, crps(error, sd), np.abs(error) <= Z_90 * sd
     with np.errstate(invalid="ignore"):
         means = np.array([np.bincount(group, part, groups) for part in parts]) / np.bincount(group, minlength=groups)

@@ -1,25 +1,72 @@
 """What a fit can be asked for: the keywords of `fit`, and the keys of a job's [fit] table."""
 
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import Literal
 
+import numpy as np
 from pydantic import Field
 
-from gpuargo.models.paper import Knots, Smoothness, Smoothnesses
-from gpuargo.schema import Schema
+from gpuargo.errors import InputError, log
+from gpuargo.models import registry
+from gpuargo.models.covariance_model import CovarianceModel
+from gpuargo.models.family import Family
+from gpuargo.models.form import Form
+from gpuargo.models.parameters import covers, replaced
+from gpuargo.points import MAX_PRESSURE, VARIABLES, Points, as_pairs
 
 
-class FitSettings(Schema):
+class FitSettings(Form):
     conditioning: Literal["segments", "pointwise", "exact"] = "segments"
     neighbours: int = Field(default=30, ge=1)
     backend: Literal["auto", "cuda", "cpu", "numpy"] = "auto"
     gradient: Literal["analytic", "finite-difference"] = "analytic"
-    # The form of m1, m2 and m3.
-    smoothness: Smoothness | Smoothnesses = 1.0
-    estimate_smoothness: bool = False
-    degree: int = Field(default=5, ge=0, le=30)
-    knots: Knots | None = None
-    terms: int = Field(default=1, ge=1, le=8)
-    d_term: bool = False
-    separate_nuggets: bool = False
-    # Of any family.
     fixed: dict[str, float] = {}
+
+
+def _fixed_values(settings: FitSettings, model: CovarianceModel) -> dict:
+    return {p: value for key, value in settings.fixed.items() for p in model.parameters if covers(key, p.name)}
+
+
+def constrained(spec: dict, settings: FitSettings, points: Points, last: bool = False) -> CovarianceModel:
+    """The model of `spec`, with what the user fixed and what the data cannot tell held still.
+
+    A smoothness is set free only in the `last` steps of a fit, since its kernels are slower.
+    """
+    model = CovarianceModel.of(spec)
+    given = _fixed_values(settings, model)
+    held_by_default = ["smoothness"] if "smoothness" in spec else []
+    fixed = [parameter.name for parameter in given]
+    if not (last and settings.estimate_smoothness):
+        fixed += held_by_default
+    fixed += model.family.undetermined(spec, points)
+    spec = replaced(spec, [parameter.path for parameter in given], given.values()) | {"fixed": fixed}
+    if fixed == held_by_default:
+        del spec["fixed"]
+    return CovarianceModel.validated(spec, "fixed") if given else CovarianceModel.of(spec)
+
+
+def template(family: Family, settings: FitSettings, variables: tuple[str, ...] = VARIABLES) -> CovarianceModel:
+    """A model with the parameters that a fit of this family will have, on data that support them all."""
+    variables = VARIABLES if family.needs_both else variables
+    sample = Points.at(0, 0, np.linspace(0, MAX_PRESSURE, 100), "2020")
+    values = as_pairs(np.ones((len(sample), len(variables))), variables)
+    sample = replace(sample, values=values, float_id=sample.profile)
+    return CovarianceModel.of(family.completed(family.first_guess(sample, settings), settings))
+
+
+def check_settings(settings: FitSettings, names: Iterable[str]) -> None:
+    """Warn of options that a family does not take. Refuse fixed values that are out of range or name no parameter."""
+    parameters = []
+    for family in registry.among(names):
+        ignored = sorted(settings.model_fields_set & set(Form.model_fields) - family.options)
+        if ignored:
+            log.warning("%s does not take %s, and is fitted without", family.name, ", ".join(ignored))
+        if settings.fixed:
+            model = template(family, settings)
+            given = _fixed_values(settings, model)
+            CovarianceModel.validated(replaced(model.spec, [p.path for p in given], given.values()), "fixed")
+            parameters += [parameter.name for parameter in model.parameters]
+    for key in settings.fixed:
+        if not any(covers(key, name) for name in parameters):
+            raise InputError(f"fixed: {key!r} is not a parameter; choose from {', '.join(dict.fromkeys(parameters))}")

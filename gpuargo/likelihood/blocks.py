@@ -7,13 +7,14 @@ import numpy as np
 from gpuargo import sphere
 from gpuargo.errors import InputError
 from gpuargo.likelihood.neighbours import earlier_neighbours
+from gpuargo.models.nearest import profile_coordinates
 from gpuargo.points import MAX_PRESSURE, Points, expand
 
 CONDITIONINGS = ("segments", "pointwise", "exact")
 MAX_EXACT_POINTS = 10_000
 SHORT_PROFILE = 4  # Below this many levels a segment has little to condition on, and `pointwise` takes over.
 ORDER_SEED = 0
-KM_PER_DAY = 3.0  # How far away a day makes a profile, where time is a coordinate.
+GOLDEN_RATIO = 0.6180339887
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,8 +27,21 @@ class Blocks:
 
     @classmethod
     def of(cls, conditioning: np.ndarray, targets: np.ndarray, places: np.ndarray | None = None) -> "Blocks":
-        conditioning, targets = (part[:, (part >= 0).any(0)] for part in (conditioning, targets))
+        """Without the columns that are padding in every block."""
+        conditioning = conditioning[:, (conditioning >= 0).any(0)]
+        targets = targets[:, (targets >= 0).any(0)]
         return cls(np.ascontiguousarray(np.hstack([conditioning, targets]), np.int32), conditioning.shape[1], places)
+
+    def __getitem__(self, rows: np.ndarray | slice) -> "Blocks":
+        return Blocks(np.ascontiguousarray(self.index[rows]), self.given)
+
+    def share(self, fraction: float) -> "Blocks":
+        """An even share of the blocks. A fixed stride could fall on the same depths of every profile."""
+        return self[np.arange(len(self)) * GOLDEN_RATIO % 1 < fraction]
+
+    @property
+    def targets(self) -> int:
+        return self.size - self.given
 
     def __len__(self) -> int:
         return len(self.index)
@@ -48,6 +62,7 @@ class Stencil:
     edge: tuple[int, ...] = ()  # and how many levels beyond each end of those the further ones lie
 
 
+# About 25 points each, which the fused CUDA kernel holds. Gaps double with distance, to span a profile cheaply.
 SEGMENTS = Stencil(8, (1, 2, 3, 4, 6, 10, 18, 34), 3, 3)
 SPACE_TIME_SEGMENTS = Stencil(6, (1, 2, 3, 4, 6, 10), 6, 2)
 
@@ -57,19 +72,10 @@ def replicates(points: Points, space_time: bool) -> np.ndarray:
     return np.zeros(len(points.starts), int) if space_time else points.heads.year
 
 
-def profile_coordinates(heads: Points, space_time: bool) -> np.ndarray:
-    position = sphere.EARTH_KM * sphere.unit_vectors(heads.latitude, heads.longitude)
-    return np.column_stack([position, KM_PER_DAY * heads.days]) if space_time else position
-
-
-def coordinates_by_year(heads: Points) -> np.ndarray:
-    """In km, with any profile of the same year nearer than any of another."""
-    return np.column_stack([profile_coordinates(heads, False), 1e5 * heads.year])
-
-
 def _ordered_neighbours(coordinates: np.ndarray, group: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """A seeded random order of the rows, and each row's nearest earlier rows of its own group."""
-    orders, found = [], np.full((len(group), count), -1)
+    orders = []
+    found = np.full((len(group), count), -1)
     for label in np.unique(group):
         rows = np.random.default_rng(ORDER_SEED).permutation(np.flatnonzero(group == label))
         near = earlier_neighbours(coordinates[rows], count)
@@ -82,14 +88,17 @@ def cut_profiles(points: Points, order: np.ndarray, levels: int) -> tuple[np.nda
     """Runs of `levels` consecutive rows of the profiles in `order`: each run's profile, and its padded rows."""
     runs = -(-points.counts[order] // levels)
     profile = np.repeat(order, runs)
-    rows = (points.starts[profile] + levels * expand(np.zeros_like(runs), runs))[:, None] + np.arange(levels)
+    run_in_profile = expand(np.zeros_like(runs), runs)
+    rows = (points.starts[profile] + levels * run_in_profile)[:, None] + np.arange(levels)
     return profile, np.where(rows < (points.starts + points.counts)[profile, None], rows, -1)
 
 
 def sample_levels(points: Points, profiles: np.ndarray, pressures: np.ndarray) -> np.ndarray:
     """Distinct rows of each of `profiles` (blocks, k), near the rising `pressures` (blocks, s): (blocks, k * s)."""
-    safe, step = np.maximum(profiles, 0)[:, :, None], np.arange(pressures.shape[1])
+    safe = np.maximum(profiles, 0)[:, :, None]
+    step = np.arange(pressures.shape[1])
     first = points.starts[safe]
+    # Rows less their step must not fall, which makes the rows rise; then they are pushed back inside the profile.
     rows = np.maximum.accumulate(points.nearest_level(safe, pressures[:, None, :]) - step, axis=2)
     rows = np.minimum(rows, first + points.counts[safe] - len(step)) + step
     return np.where((rows >= first) & (profiles[:, :, None] >= 0), rows, -1).reshape(len(profiles), -1)
@@ -103,7 +112,8 @@ def window(
     rows = sample_levels(points, profiles, pressures)
     if not edge:
         return rows
-    inner, first = rows.reshape(*profiles.shape, -1), points.starts[profiles][..., None]
+    inner = rows.reshape(*profiles.shape, -1)
+    first = points.starts[profiles][..., None]
     outer = np.concatenate([inner[..., :1] - edge, inner[..., -1:] + edge], -1)
     inside = (outer >= first) & (outer < first + points.counts[profiles][..., None]) & (profiles >= 0)[..., None]
     return np.hstack([rows, np.where(inside, outer, -1).reshape(len(rows), -1)])
@@ -134,10 +144,11 @@ def pointwise(points: Points, space_time: bool, neighbours: int) -> Blocks:
     return Blocks.of(np.append(order, -1)[ranks], order[:, None], coordinates[order])
 
 
-def require_small(count: int) -> None:
+def require_small(count: int, conditioning: str) -> None:
     if count > MAX_EXACT_POINTS:
+        remedy = "use fewer profiles, or the default" if conditioning == "profiles" else "use the default"
         raise InputError(
-            f'conditioning="exact" takes at most {MAX_EXACT_POINTS:,} points, not {count:,}; use the default'
+            f'conditioning="{conditioning}" takes at most {MAX_EXACT_POINTS:,} points at once, not {count:,}; {remedy}'
         )
 
 
@@ -148,7 +159,7 @@ def build(
     if conditioning == "exact":
         group = points.each_row(replicates(points, space_time))
         members = [np.flatnonzero(group == label)[None] for label in np.unique(group)]
-        require_small(max(rows.size for rows in members))
+        require_small(max(rows.size for rows in members), conditioning)
         return [Blocks.of(rows[:, :0], rows) for rows in members]
     if conditioning == "pointwise" or np.median(points.counts) < SHORT_PROFILE:
         return [pointwise(points, space_time, neighbours)]

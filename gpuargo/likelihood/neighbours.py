@@ -5,8 +5,9 @@ from scipy.spatial import KDTree
 
 from gpuargo.resources import threads
 
-BRUTE_FORCE = 128
-QUERY_ROWS = 20_000
+BRUTE_FORCE = 128  # rows, below which a tree costs more than all their distances
+QUERY_ROWS = 20_000  # bounds the memory of one query
+THREADED_ROWS = 1000  # Fewer do not pay for starting threads.
 
 
 def earlier_neighbours(coordinates: np.ndarray, count: int) -> np.ndarray:
@@ -18,19 +19,23 @@ def earlier_neighbours(coordinates: np.ndarray, count: int) -> np.ndarray:
     found = np.full((n, count), -1)
     done = min(n, max(BRUTE_FORCE, count + 1))
     distance = sum((axis[:done, None] - axis[:done]) ** 2 for axis in coordinates.T)
-    nearest = np.argsort(np.where(np.tri(done, k=-1, dtype=bool), distance, np.inf), axis=1, kind="stable")[:, :count]
+    to_earlier = np.where(np.tri(done, k=-1, dtype=bool), distance, np.inf)
+    nearest = np.argsort(to_earlier, axis=1, kind="stable")[:, :count]
     found[:done, : nearest.shape[1]] = np.where(nearest < np.arange(done)[:, None], nearest, -1)
     while done < n:
         end = min(n, 2 * done)
         tree = KDTree(coordinates[:end], balanced_tree=False)
         for first in range(done, end, QUERY_ROWS):
-            rows, asked = np.arange(first, min(end, first + QUERY_ROWS)), 2 * count + 2
+            rows = np.arange(first, min(end, first + QUERY_ROWS))
+            asked = 2 * count + 2
             while len(rows):
-                near = tree.query(coordinates[rows], min(asked, end), workers=threads() if len(rows) > 999 else 1)[1]
+                workers = threads() if len(rows) >= THREADED_ROWS else 1
+                near = tree.query(coordinates[rows], min(asked, end), workers=workers)[1]
                 earlier = near < rows[:, None]
                 rank = earlier.cumsum(1)
                 enough = rank[:, -1] >= count
                 found[rows[enough]] = near[earlier & (rank <= count) & enough[:, None]].reshape(-1, count)
-                rows, asked = rows[~enough], 2 * asked
+                rows = rows[~enough]
+                asked *= 2
         done = end
     return found

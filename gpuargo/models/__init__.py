@@ -1,1 +1,1 @@
-"""Covariance models, and their translation into what the kernels evaluate."""
+"""Covariance models: each family whole, and its translation into what the kernels evaluate."""

@@ -15,9 +15,9 @@ Nugget = Annotated[float, Field(ge=0)]
 NUGGET_BOUNDS = (1e-6, 10.0)
 
 
-class Nuggets(Schema):
-    temperature: Nugget
-    salinity: Nugget
+class NuggetPair(Schema):
+    temperature: Nugget | None = None
+    salinity: Nugget | None = None
 
 
 @dataclass(frozen=True)
@@ -83,10 +83,19 @@ def leaves(tree: Any, path: Path = ()) -> Iterator[tuple[Path, Any]]:
         yield path, tree
 
 
-def per_variable(value: Any) -> tuple[Any, Any]:
-    """A value that is either shared or given for each variable, as a pair."""
-    return (value["temperature"], value["salinity"]) if isinstance(value, dict) else (value, value)
+def per_variable(value: Any, variables: tuple[str, ...] = VARIABLES) -> list[Any]:
+    """A value that is either shared or given for each variable, as one for each."""
+    return [value[name] if isinstance(value, dict) else value for name in variables]
 
 
 def paths_of(spec: dict, key: str) -> list[Path]:
-    return [(key, variable) for variable in VARIABLES] if isinstance(spec[key], dict) else [(key,)]
+    """The leaves of a value that is either shared or given for each variable."""
+    return [(key, name) for name in VARIABLES if name in spec[key]] if isinstance(spec[key], dict) else [(key,)]
+
+
+def nugget_parameters(spec: dict) -> list[Parameter]:
+    return [Parameter(path, "log", NUGGET_BOUNDS) for path in paths_of(spec, "nugget")]
+
+
+def is_fixed(spec: dict, name: str) -> bool:
+    return any(covers(prefix, name) for prefix in spec.get("fixed", ["smoothness"]))

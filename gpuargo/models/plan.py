@@ -1,7 +1,7 @@
 """A model as the kernels see it. `kernels/plan.h` reads the same layout.
 
-Every point has a fixed row of basis values. Its features (a scaled position and a weight vector for each variable,
-for each component) are linear in that row, so a new vertical basis or depth warp needs no change to a kernel.
+Every point has a fixed row of basis values. Its features (for each component, a scaled position and a weight vector
+for each variable) are linear in that row, so a new vertical basis or depth warp needs no change to a kernel.
 """
 
 from dataclasses import dataclass
@@ -13,11 +13,16 @@ import numpy as np
 
 from gpuargo.models import radial
 
-POSITION = 4
-SCALARS = 4
+POSITION = 4  # coordinates of a scaled position
+SCALARS = 4  # coefficients of a component that belong to no point
+NUGGETS = 2  # With one variable, the second is unused.
+# A feature is a sum of named basis columns times coefficients. A name of several columns takes a list of them.
+Feature = dict[str, Any]
 
 
 class Kind(IntEnum):
+    """The equations are in `pairs`. The kinds that end in ONE are faster forms for a smoothness fixed at 1."""
+
     MATERN_ONE = 0
     OPERATOR_ONE = 1
     MATERN = 2
@@ -36,70 +41,114 @@ class Kind(IntEnum):
 @dataclass(frozen=True)
 class Component:
     kind: Kind
-    terms: list[tuple[int, int, Any]]  # feature, basis column, coefficient; sorted by feature
-    scalars: tuple  # rho and the smoothness of TT, TS and SS; or the two shapes of SEPARABLE and two zeros
+    position: list[Feature]  # POSITION of them
+    weights: list[list[Feature]]  # for each variable, `kind.weights` of them
+    scalars: tuple  # as `matern` or `separable` orders them
+
+    @classmethod
+    def matern(cls, kind: Kind, position: list[Feature], weights: list, rho: Any, smoothness: list) -> "Component":
+        """`smoothness` has a value for each variable. The pair of them takes the mean."""
+        first = smoothness[0]
+        last = smoothness[-1]
+        return cls(kind, position, weights, (rho, first, (first + last) / 2, last))
+
+    @classmethod
+    def separable(cls, position: list[Feature], weights: list, across: Any, down: Any) -> "Component":
+        """The shapes `across` and `down` move each factor from the exponential (0) to Matérn 3/2 (1)."""
+        return cls(Kind.SEPARABLE, position, weights, (across, down, 0.0, 0.0))
+
+    @property
+    def features(self) -> list[Feature]:
+        return [*self.position, *(feature for own in self.weights for feature in own)]
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
     """What stays the same while the parameters move."""
 
-    terms: np.ndarray  # (terms, 2) int32: feature, column
+    terms: np.ndarray  # (terms, 2) int32: feature, column; sorted by feature
     components: np.ndarray  # (components, 4) int32: kind, first feature, weights, first table entry
     n_features: int
+    n_variables: int
+
+    @classmethod
+    def of(cls, components: list[Component], first_column: dict[str, int]) -> "Layout":
+        shape = []
+        for part in components:
+            terms = []
+            for number, feature in enumerate(part.features):
+                for name, value in feature.items():
+                    width = len(value) if isinstance(value, list) else 1
+                    terms += [(number, first_column[name] + k) for k in range(width)]
+            shape.append((part.kind, tuple(terms)))
+        return _layout(tuple(shape), len(components[0].weights))
 
     @cached_property
     def variable(self) -> np.ndarray:
         """For each feature, the variable that it weighs, or -1 for a position."""
-        return np.concatenate([[-1] * POSITION + [0] * w + [1] * w for w in self.components[:, 2]])
+        each = [[-1] * POSITION + [*np.repeat(range(self.n_variables), kind.weights)] for kind, _ in self.parts]
+        return np.concatenate(each)
 
     @cached_property
     def parts(self) -> list[tuple[Kind, slice]]:
-        return [(Kind(kind), slice(first, first + POSITION + 2 * w)) for kind, first, w, _ in self.components]
+        """Each component's kind and features."""
+        return [
+            (Kind(kind), slice(first, first + POSITION + self.n_variables * weights))
+            for kind, first, weights, _ in self.components
+        ]
 
 
 @lru_cache(maxsize=64)
-def _layout(shape: tuple) -> Layout:
-    terms, components, feature, table = [], [], 0, 0
+def _layout(shape: tuple, n_variables: int) -> Layout:
+    """Equal shapes give one object, on which backends key what they have prepared."""
+    terms = []
+    components = []
+    first_feature = first_table = 0
     for kind, pairs in shape:
-        terms += [(feature + own, column) for own, column in pairs]
-        components.append((kind, feature, kind.weights, table))
-        feature += POSITION + 2 * kind.weights
-        table += 3 * radial.TABLE_SIZE * kind.tabulated
-    return Layout(np.array(terms, np.int32), np.array(components, np.int32), feature)
+        terms += [(first_feature + feature, column) for feature, column in pairs]
+        components.append((kind, first_feature, kind.weights, first_table))
+        first_feature += POSITION + n_variables * kind.weights
+        first_table += 3 * radial.TABLE_SIZE * kind.tabulated
+    return Layout(np.array(terms, np.int32), np.array(components, np.int32), first_feature, n_variables)
 
 
-def coefficients_of(components: list[Component], nugget: tuple) -> list:
-    return [
-        *(term[2] for part in components for term in part.terms),
-        *(scalar for part in components for scalar in part.scalars),
-        *nugget,
-    ]
+def coefficients_of(components: list[Component], nuggets: list) -> list:
+    """In the order of `Plan.coefficients`."""
+    found = []
+    for part in components:
+        for feature in part.features:
+            for value in feature.values():
+                if isinstance(value, list):
+                    found += value
+                else:
+                    found.append(value)
+    for part in components:
+        found += part.scalars
+    return [*found, *nuggets, 0.0][: len(found) + NUGGETS]
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
     layout: Layout
-    coefficients: np.ndarray  # the terms, SCALARS for each component, then the two nuggets
+    coefficients: np.ndarray  # the terms, SCALARS for each component, then NUGGETS
     independent: bool = False  # The family has no rho, so a backend may skip the cross terms and rho's score.
-
-    @classmethod
-    def of(cls, components: list[Component], nugget: tuple, independent: bool = False) -> "Plan":
-        shape = tuple((part.kind, tuple([term[:2] for term in part.terms])) for part in components)
-        return cls(_layout(shape), np.array(coefficients_of(components, nugget), float), independent)
 
     @property
     def scalars(self) -> np.ndarray:
-        return self.coefficients[len(self.layout.terms) : -2].reshape(-1, SCALARS)
+        """(components, SCALARS)."""
+        return self.coefficients[len(self.layout.terms) : -NUGGETS].reshape(-1, SCALARS)
 
     @property
     def nugget(self) -> np.ndarray:
-        return self.coefficients[-2:]
+        """(variables,), as a share of each one's variance."""
+        return self.coefficients[-NUGGETS:][: self.layout.n_variables]
 
     @cached_property
     def tables(self) -> np.ndarray:
-        orders = [nu for (kind, _), s in zip(self.layout.parts, self.scalars) if kind.tabulated for nu in s[1:]]
-        return np.concatenate([radial.table(float(nu)) for nu in orders]) if orders else np.zeros(1)
+        """The Bessel tables of the components that need them, end to end."""
+        tabulated = [scalars for (kind, _), scalars in zip(self.layout.parts, self.scalars) if kind.tabulated]
+        tables = [radial.table(float(nu)) for scalars in tabulated for nu in scalars[1:]]
+        return np.concatenate(tables) if tables else np.zeros(1)
 
     def features(self, basis: np.ndarray) -> np.ndarray:
         """(..., features). Not a matrix product: equal rows must give exactly equal features."""

@@ -1,6 +1,7 @@
-"""One region's figures, from the Datasets of `inference.diagnostics`."""
+"""One region's figures, from the Datasets of `inference.diagnostics`. Each has a panel for each variable."""
 
 from collections.abc import Mapping
+from itertools import product
 
 import numpy as np
 import xarray as xr
@@ -10,173 +11,164 @@ from matplotlib.ticker import NullFormatter
 
 from gpuargo import sphere
 from gpuargo.inference.scores import LAYER_DBAR, Z_90
-from gpuargo.points import VARIABLES, Points
-from gpuargo.report.style import COLOURS, MAPS, chart, depth_axis, legend, panels, with_unit
+from gpuargo.models import registry
+from gpuargo.points import VARIABLES, Points, slots
+from gpuargo.report.style import MAPS, chart, colour_of, depth_axis, legend, panels, with_unit
 
-PROFILES_DRAWN = 150
+PROFILES_DRAWN = 150  # More make a solid band.
+INK = "#245b78"
+
+
+def _variables(data: xr.Dataset) -> list[str]:
+    return data["variable"].values.tolist()
 
 
 def surface(data: xr.Dataset) -> Figure:
-    figure, axes = panels(1, 2, 4.2)
-    latitude, longitude = data.latitude.values, sphere.continuous(data.longitude.values)
-    for ax, name in zip(axes[0], VARIABLES):
+    variables = [name for name in VARIABLES if name in data]
+    figure, axes = panels(1, len(variables), 4.2)
+    latitude = data.latitude.values
+    longitude = sphere.continuous(data.longitude.values)
+    for ax, name in zip(axes[0], variables):
         values = data[name].values
         chart(ax, latitude, longitude, 1.0)
         ax.scatter(longitude, latitude, 8, "#999999", marker="+", linewidths=0.6, zorder=3)
-        if (known := ~np.isnan(values)).any():
-            limit = np.quantile(np.abs(values[known]), 0.98)
-            dots = ax.scatter(
-                longitude,
-                latitude,
-                22,
-                values,
-                cmap=MAPS.balance,
-                vmin=-limit,
-                vmax=limit,
-                edgecolors="#555555",
-                linewidths=0.3,
-                zorder=4,
-            )
+        if not np.isnan(values).all():
+            limit = np.nanquantile(np.abs(values), 0.98)
+            style = {"cmap": MAPS.balance, "vmin": -limit, "vmax": limit, "edgecolors": "#555555", "linewidths": 0.3}
+            dots = ax.scatter(longitude, latitude, 22, values, zorder=4, **style)
             figure.colorbar(dots, label=with_unit(name, "residual"), extend="both")
     return figure
 
 
 def profiles(points: Points, counts: xr.Dataset) -> Figure:
-    figure, axes = panels(1, 3, 4.0, sharey=True)
+    figure, axes = panels(1, len(points.variables) + 1, 4.0, sharey=True)
+    last = axes[0, -1]
     shown = np.unique(np.linspace(0, len(points.starts) - 1, PROFILES_DRAWN).astype(int))
-    for i, name in enumerate(VARIABLES):
-        curves = np.split(np.column_stack([points.values[:, i], points.pressure]), points.starts[1:])
-        axes[0, i].add_collection(
-            LineCollection([curves[k] for k in shown], colors="#245b78", linewidths=0.5, alpha=0.4)
+    edges = np.append(counts.layer, counts.layer[-1] + LAYER_DBAR)
+    for ax, name, dashes in zip(axes[0], points.variables, "-:"):
+        curves = np.split(np.column_stack([points.column(name), points.pressure]), points.starts[1:])
+        ax.add_collection(LineCollection([curves[k] for k in shown], colors=INK, linewidths=0.5, alpha=0.4))
+        ax.autoscale_view()
+        depth_axis(ax, with_unit(name, "residual"))
+        last.stairs(
+            counts["count"].sel(variable=name), edges, orientation="horizontal", label=name, color=INK, ls=dashes
         )
-        axes[0, i].autoscale_view()
-        depth_axis(axes[0, i], with_unit(name, "residual"))
-        edges = np.append(counts.layer, counts.layer[-1] + LAYER_DBAR)
-        axes[0, 2].stairs(
-            counts["count"][i], edges, orientation="horizontal", label=name, color="#245b78", ls=["-", ":"][i]
-        )
-    depth_axis(axes[0, 2], "Observations in each 100 dbar")
-    axes[0, 2].legend(frameon=False, loc="lower right")
+    depth_axis(last, "Observations in each 100 dbar")
+    last.legend(frameon=False, loc="lower right")
     return figure
 
 
 def gaussianity(data: xr.Dataset) -> Figure:
-    figure, axes = panels(2, 2, 6.0)
-    for i, name in enumerate(VARIABLES):
+    figure, axes = panels(2, len(_variables(data)), 6.0)
+    for i, (histogram, quantiles) in enumerate(axes.T):
         for k, layer in enumerate(data.layer.values):
             colour = MAPS.deep(0.2 + 0.19 * k)
-            axes[0, i].step(data.bin, data.density[i, k], where="mid", color=colour, label=f"{layer} dbar")
-            axes[1, i].plot(data.normal, data["quantile"][i, k], ".-", color=colour, markersize=4, linewidth=0.8)
-        axes[0, i].plot(data.bin, np.exp(-(data.bin**2) / 2) / np.sqrt(2 * np.pi), "k--", linewidth=1, label="normal")
-        axes[1, i].plot([-3, 3], [-3, 3], "k--", linewidth=1)
-        axes[0, i].set(xlabel=f"{name.capitalize()} residual (standard deviations)", ylabel="Density")
-        axes[1, i].set(xlabel="Normal quantile", ylabel=f"{name.capitalize()} quantile (sd)")
+            histogram.step(data.bin, data.density[i, k], where="mid", color=colour, label=f"{layer} dbar")
+            quantiles.plot(data.normal, data["quantile"][i, k], ".-", color=colour, markersize=4, linewidth=0.8)
+        histogram.plot(data.bin, np.exp(-(data.bin**2) / 2) / np.sqrt(2 * np.pi), "k--", linewidth=1, label="normal")
+        quantiles.plot([-3, 3], [-3, 3], "k--", linewidth=1)
+        name = _variables(data)[i].capitalize()
+        histogram.set(xlabel=f"{name} residual (standard deviations)", ylabel="Density")
+        quantiles.set(xlabel="Normal quantile", ylabel=f"{name} quantile (sd)")
     legend(figure, axes[0, 0])
     return figure
 
 
 def by_depth(data: xr.Dataset, difference: int) -> Figure:
-    figure, axes = panels(1, 3, 4.2, sharey=True)
-    own = data.sel(difference=difference)
-    for source in own.source.values:
-        style = {"color": COLOURS[source], "label": source} | (
-            {"ls": "", "marker": "."} if source == "empirical" else {}
-        )
-        for i in range(2):
-            axes[0, i].plot(own.sd.sel(source=source)[:, i], own.pressure, **style)
-        axes[0, 2].plot(own.correlation.sel(source=source), own.pressure, **style)
-    for ax, name in zip(axes[0], VARIABLES):
+    variables = _variables(data)
+    both = len(variables) == 2
+    figure, axes = panels(1, len(variables) + both, 4.2, sharey=True)
+    for source in data.source.values:
+        own = data.sel(difference=difference, source=source)
+        style = {"color": colour_of(source), "label": source}
+        if source == "empirical":
+            style |= {"ls": "", "marker": "."}
+        for ax, curve in zip(axes[0], [*own.sd.T, own.correlation]):
+            ax.plot(curve, own.pressure, **style)
+    for ax, name in zip(axes[0], variables):
         ax.set_xscale("log")
         ax.xaxis.set_minor_formatter(NullFormatter())
         low, high = ax.get_xlim()
         ax.set_xlim(10 ** np.floor(np.log10(low)), 10 ** np.ceil(np.log10(high)))
         depth_axis(ax, with_unit(name, "sd"))
-    axes[0, 2].set_xlim(-1.05, 1.05)
-    depth_axis(axes[0, 2], "Temperature–salinity correlation")
+    if both:
+        axes[0, 2].set_xlim(-1.05, 1.05)
+        depth_axis(axes[0, 2], "Temperature–salinity correlation")
     legend(figure, axes[0, 0])
     return figure
 
 
 def vertical_curves(data: Mapping[str, xr.Dataset]) -> Figure:
-    figure, axes = panels(1, 3, 4.2, sharey=True)
-    for i, name in enumerate(VARIABLES):
-        axes[0, i].axvline(0, color="#cccccc", linewidth=0.8)
+    best = registry.preferred(data).name
+    variables = _variables(data[best])
+    both = len(variables) == 2
+    figure, axes = panels(1, len(variables) + both, 4.2, sharey=True)
+    for ax, name in zip(axes[0], variables):
+        ax.axvline(0, color="#cccccc", linewidth=0.8)
         for model, own in data.items():
-            axes[0, i].plot(own.curve[i], own.pressure, color=COLOURS[model], label=model)
-        depth_axis(axes[0, i], with_unit(name, "curve c(p)"))
-    last = data[model := max(data)]
-    for rho in last.rho.values:
-        colour = MAPS.curl(0.5 + rho / 2) if rho else "#999999"
-        axes[0, 2].plot(last.correlation.sel(rho=rho), last.pressure, color=colour, label=f"ρ = {rho + 0:g}")
-    axes[0, 2].set_xlim(-1.05, 1.05)
-    depth_axis(axes[0, 2], f"Colocated correlation of {model}")
+            ax.plot(own.curve.sel(variable=name), own.pressure, color=colour_of(model), label=model)
+        depth_axis(ax, with_unit(name, "curve c(p)"))
     axes[0, 0].legend(frameon=False, loc="lower right")
-    legend(figure, axes[0, 2])
+    if both:
+        for rho in data[best].rho.values:
+            colour = MAPS.curl(0.5 + rho / 2) if rho else "#999999"
+            axes[0, 2].plot(
+                data[best].correlation.sel(rho=rho), data[best].pressure, color=colour, label=f"ρ = {rho + 0:g}"
+            )
+        axes[0, 2].set_xlim(-1.05, 1.05)
+        depth_axis(axes[0, 2], f"Colocated correlation of {best}")
+        legend(figure, axes[0, 2])
     return figure
 
 
 def sections(data: xr.Dataset) -> Figure:
-    figure, axes = panels(2, 4, 5.6, sharey=True)
-    for i, name in enumerate(VARIABLES):
+    variables = _variables(data)
+    figure, axes = panels(len(variables), 4, 2.8 * len(variables), sharey=True)
+    for row, name in zip(axes, variables):
+        own = data.sel(variable=name)
         kinds = (
-            ("sd", MAPS.amp, 0, float(data.sd[..., i].max()), with_unit(name, "sd")),
-            ("correlation", MAPS.balance, -1, 1, f"{name.capitalize()} correlation"),
+            (own.sd, {"cmap": MAPS.amp, "vmin": 0, "vmax": float(own.sd.max())}, with_unit(name, "sd")),
+            (own.correlation, {"cmap": MAPS.balance, "vmin": -1, "vmax": 1}, f"{name.capitalize()} correlation"),
         )
-        for k, (field, colours, low, high, label) in enumerate(kinds):
-            for j, xlabel in enumerate(("Latitude (°N)", "Longitude (°E)")):
-                ax = axes[i, 2 * k + j]
+        for pair, (field, style, label) in zip(row.reshape(2, 2), kinds):
+            for j, (ax, xlabel) in enumerate(zip(pair, ("Latitude (°N)", "Longitude (°E)"))):
                 mesh = ax.pcolormesh(
-                    data.degrees[j],
-                    data.pressure,
-                    data[field][j, :, :, i],
-                    cmap=colours,
-                    vmin=low,
-                    vmax=high,
-                    shading="gouraud",
-                    rasterized=True,
+                    data.degrees[j], data.pressure, field[j], shading="gouraud", rasterized=True, **style
                 )
                 ax.ticklabel_format(useOffset=False)
                 depth_axis(ax, xlabel)
                 ax.locator_params("x", nbins=3)
-            figure.colorbar(mesh, ax=axes[i, 2 * k : 2 * k + 2], label=label)
+            figure.colorbar(mesh, ax=pair, label=label)
     return figure
 
 
 def errors(results: xr.Dataset) -> Figure:
     """`results` is one region of `results.zarr`."""
-    figure, axes = panels(1, 4, 4.2, sharey=True)
-    for k, (metric, i) in enumerate((metric, i) for metric in ("mae", "crps") for i in range(2)):
+    shown = list(product(("mae", "crps"), _variables(results)))
+    figure, axes = panels(1, len(shown), 4.2, sharey=True)
+    for ax, (metric, variable) in zip(axes[0], shown):
         for name in results.predictor.values:
-            values = results[f"{metric}_by_layer"].sel(predictor=name)[i]
-            axes[0, k].plot(
-                values, results.layer + LAYER_DBAR / 2, ".-", color=COLOURS[name], label=name, linewidth=1.2
-            )
-        axes[0, k].set_xlim(left=0)
-        depth_axis(axes[0, k], with_unit(VARIABLES[i], "@").replace("@", metric.upper()))
+            values = results[f"{metric}_by_layer"].sel(predictor=name, variable=variable)
+            ax.plot(values, results.layer + LAYER_DBAR / 2, ".-", color=colour_of(name), label=name, linewidth=1.2)
+        ax.set_xlim(left=0)
+        depth_axis(ax, with_unit(variable, metric.upper()))
     legend(figure, axes[0, 0])
     return figure
 
 
 def withheld_profile(profile: Points, neighbours: Points, model: str, mean: np.ndarray, sd: np.ndarray) -> Figure:
-    figure, axes = panels(1, 2, 4.6, sharey=True)
-    for i, (ax, name) in enumerate(zip(axes[0], VARIABLES)):
+    figure, axes = panels(1, len(profile.variables), 4.6, sharey=True)
+    for ax, i, name in zip(axes[0], slots(profile.variables), profile.variables):
         band = mean[:, i] - Z_90 * sd[:, i], mean[:, i] + Z_90 * sd[:, i]
-        ax.fill_betweenx(profile.pressure, *band, color=COLOURS[model], alpha=0.2, linewidth=0, label="90% interval")
+        ax.fill_betweenx(profile.pressure, *band, color=colour_of(model), alpha=0.2, linewidth=0, label="90% interval")
         for k in range(len(neighbours.starts)):
             near = neighbours.profiles(np.array([k]))
             ax.plot(
-                near.values[:, i], near.pressure, color="#999999", linewidth=0.7, label="nearest profiles" * (k == 0)
+                near.column(name), near.pressure, color="#999999", linewidth=0.7, label="nearest profiles" * (k == 0)
             )
-        ax.plot(mean[:, i], profile.pressure, color=COLOURS[model], label=f"{model} prediction")
-        ax.plot(
-            profile.values[:, i],
-            profile.pressure,
-            ".-",
-            color=COLOURS["empirical"],
-            markersize=3,
-            linewidth=1,
-            label="withheld profile",
-        )
+        ax.plot(mean[:, i], profile.pressure, color=colour_of(model), label=f"{model} prediction")
+        style = {"color": colour_of("empirical"), "markersize": 3, "linewidth": 1}
+        ax.plot(profile.column(name), profile.pressure, ".-", label="withheld profile", **style)
         depth_axis(ax, with_unit(name, "residual"))
     legend(figure, axes[0, 0])
     return figure

@@ -1,74 +1,96 @@
 """Maps of the estimates over regions."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
 
 from gpuargo import sphere
-from gpuargo.report.style import COLOURS, MAPS, chart, panels
-from gpuargo.report.tables import best_models
+from gpuargo.models import registry
+from gpuargo.models.family import Family, Headline
+from gpuargo.report.style import MAPS, chart, colour_of, panels
+from gpuargo.sweep.ranking import Ranking
 
 
-def _fields(results: xr.Dataset) -> list[tuple[str, np.ndarray, Any, Any]]:
-    models = [str(name) for name in results.model.values if np.isfinite(results.aic.sel(model=name)).any()]
-    order = {name: k for k, name in enumerate(models)}
-    winners = np.array([order.get(name, np.nan) for name in best_models(results)])
-    fields: list = [("Lowest AIC", winners, ListedColormap([COLOURS[m] for m in models]), models)]
-    if paper := max((name for name in models if name != "m4"), default=None):
-        own = results.sel(model=paper)
-        fields.append((f"{paper} horizontal range (km)", own.range_km.values, MAPS.deep, LogNorm()))
-        fields.append((f"{paper} vertical range (dbar)", own.range_dbar.values, MAPS.dense, Normalize()))
-        if paper != "m2":
-            fields.append((f"{paper} ρ", own.rho.values, MAPS.balance, Normalize(-1, 1)))
-        nugget = own["nugget" if "nugget" in own else "nugget_temperature"]
-        fields.append((f"{paper} nugget (relative)", nugget.values, MAPS.amp, LogNorm()))
-    if "m4" in models:
-        own = results.sel(model="m4")
-        fields.append(("m4 eddy range, east (km)", own.ocean_0_range_east_km.values, MAPS.deep, LogNorm()))
-        if np.isfinite(own.ocean_0_drift_east_se).any():
-            fields.append(
-                ("m4 eddy drift, east (km/day)", own.ocean_0_drift_east.values, MAPS.delta, Normalize(-10, 10))
-            )
+@dataclass(frozen=True)
+class _Field:
+    title: str
+    values: np.ndarray  # (regions,)
+    colours: Any
+    norm: Normalize
+    names: list[str] | None = None  # of the values 0, 1, ...
+
+
+def _headline(family: Family, headline: Headline, values: np.ndarray) -> _Field:
+    title = f"{family.name} {headline.label}"
+    if headline.scale == "signed":
+        limit = headline.limit or np.nanmax(np.abs(values))
+        return _Field(title, values, MAPS.balance, Normalize(-limit, limit))
+    low, high = np.nanquantile(values, [0.01, 0.99])  # A few wild regions must not take the whole scale.
+    if headline.scale == "log" and high > 10 * low > 0:
+        return _Field(title, values, MAPS.deep, LogNorm(low, high))
+    return _Field(title, values, MAPS.deep, Normalize(low, high))
+
+
+def _fields(results: xr.Dataset) -> list[_Field]:
+    fitted = [name for name in results.model.values if np.isfinite(results.loglik.sel(model=name)).any()]
+    ranking = Ranking.of(results)
+    fields = []
+    if len(set(ranking.best) - {""}) > 1:
+        winners = np.array([ranking.models.index(name) if name else np.nan for name in ranking.best])
+        colours = ListedColormap([colour_of(name) for name in ranking.models])
+        fields.append(
+            _Field("Lowest AIC", winners, colours, Normalize(-0.5, len(ranking.models) - 0.5), ranking.models)
+        )
+    # Of families that have the same headlines, the preferred one speaks for all.
+    by_preference = sorted(registry.among(fitted), key=lambda family: family.preference)
+    for family in {family.headlines: family for family in by_preference}.values():
+        own = results.sel(model=family.name)
+        for headline in family.headlines:
+            if headline.parameter in own and np.ptp(np.nan_to_num(own[headline.parameter].values)) > 0:
+                fields.append(_headline(family, headline, own[headline.parameter].values))
     if "predictor" in results.dims:
-        rmse = results.rmse.sel(variable="temperature")
-        ratio = (rmse.sel(predictor=max(models)) / rmse.sel(predictor="zero")).values
-        fields.append((f"{max(models)} RMSE / zero's, temperature", ratio, MAPS.curl, Normalize(0.5, 1.5)))
-    if len(fields) % 2:
-        fields.append(("Profiles", results.n_profiles.values, MAPS.tempo, Normalize()))
+        name = by_preference[-1].name
+        rmse = results.rmse.isel(variable=0)
+        ratio = (rmse.sel(predictor=name) / rmse.sel(predictor="zero")).values
+        fields.append(_Field(f"{name} RMSE / zero's, {rmse['variable'].item()}", ratio, MAPS.curl, Normalize(0.5, 1.5)))
+    if len(fields) % 2 or not fields:
+        fields.append(_Field("Profiles", results.n_profiles.values, MAPS.tempo, Normalize()))
     return fields
+
+
+def _cells(axes: Axes, latitude: np.ndarray, longitude: np.ndarray, step: float, field: _Field) -> Any:
+    row, column = (np.round((degrees - degrees.min()) / step).astype(int) for degrees in (latitude, longitude))
+    grid = np.full((row.max() + 1, column.max() + 1), np.nan)
+    grid[row, column] = field.values
+    east = longitude.min() + step * (np.arange(grid.shape[1] + 1) - 0.5)
+    north = latitude.min() + step * (np.arange(grid.shape[0] + 1) - 0.5)
+    return axes.pcolormesh(east, north, grid, rasterized=True, cmap=field.colours, norm=field.norm)
 
 
 def estimates(results: xr.Dataset, grid_degrees: float | None) -> Figure:
     """`results` holds the fitted regions alone."""
-    latitude, longitude, fields = results.latitude.values, sphere.continuous(results.longitude.values), _fields(results)
+    latitude = results.latitude.values
+    longitude = sphere.continuous(results.longitude.values)
+    fields = _fields(results)
     margin = max(12.0, grid_degrees or 0) if len(latitude) < 20 else 2 * (grid_degrees or 3)
     shape = (np.ptp(latitude) + 2 * margin) / (np.ptp(longitude) + 2 * margin)
-    figure, axes = panels(len(fields) // 2, 2, len(fields) // 2 * float(np.clip(4.0 * shape + 0.7, 2.4, 4)))
-    for ax, (label, values, colours, scale) in zip(axes.flat, fields):
-        names = scale if isinstance(scale, list) else None
-        if isinstance(scale, LogNorm) and not np.nanmax(values) > 10 * np.nanmin(values) > 0:
-            scale = Normalize()
-        style = {"cmap": colours, "norm": Normalize(-0.5, len(names) - 0.5) if names else scale}
+    rows = -(-len(fields) // 2)
+    figure, axes = panels(rows, min(len(fields), 2), rows * float(np.clip(4.0 * shape + 0.7, 2.4, 4)))
+    for ax, field in zip(axes.flat, fields):
         chart(ax, latitude, longitude, margin)
         if grid_degrees:
-            row, column = (np.round((x - x.min()) / grid_degrees).astype(int) for x in (latitude, longitude))
-            grid = np.full((row.max() + 1, column.max() + 1), np.nan)
-            grid[row, column] = values
-            edges = (
-                x.min() + grid_degrees * (np.arange(n + 1) - 0.5)
-                for x, n in zip((longitude, latitude), grid.shape[::-1])
-            )
-            drawn = ax.pcolormesh(*edges, grid, rasterized=True, **style)
+            drawn = _cells(ax, latitude, longitude, grid_degrees, field)
         else:
-            size = float(np.clip(6000 / len(values), 4, 160))
-            drawn = ax.scatter(
-                longitude, latitude, size, values, edgecolors="#444444", linewidths=0.4, zorder=3, **style
-            )
+            size = float(np.clip(6000 / len(latitude), 4, 160))
+            style = {"cmap": field.colours, "norm": field.norm, "edgecolors": "#444444", "linewidths": 0.4}
+            drawn = ax.scatter(longitude, latitude, size, field.values, zorder=3, **style)
         bar = figure.colorbar(drawn, ax=ax, shrink=0.85)
-        ax.set_title(label, fontsize=11)
-        if names:
-            bar.set_ticks(range(len(names)), labels=names)
+        ax.set_title(field.title, fontsize=11)
+        if field.names:
+            bar.set_ticks(range(len(field.names)), labels=field.names)
     return figure

@@ -20,12 +20,13 @@ from gpuargo.data.export import csv_text
 from gpuargo.errors import InputError, require_choice
 from gpuargo.inference import diagnostics
 from gpuargo.inference.predict import Kriger, krige, paired
-from gpuargo.models.model import Model
+from gpuargo.maps.cf import ARGO_CREDIT
+from gpuargo.models import registry
+from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.progress import track
 from gpuargo.report import figures, overview, tables
 from gpuargo.report.style import render
 from gpuargo.resources import serial_blas
-from gpuargo.sweep.cf import ARGO_CREDIT
 from gpuargo.sweep.region import Region, load_region
 from gpuargo.sweep.results import load_results
 from gpuargo.sweep.run import Run, describe_status
@@ -52,14 +53,16 @@ def _table(frame: pd.DataFrame) -> dict[str, Any]:
     }
 
 
-def _withheld_example(region: Region, name: str, model: Model) -> Figure:
+def _withheld_example(region: Region, name: str, model: CovarianceModel) -> Figure:
     profile = region.test.profiles(np.argsort(region.test.counts, kind="stable")[[len(region.test.counts) * 3 // 4]])
     kriger = Kriger(model, next(paired(model, region.train, profile))[0], "cpu")
     neighbours = kriger.data.profiles(kriger.nearest(profile.heads, 5)[0])
     return figures.withheld_profile(profile, neighbours, name, *krige(model, region.train, profile, backend="cpu"))
 
 
-def _region_figures(region: Region, models: dict[str, Model], own: xr.Dataset) -> Iterator[tuple[str, str, Figure]]:
+def _region_figures(
+    region: Region, models: dict[str, CovarianceModel], own: xr.Dataset
+) -> Iterator[tuple[str, str, Figure]]:
     """Each figure's file name, caption and drawing."""
     found = diagnostics.everything(region.train, models, (own.latitude.item(), own.longitude.item()))
     yield "surface", "Profile positions, and residuals above 30 dbar.", figures.surface(found["surface"])
@@ -80,7 +83,7 @@ def _region_figures(region: Region, models: dict[str, Model], own: xr.Dataset) -
             figures.vertical_curves(curves),
         )
     if models:
-        best = min(models, key=lambda name: own.aic.sel(model=name).item())
+        best = registry.preferred(models).name
         caption = f"Sections of {best}: standard deviation, and correlation with the centre at 300 dbar."
         yield "sections", caption, figures.sections(found[f"sections/{best}"])
     if len(region.test):
@@ -107,13 +110,12 @@ class _Builder:
         job, folder, store = open_context(context_of(self.run))
         own, stored = self.results.sel(region=index), self.run.fits(index)
         entries = {name: stored[name] for name in self.run.models if "model" in stored.get(name, ())}
-        models = {name: Model.from_dict(entry["model"]) for name, entry in entries.items()}
+        models = {name: CovarianceModel.validated(entry["model"]) for name, entry in entries.items()}
         shown = [tables.fits(entries)] * bool(entries)
         shown += [tables.scores(self.results.sel(region=[index]))] if job.evaluate else []
-        groups = {
-            "Estimates (standard errors)": [name for name in entries if name != "m4"],
-            "Estimates of m4": {"m4"} & {*entries},
-        }
+        ranked = registry.comparable(entries)
+        groups = {"Estimates (standard errors)": ranked}
+        groups |= {f"Estimates of {name}": [name] for name in entries if name not in ranked}
         drawn = _region_figures(load_region(store, job, self.run.centres[index], folder), models, own)
         return {
             "index": index,

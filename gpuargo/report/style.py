@@ -10,14 +10,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from gpuargo.data.land import is_land
+from gpuargo.models.registry import family_named
 from gpuargo.points import MAX_PRESSURE, UNITS
 
 COLOURS = {
     "empirical": "#222222",
-    "m1": "#e69f00",
-    "m2": "#56b4e9",
-    "m3": "#0060a0",
-    "m4": "#d5451b",
     "kuusela-stein": "#009e73",
     "roemmich-gilson": "#cc79a7",
     "kleiber-nychka": "#7a5c00",
@@ -28,6 +25,11 @@ MAPS: Any = cmocean.cm
 WIDTH = 11.0  # inches
 
 
+def colour_of(name: str) -> str:
+    """Of a model, a baseline or the data."""
+    return COLOURS.get(name) or family_named(name).colour
+
+
 def panels(rows: int, columns: int, height: float, **options: Any) -> tuple[Figure, Any]:
     figure = Figure(figsize=(WIDTH, height), layout="constrained")
     figure.get_layout_engine().set(w_pad=0.1, h_pad=0.08)  # type: ignore[union-attr, call-arg]
@@ -35,7 +37,7 @@ def panels(rows: int, columns: int, height: float, **options: Any) -> tuple[Figu
 
 
 def with_unit(variable: str, what: str = "") -> str:
-    return f"{variable} {what}".strip().capitalize() + f" ({UNITS[variable]})"
+    return f"{variable.capitalize()} {what}".strip() + f" ({UNITS[variable]})"
 
 
 def depth_axis(axes: Axes, xlabel: str) -> None:

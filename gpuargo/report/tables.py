@@ -7,28 +7,13 @@ import pandas as pd
 import xarray as xr
 
 from gpuargo.inference.scores import METRICS
-from gpuargo.models.model import Model
+from gpuargo.models import registry
+from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.parameters import get, leaves
-from gpuargo.points import VARIABLES
+from gpuargo.sweep.ranking import Ranking
 
 SHORT = {"temperature": "T", "salinity": "S"}
 METRIC_NAMES = {"mae": "MAE", "rmse": "RMSE", "crps": "CRPS", "coverage": "90% cover"}
-
-
-def _ranked(results: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
-    aic = np.nan_to_num(results.aic.values, nan=np.inf)
-    return np.argsort(aic, 1), np.sort(aic, 1)
-
-
-def best_models(results: xr.Dataset) -> np.ndarray:
-    order, aic = _ranked(results)
-    return np.where(np.isfinite(aic[:, 0]), np.array(results.model.values.tolist())[order[:, 0]], "")
-
-
-def margins(results: xr.Dataset) -> np.ndarray:
-    """How far each region's best AIC is below its second best."""
-    aic = np.column_stack([_ranked(results)[1], np.full(results.sizes["region"], np.inf)])
-    return np.where(np.isfinite(aic[:, 1]), aic[:, 1] - np.nan_to_num(aic[:, 0]), np.nan)
 
 
 def doubts(results: xr.Dataset) -> dict[str, np.ndarray]:
@@ -49,13 +34,22 @@ def _count(n: int) -> str:
 
 
 def verdict(results: xr.Dataset) -> list[str]:
-    best, margin, lines = best_models(results), margins(results), []
-    for name, wins in pd.Series(best[best != ""]).value_counts().items():
-        own = margin[(best == name) & np.isfinite(margin)]
-        by = f", by a median of {np.median(own):,.0f}" if len(own) else ""
-        where = f": {'; '.join(results['name'].values[best == name])}" if wins <= 4 else ""
-        lines.append(f"{name} has the lowest AIC in {wins:,} of {_count(len(best))}{by}{where}.")
-    for name in VARIABLES if "predictor" in results.dims else ():
+    ranking = Ranking.of(results)
+    lines = []
+    ranked = ranking.best[ranking.best != ""]
+    for name, wins in pd.Series(ranked).value_counts().items():
+        won = ranking.best == name
+        where = f": {'; '.join(results['name'].values[won])}" if wins <= 4 else ""
+        lines.append(
+            f"Of {', '.join(ranking.models)}, {name} has the lowest AIC in {wins:,} of {_count(len(ranked))}, "
+            f"by a median of {np.median(ranking.lead[won]):,.0f}{where}."
+        )
+    for family in registry.among(results.model.values):
+        fitted = np.isfinite(results.loglik.sel(model=family.name).values).sum()
+        if fitted and not (family.name in ranking.models and len(ranked)):
+            apart = " Its likelihood cannot be compared with the others'." if results.sizes["model"] > 1 else ""
+            lines.append(f"{family.name}, {family.label}, is fitted in {_count(fitted)}.{apart}")
+    for name in results["variable"].values if "predictor" in results.dims else ():
         own = results.sel(variable=name)
         crps, rmse = ((own[metric] / own[metric].sel(predictor="zero")).mean("region") for metric in ("crps", "rmse"))
         if np.isfinite(crps).any():
@@ -93,7 +87,9 @@ def regions(results: xr.Dataset) -> pd.DataFrame:
         "profiles": results.n_profiles.values,
         "points": results.n_points.values,
     }
-    columns |= {"best": best_models(results), "AIC lead": margins(results)}
+    ranking = Ranking.of(results)
+    if ranking.models:
+        columns |= {"best": ranking.best, "AIC lead": ranking.lead}
     columns["distrust"] = ["; ".join(filter(None, pair)) for pair in zip(results.reason.values, distrust)]
     return pd.DataFrame(_place(results) | columns)
 
@@ -117,19 +113,24 @@ def scores(results: xr.Dataset) -> pd.DataFrame:
     means = results[[name for name in results if "predictor" in results[name].dims]].mean("region")
     columns: dict[str, np.ndarray] = {}
     for metric in METRICS:
-        columns |= {f"{METRIC_NAMES[metric]} {SHORT[v]}": means[metric].sel(variable=v).values for v in VARIABLES}
-    columns["RMSE S given T"] = means.rmse_salinity_given_temperature.values
+        columns |= {
+            f"{METRIC_NAMES[metric]} {SHORT[v]}": means[metric].sel(variable=v).values
+            for v in results["variable"].values
+        }
+    if "rmse_salinity_given_temperature" in means:
+        columns["RMSE S given T"] = means.rmse_salinity_given_temperature.values
     columns["90% cover heat"] = means.coverage_heat_content.mean("heat_layer").values
     return pd.DataFrame({"predictor": results.predictor.values} | columns)
 
 
 def fits(entries: dict[str, dict[str, Any]]) -> pd.DataFrame:
-    rows = [
-        {"model": name, "log-likelihood": e["loglik"], "AIC": e["aic"], "converged": "yes" if e["converged"] else "no"}
-        | {"seconds": e["seconds"], "notes": "; ".join(e["notes"])}
-        for name, e in entries.items()
-    ]
-    return pd.DataFrame(rows)
+    ranked = registry.comparable(entries)
+    rows = []
+    for name, entry in entries.items():
+        row = {"model": name, "log-likelihood": entry["loglik"], "AIC": entry["aic"] if name in ranked else np.nan}
+        row |= {"converged": "yes" if entry["converged"] else "no", "seconds": entry["seconds"]}
+        rows.append(row | {"notes": "; ".join(entry["notes"])})
+    return pd.DataFrame(rows).dropna(axis=1, how="all")
 
 
 def estimates(entries: dict[str, dict[str, Any]]) -> pd.DataFrame:
@@ -139,6 +140,6 @@ def estimates(entries: dict[str, dict[str, Any]]) -> pd.DataFrame:
         errors = dict(leaves(entry["standard_errors"]))
         columns[name] = {
             p.name: f"{get(entry['model'], p.path):.4g} ({errors[p.path] or np.nan:.2g})".replace("nan", "–")
-            for p in Model(entry["model"])._free
+            for p in CovarianceModel.of(entry["model"]).free
         }
     return pd.DataFrame(columns).fillna("").rename_axis("parameter").reset_index()

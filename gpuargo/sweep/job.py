@@ -4,6 +4,7 @@ import io
 import os
 import re
 import tomllib
+from collections.abc import Iterable
 from datetime import date, datetime
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -13,7 +14,9 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 from gpuargo.data.folder import is_url
 from gpuargo.data.text import decoded
 from gpuargo.errors import InputError
+from gpuargo.inference import levelwise
 from gpuargo.inference.settings import FitSettings
+from gpuargo.models import registry
 from gpuargo.schema import Schema, validate
 
 MAX_REGIONS = 1_000_000
@@ -43,13 +46,24 @@ def _one_word(value: str) -> str:
     return value
 
 
+def _among(name: str, known: Iterable[str]) -> str:
+    if name not in known:
+        raise ValueError(f"use one of {', '.join(known)}")
+    return name
+
+
+def _distinct(names: list[str]) -> list[str]:
+    return list(dict.fromkeys(names))
+
+
 Latitude = Annotated[float, Field(ge=-90, le=90)]
 Longitude = Annotated[float, Field(ge=-360, le=360)]
 Pressure = Annotated[float, Field(ge=0, le=2000)]
 PressureRange = Annotated[tuple[Pressure, Pressure], AfterValidator(_rising)]
 Day = Annotated[date, BeforeValidator(_iso_only)]
 Word = Annotated[str, AfterValidator(_one_word)]
-ModelName = Literal["m1", "m2", "m3", "m4", "kuusela-stein", "roemmich-gilson", "kleiber-nychka"]
+FamilyName = Annotated[str, AfterValidator(lambda name: _among(name, registry.families()))]
+PredictorName = Annotated[str, AfterValidator(lambda name: _among(name, [*registry.families(), *levelwise.METHODS]))]
 
 
 class Data(Schema):
@@ -102,8 +116,8 @@ class Mean(Schema):
 
 
 class Fitting(FitSettings):
-    models: Annotated[list[ModelName], BeforeValidator(_listed), AfterValidator(lambda m: [*dict.fromkeys(m)])] = Field(
-        default=["m1", "m2", "m3"], min_length=1
+    models: Annotated[list[PredictorName], BeforeValidator(_listed), AfterValidator(_distinct)] = Field(
+        default_factory=registry.default_names, min_length=1
     )
 
 
@@ -136,7 +150,7 @@ class Report(Schema):
 
 
 class Map(Schema):
-    model: Literal["m1", "m2", "m3", "m4"] | None = None
+    model: FamilyName | None = None
     grid_degrees: float = Field(default=1.0, gt=0, le=90)
     pressures: Annotated[list[Pressure], AfterValidator(_rising)] = Field(
         default=[10, 50, 100, 200, 300, 500, 1000, 1500], min_length=1

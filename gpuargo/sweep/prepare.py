@@ -12,11 +12,12 @@ from gpuargo.data.ingest import ingest
 from gpuargo.data.sources import expand_paths
 from gpuargo.data.store import Store
 from gpuargo.errors import InputError, log
-from gpuargo.inference.fit import check_fixed, check_residuals
-from gpuargo.models.model import FAMILIES
+from gpuargo.inference.checks import check_residuals, require_variables
+from gpuargo.inference.settings import check_settings
+from gpuargo.models import registry
 from gpuargo.models.parameters import leaves, name_of
+from gpuargo.sweep.centres import centres_of, plan_regions
 from gpuargo.sweep.job import Job
-from gpuargo.sweep.regions import centres_of, plan_regions
 from gpuargo.sweep.run import FORMAT_VERSION, Run, read_manifest
 
 
@@ -27,9 +28,9 @@ def input_paths(job: Job, out: str) -> list[str]:
 
 def check_job(job: Job) -> None:
     """Everything that can be refused without reading the data."""
-    check_fixed(job.fit, job.fit.models)
+    check_settings(job.fit, job.fit.models)
     centres_of(job.regions)
-    if not job.evaluate and (named := set(job.fit.models) - set(FAMILIES)):
+    if not job.evaluate and (named := set(job.fit.models) - set(registry.families())):
         raise InputError(f"{min(named)} is a baseline that is only scored; add an [evaluate] table to the job")
     if job.map and job.map.model and job.map.model not in job.fit.models:
         raise InputError(f"map.model is {job.map.model}, which fit.models does not name; add it there")
@@ -78,6 +79,8 @@ def open_data(job: Job, paths: list[str], location: str) -> Store:
     else:
         log.info("%s", ingest(paths, location, job.data.qc, job.data.strict, overwrite=True))
         store = Store(location)
+    for family in registry.among(job.fit.models):
+        require_variables(family, store.variables)
     if job.mean is None:
         check_residuals(store.chunk(0))
     if job.evaluate and job.evaluate.withhold == "floats" and "float_id" not in store.attributes["columns"]:
@@ -102,6 +105,7 @@ def _start(folder: Folder, job: Job, paths: list[str], manifest: dict[str, Any])
     try:
         store = open_data(job, paths, folder.path("store.zarr"))
         manifest["regions"] = plan_regions(job, store)
+        manifest["variables"] = list(store.variables)
     except InputError:
         folder.remove("store.zarr")
         folder.remove("run.json")
@@ -128,6 +132,7 @@ def prepare(job: Job, paths: list[str], out: str) -> Run:
             listed = "; ".join(changes[:6]) + (f"; and {len(changes) - 6} more" if len(changes) > 6 else "")
             raise InputError(f"{out} was started differently: {listed}. Undo that, or give --out a new folder")
         manifest |= {"fingerprint": before["fingerprint"], "regions": before["regions"]}
+        manifest |= {key: before[key] for key in {"variables"} & set(before)}
         if manifest["job"]["regions"] != before["job"]["regions"]:
             manifest["regions"] = plan_regions(job, Store(Run(out, manifest).store_location))
     if manifest != before:

@@ -11,8 +11,8 @@ from gpuargo.data.mean.field import WIDEST, MeanField, window_km
 from gpuargo.data.store import Store
 from gpuargo.inference.evaluate import withheld
 from gpuargo.points import VARIABLES, Points, expand
+from gpuargo.sweep.centres import in_period
 from gpuargo.sweep.job import Job
-from gpuargo.sweep.regions import in_period
 from gpuargo.sweep.run import region_key
 
 

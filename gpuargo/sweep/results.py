@@ -14,8 +14,9 @@ from gpuargo import __version__, sphere
 from gpuargo.data.folder import Folder, replacing
 from gpuargo.inference import layers, scores
 from gpuargo.inference.evaluate import BASELINES
-from gpuargo.inference.fit import template
-from gpuargo.models.model import FAMILIES, Model
+from gpuargo.inference.settings import template
+from gpuargo.models import registry
+from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.parameters import get, leaves
 from gpuargo.points import VARIABLES
 from gpuargo.sweep.job import Job
@@ -49,9 +50,9 @@ class Results:
     def __init__(self, run: Run) -> None:
         self.run, job = run, Job.model_validate(run.manifest["job"])
         self.predictors = [*run.models, *BASELINES] if job.evaluate else []
-        templates = [template(name, job.fit) for name in run.models if name in FAMILIES]
+        templates = [template(family, job.fit, run.variables) for family in registry.among(run.models)]
         longest = max(
-            (p.path[-1] + 1 for m in templates for p in m._parameters if isinstance(p.path[-1], int)), default=1
+            (p.path[-1] + 1 for m in templates for p in m.parameters if isinstance(p.path[-1], int)), default=1
         )
         self.coordinates: dict[str, Any] = {"model": run.models, "coefficient": np.arange(longest)}
         if job.evaluate:
@@ -66,7 +67,7 @@ class Results:
         ).items():
             self._array(name, (), fill)
         self.arrays["n_points"][1][:], self.arrays["n_profiles"][1][:] = run.regions["points"], run.regions["profiles"]
-        for path in [p.path for model in templates for p in model._parameters]:
+        for path in [p.path for model in templates for p in model.parameters]:
             self._estimate(path)
         for suffix, dimensions in SCORE_GROUPS.values() if job.evaluate else ():
             for metric in scores.METRICS:
@@ -100,7 +101,7 @@ class Results:
                 self.arrays[field][1][at] = "; ".join(value) if isinstance(value, list) else value
         if "model" in entry:
             errors = dict(leaves(entry["standard_errors"]))
-            for p in Model(entry["model"])._parameters:
+            for p in CovarianceModel.of(entry["model"]).parameters:
                 values, standard_errors = self._estimate(p.path)
                 values[at], standard_errors[at] = get(entry["model"], p.path), errors.get(p.path) or np.nan
 
@@ -124,7 +125,11 @@ class Results:
         coordinates["longitude"] = "region", run.regions["longitude"], {"units": "degrees_east"}
         attributes = {"gpuargo_run": FORMAT_VERSION, "gpuargo_version": __version__, "records": digest(run)}
         attributes |= {"job": json.dumps(run.manifest["job"]), "input_fingerprint": run.manifest["fingerprint"]}
-        return xr.Dataset(self.arrays, coordinates, attributes)
+        dataset = xr.Dataset(self.arrays, coordinates, attributes)
+        if self.predictors and run.variables != VARIABLES:
+            unscored = [name for name in self.arrays if name.endswith("_salinity_given_temperature")]
+            return dataset.sel(variable=list(run.variables)).drop_vars(unscored)
+        return dataset
 
 
 def publish(dataset: xr.Dataset, folder: Folder) -> None:

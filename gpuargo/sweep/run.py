@@ -69,6 +69,10 @@ class Run:
         self.keys = [region_key(*centre) for centre in self.centres]
 
     @property
+    def variables(self) -> tuple[str, ...]:
+        return tuple(self.manifest.get("variables", ("temperature", "salinity")))
+
+    @property
     def store_location(self) -> str:
         return self.manifest["store"] or self.folder.path("store.zarr")
 
@@ -107,6 +111,10 @@ class Run:
         for _, state, models in map(parse_name, self.names.get(self.keys[index], ())):
             found |= {model: state for model in models if found.get(model, "done") != "done"}
         return found
+
+    def fitted(self, model: str) -> list[int]:
+        """The regions in which a model is done. A repeated centre appears once."""
+        return list({key: k for k, key in enumerate(self.keys) if self.outcomes(k)[model] == "done"}.values())
 
     def state(self, index: int) -> str:
         states = self.outcomes(index).values()

@@ -5,21 +5,18 @@ import time
 from contextlib import suppress
 from datetime import timedelta
 
-import numpy as np
-import xarray as xr
-
 from gpuargo.data.folder import Folder
 from gpuargo.data.store import Store
-from gpuargo.display import text_table
 from gpuargo.errors import InputError
-from gpuargo.inference.fit import template
+from gpuargo.inference.settings import template
 from gpuargo.likelihood.vecchia import vecchia
+from gpuargo.models import registry
 from gpuargo.resources import limits, threads
+from gpuargo.sweep.centres import plan_regions
 from gpuargo.sweep.driver import remaining
 from gpuargo.sweep.job import Job
 from gpuargo.sweep.prepare import check_job, input_paths, open_data
 from gpuargo.sweep.region import TooFewProfiles, load_region
-from gpuargo.sweep.regions import plan_regions
 from gpuargo.sweep.run import Run
 
 # Passes over a region's blocks that a fit typically takes, in units of one m3 gradient. m3's are on top of m2's.
@@ -27,35 +24,12 @@ PASSES = {"m1": 40, "m2": 200, "m3": 140, "m4": 300}
 BASELINE_PASSES = 1400
 
 
-def model_table(results: xr.Dataset) -> str:
-    """A line for each model, over the regions where it was fitted."""
-    aic, converged, seconds, device = (results[name].values for name in ("aic", "converged", "seconds", "device"))
-    fitted = ~np.isnan(aic)
-    best, rows = np.where(fitted, aic, np.inf).argmin(1), []
-    for k, model in enumerate(results.model.values):
-        if (own := fitted[:, k]).any():
-            counts = own.sum(), converged[:, k].sum(), (own & (best == k)).sum()
-            rows.append(
-                [
-                    model,
-                    *(f"{n:,}" for n in counts),
-                    f"{np.median(seconds[own, k]):.1f}",
-                    ", ".join(sorted(set(device[own, k]))),
-                ]
-            )
-    tables = (
-        [text_table(["model", "fitted", "converged", "lowest AIC", "median s", "on"], rows, (0, 5))] if rows else []
-    )
-    if "predictor" in results.dims and np.isfinite(results.rmse).any():
-        means = [results[metric].mean("region").values for metric in ("rmse", "crps", "coverage")]
-        rows = [[name, *(f"{x:.4f}" for m in means for x in m[k])] for k, name in enumerate(results.predictor.values)]
-        tables.append(text_table(["withheld", "RMSE T", "RMSE S", "CRPS T", "CRPS S", "90% T", "90% S"], rows))
-    return "\n\n".join(tables)
-
-
 def _seconds_per_point(job: Job, store: Store, centre: tuple[float, float]) -> float:
     """One gradient on one thread of this machine, on a real region."""
-    points, model = store.near(centre, job.regions.radius_km)[:50_000], template("m3", job.fit)
+    points, model = (
+        store.near(centre, job.regions.radius_km)[:50_000],
+        template(registry.preferred(job.fit.models), job.fit, store.variables),
+    )
     likelihood = vecchia(points, backend="cpu")
     with limits(1):
         likelihood.scores(model, job.fit.gradient)

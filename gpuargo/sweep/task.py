@@ -16,7 +16,7 @@ from gpuargo.errors import InputError, RunError
 from gpuargo.inference.evaluate import BASELINES, evaluate
 from gpuargo.inference.fit import Fitter
 from gpuargo.likelihood import backends
-from gpuargo.models.model import FAMILIES
+from gpuargo.models import registry
 from gpuargo.resources import OutOfTime, limits, serial_blas, threads
 from gpuargo.sweep.job import Job
 from gpuargo.sweep.region import Region, TooFewProfiles, load_region
@@ -66,7 +66,8 @@ def _fit_models(region: Region, job: Job, models: list[str], backend: str, recor
     fitter, failures = Fitter(region.train, job.fit), {}
     for name in [*models, *(BASELINES if job.evaluate else ())]:
         try:
-            began, fit = time.perf_counter(), fitter.fit(name) if name in FAMILIES else None
+            began = time.perf_counter()
+            fit = fitter.fit(registry.family_named(name)) if name in registry.families() else None
             entry = fit.to_dict() if fit else {}
             if job.evaluate:
                 entry["scores"] = evaluate(

@@ -4,6 +4,6 @@
 #include "../coefficients.h"
 #include "../bessel.h"
 #include "../covariance.h"
-#include "block.h"
+#include "steps.h"
 #include "batched.h"
 #include "fused.h"

@@ -2,13 +2,13 @@ import gsw
 import numpy as np
 import pandas as pd
 import pytest
+from gpuargo.inference.kinship import Kinship
 from support.cases import SPECS, dense, dense_kriging, model, places, sample
 
 import gpuargo
-from gpuargo.columns import targets_from
+from gpuargo.data.columns import targets_from
 from gpuargo.data.sources import read_points
 from gpuargo.inference import layers, simulate
-from gpuargo.inference.kinship import Kinship
 from gpuargo.points import VARIABLES
 
 FIELDS = ("temperature", "salinity", "temperature_sd", "salinity_sd")

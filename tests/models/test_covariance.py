@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 from support.cases import FULL, M1, M2, M3, SCALE, SPECS, model, places
 
 import gpuargo
-from gpuargo.columns import targets_from
+from gpuargo.data.columns import targets_from
 from gpuargo.likelihood import backends
 from gpuargo.likelihood.blocks import Blocks
-from gpuargo.models.paper import paper_symbols
+from gpuargo.models.families.paper import paper_symbols
 from gpuargo.models.parameters import get
 from gpuargo.points import Points
 

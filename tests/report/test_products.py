@@ -11,8 +11,8 @@ from support.cases import cli, sample
 from support.runs import results
 
 from gpuargo.data.land import is_land
+from gpuargo.maps import blend
 from gpuargo.points import Points
-from gpuargo.sweep import blend
 from gpuargo.sweep.run import Run
 
 SCRIPT = "<script>alert(1)</script>"

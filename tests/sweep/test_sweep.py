@@ -13,10 +13,10 @@ from gpuargo import sphere
 from gpuargo.data.folder import Folder
 from gpuargo.data.ingest import ingest
 from gpuargo.data.store import Store
+from gpuargo.sweep.centres import centres_of
 from gpuargo.sweep.driver import sweep
 from gpuargo.sweep.job import Regions, read_job
 from gpuargo.sweep.region import load_region
-from gpuargo.sweep.regions import centres_of
 
 WITH_EMPTY = [*CENTRES, [40, 40]]
 

@@ -14,7 +14,10 @@ BACKENDS = ("auto", "cuda", "cpu", "numpy")
 
 
 class Backend(Protocol):
-    """One set of blocks, ready to evaluate. A block that is not positive definite gives a value that is not finite."""
+    """One set of blocks, ready to evaluate. A block that is not positive definite gives a value that is not finite.
+
+    A block has n rows, each point's variables in turn, of which the last t belong to its targets.
+    """
 
     def densities(self, plans: Sequence[Plan], per_block: bool) -> np.ndarray:
         """Log-densities, (plans, blocks). Unless `per_block`, blocks may come already summed."""
@@ -24,11 +27,14 @@ class Backend(Protocol):
     ) -> tuple[np.ndarray, np.ndarray]:
         """Log-densities (blocks,) and their derivatives (blocks, coefficients), perhaps summed likewise.
 
-        With `innovations`, (blocks, 2t), the derivatives are for targets that whiten to those in place of the data's.
+        With `innovations`, (blocks, t), the derivatives are for targets that whiten to those in place of the data's.
         """
 
     def condition(self, plan: Plan) -> tuple[np.ndarray, np.ndarray]:
-        """The mean (blocks, 2t) and covariance (blocks, 2t, 2t) of t targets, given the rest of their block."""
+        """The mean (blocks, t) and covariance (blocks, t, t) of the targets, given the rest of their block."""
+
+    def whitening(self, plan: Plan) -> np.ndarray:
+        """V, (blocks, n, t): the targets' columns of L⁻ᵀ, so that Vᵀz is white noise."""
 
 
 @cache
@@ -59,7 +65,7 @@ def resolve(name: str) -> str:
 
 
 def constructor(name: str) -> Callable[[np.ndarray, np.ndarray, Blocks], Backend]:
-    """What builds a resolved backend from the basis (points, columns), the values (points, 2) and the blocks."""
+    """What builds a resolved backend from a basis (points, columns), values (points, variables) and blocks."""
     if name == "cuda":
         from gpuargo.likelihood.backends.cuda.checked import checked_backend
 

@@ -3,19 +3,19 @@
 import os
 from collections.abc import Sequence
 from functools import cached_property, lru_cache
-from importlib import import_module
 from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from gpuargo.errors import require_choice
+from gpuargo.likelihood.backends.compiled import compiled_kernels
 from gpuargo.likelihood.backends.reference import NumpyBackend
 from gpuargo.likelihood.blocks import Blocks
 from gpuargo.models.plan import Layout, Plan
 from gpuargo.resources import threads
 
-kernels = import_module("gpuargo._cpu")
+kernels = compiled_kernels()
 INSTRUCTION_SETS: tuple[str, ...] = tuple(kernels.instruction_sets())  # fastest first
 LARGEST_LANE_BLOCK = 128  # points; eight such matrices fill 2 MB
 MOST_SHARED_PAIRS = 2**29  # Tiles take a little over 2 bytes for each pair of each block.

@@ -1,17 +1,18 @@
-"""The `numpy` backend: short and slow. A block's rows are temperature and salinity of each point in turn."""
+"""The `numpy` backend: short and slow. A block's rows are the variables of each point in turn."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
 from scipy.linalg import lapack
 
 from gpuargo.likelihood.blocks import Blocks
-from gpuargo.models import covariance
-from gpuargo.models.plan import Plan
+from gpuargo.models import pairs
+from gpuargo.models.plan import NUGGETS, Plan
 from gpuargo.resources import parallel_map
 
-BATCH_ELEMENTS = 1_000_000
+BATCH_ELEMENTS = 1_000_000  # of the matrices in one batch: 8 MB, and some ten times that in temporaries
 T = TypeVar("T")
 
 
@@ -29,97 +30,121 @@ def solve_lower(factors: np.ndarray, right: np.ndarray, transposed: bool = False
     """L⁻¹ right, or L⁻ᵀ right, for a stack of (n, n) and (n, k)."""
     if factors.shape[1] == 0:
         return right
-    return np.stack([lapack.dtrtrs(f.T, r, lower=0, trans=int(not transposed))[0] for f, r in zip(factors, right)])
+    trans = int(not transposed)  # LAPACK reads by columns, so it is given Lᵀ.
+    return np.stack([lapack.dtrtrs(factor.T, own, lower=0, trans=trans)[0] for factor, own in zip(factors, right)])
+
+
+def diagonals(matrices: np.ndarray) -> np.ndarray:
+    """A view that can be written to."""
+    return np.einsum("bii->bi", matrices)
+
+
+@dataclass(frozen=True)
+class _Batch:
+    """Some blocks, assembled. A missing or padded value has zero weights and a 1 on the diagonal."""
+
+    features: np.ndarray  # (blocks, points, features)
+    matrices: np.ndarray  # (blocks, n, n), with the nugget. Only the lower triangle is used.
+    variance: np.ndarray  # (blocks, n), without it
+    z: np.ndarray  # (blocks, n): the data, zero where missing
+    present: np.ndarray  # (blocks, n)
 
 
 class NumpyBackend:
     def __init__(self, basis: np.ndarray, values: np.ndarray, blocks: Blocks) -> None:
-        self.basis, self.values, self.blocks = basis, np.ascontiguousarray(values), blocks
+        self.basis = basis
+        self.values = np.ascontiguousarray(values)
+        self.blocks = blocks
+        self.n_variables = values.shape[1]
+        self.rows = self.n_variables * blocks.size
+        self.given_rows = self.n_variables * blocks.given
 
     def _covariance(self, plan: Plan, features: np.ndarray) -> np.ndarray:
-        """(blocks, n, n). Only the lower triangle is used."""
         count, size, _ = features.shape
         step = max(1, BATCH_ELEMENTS // (4 * count * size))
-        rows = [covariance.covariance(plan, features[:, i : i + step], features) for i in range(0, size, step)]
-        return np.concatenate(rows, 1).reshape(count, 2 * size, 2 * size)
+        rows = [pairs.covariance(plan, features[:, i : i + step], features) for i in range(0, size, step)]
+        return np.concatenate(rows, 1).reshape(count, self.rows, self.rows)
 
     def _adjoint(self, plan: Plan, features: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         count, size, _ = features.shape
-        return covariance.adjoint(plan, features, g.reshape(count, size, 2, size, 2))
+        return pairs.adjoint(plan, features, g.reshape(count, size, self.n_variables, size, self.n_variables))
 
-    def _batches(self, work: Callable[..., T], *others: np.ndarray) -> list[T]:
-        """`work` on each run of rows of the index, and the same rows of `others`."""
-        step, arrays = max(1, BATCH_ELEMENTS // (2 * self.blocks.size) ** 2), (self.blocks.index, *others)
-        return parallel_map(lambda i: work(*(a[i : i + step] for a in arrays)), range(0, len(self.blocks), step))
+    def _in_batches(self, work: Callable[[slice], T]) -> list[T]:
+        """`work` on each run of the blocks."""
+        step = max(1, BATCH_ELEMENTS // self.rows**2)
+        return parallel_map(work, [slice(first, first + step) for first in range(0, len(self.blocks), step)])
 
-    def _assemble(self, plan: Plan, index: np.ndarray) -> tuple[np.ndarray, ...]:
-        """A missing or padded value has zero weights and a 1 on the diagonal."""
+    def _assemble(self, plan: Plan, run: slice) -> _Batch:
+        index = self.blocks.index[run]
         values = self.values[index]
         present = ~np.isnan(values) & (index >= 0)[..., None]
         features = plan.features(self.basis[index])
         features *= np.where(plan.layout.variable >= 0, present[..., plan.layout.variable], True)
-        matrices, present = self._covariance(plan, features), present.reshape(len(index), -1)
-        diagonal = np.einsum("bii->bi", matrices)
-        variance = diagonal.copy()
-        diagonal[...] = variance * (1 + np.tile(plan.nugget, index.shape[1])) + ~present
-        return features, matrices, variance, np.where(present, values.reshape(present.shape), 0), present
+        matrices = self._covariance(plan, features)
+        present = present.reshape(len(index), -1)
+        variance = diagonals(matrices).copy()
+        diagonals(matrices)[...] = variance * (1 + np.tile(plan.nugget, self.blocks.size)) + ~present
+        return _Batch(features, matrices, variance, np.where(present, values.reshape(present.shape), 0), present)
 
-    def _whiten(self, matrices: np.ndarray, z: np.ndarray, present: np.ndarray) -> tuple[np.ndarray, ...]:
-        factors = cholesky(matrices)
-        e = solve_lower(factors, z[..., None])[..., 0]
-        terms = -np.log(np.einsum("bii->bi", factors)) - e**2 / 2 - present * np.log(2 * np.pi) / 2
-        return factors, e, terms[:, 2 * self.blocks.given :].sum(1)
+    def _whiten(self, batch: _Batch) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The factors L, e = L⁻¹z, and the log-density of each block's targets."""
+        factors = cholesky(batch.matrices)
+        e = solve_lower(factors, batch.z[..., None])[..., 0]
+        terms = -np.log(diagonals(factors)) - e**2 / 2 - batch.present * np.log(2 * np.pi) / 2
+        return factors, e, terms[:, self.given_rows :].sum(1)
 
     def _target_columns(self, factors: np.ndarray) -> np.ndarray:
-        """V: the target columns of L⁻ᵀ."""
-        n, given = factors.shape[1], 2 * self.blocks.given
-        unit = np.broadcast_to(np.eye(n, n - given, -given), (len(factors), n, n - given))
-        return solve_lower(factors, unit, transposed=True)
+        unit = np.eye(self.rows, self.rows - self.given_rows, -self.given_rows)
+        return solve_lower(factors, np.broadcast_to(unit, (len(factors), *unit.shape)), transposed=True)
 
     def densities(self, plans: Sequence[Plan], per_block: bool) -> np.ndarray:
-        def batch(index: np.ndarray) -> np.ndarray:
-            assembled = (self._assemble(plan, index) for plan in plans)
-            return np.array([self._whiten(matrices, z, present)[2] for _, matrices, _, z, present in assembled])
+        def work(run: slice) -> np.ndarray:
+            return np.array([self._whiten(self._assemble(plan, run))[2] for plan in plans])
 
-        return np.hstack(self._batches(batch))
+        return np.hstack(self._in_batches(work))
 
     def scores(
         self, plan: Plan, per_block: bool, innovations: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """dℓ = <G, dΣ> with G = (ααᵀ - α_c α_cᵀ - VVᵀ) / 2, where α = Σ⁻¹z and α_c uses the conditioning part alone."""
+        conditioning = np.arange(self.rows) < self.given_rows
 
-        def batch(index: np.ndarray, drawn: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
-            features, matrices, variance, z, present = self._assemble(plan, index)
-            factors, e, density = self._whiten(matrices, z, present)
-            conditioning = np.arange(e.shape[1]) < 2 * self.blocks.given
-            if drawn is not None:
-                e[:, ~conditioning] = drawn * present[:, ~conditioning]
+        def work(run: slice) -> tuple[np.ndarray, np.ndarray]:
+            batch = self._assemble(plan, run)
+            factors, e, density = self._whiten(batch)
+            if innovations is not None:
+                e[:, ~conditioning] = innovations[run] * batch.present[:, ~conditioning]
             alphas = solve_lower(factors, np.stack([e, e * conditioning], -1), transposed=True)
             v = self._target_columns(factors)
             g = ((alphas * [1, -1]) @ alphas.mT - v @ v.mT) / 2
-            diagonal = np.einsum("bii->bi", g)
-            d_nugget = (diagonal * variance).reshape(len(index), -1, 2).sum(1)
-            diagonal *= 1 + np.tile(plan.nugget, index.shape[1])
-            d_features, d_scalars = self._adjoint(plan, features, g)
+            d_nugget = np.zeros((len(g), NUGGETS))
+            by_row = diagonals(g) * batch.variance
+            d_nugget[:, : self.n_variables] = by_row.reshape(len(g), -1, self.n_variables).sum(1)
+            diagonals(g)[...] *= 1 + np.tile(plan.nugget, self.blocks.size)
+            d_features, d_scalars = self._adjoint(plan, batch.features, g)
             feature, column = plan.layout.terms.T
-            d_terms = (d_features.mT @ self.basis[index])[:, feature, column]
+            d_terms = (d_features.mT @ self.basis[self.blocks.index[run]])[:, feature, column]
             return density, np.hstack([d_terms, d_scalars, d_nugget])
 
-        densities, scores = zip(*(self._batches(batch) if innovations is None else self._batches(batch, innovations)))
+        densities, scores = zip(*self._in_batches(work))
         return np.concatenate(densities), np.concatenate(scores)
 
     def condition(self, plan: Plan) -> tuple[np.ndarray, np.ndarray]:
-        def batch(index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            _, matrices, _, z, _ = self._assemble(plan, index)
-            c = 2 * self.blocks.given
-            right = np.concatenate([z[:, :c, None], matrices[:, c:, :c].mT], -1)
-            solved = solve_lower(cholesky(matrices[:, :c, :c]), right)
-            products, prior = solved.mT @ solved, np.tril(matrices[:, c:, c:])
+        given = self.given_rows
+
+        def work(run: slice) -> tuple[np.ndarray, np.ndarray]:
+            batch = self._assemble(plan, run)
+            right = np.concatenate([batch.z[:, :given, None], batch.matrices[:, given:, :given].mT], -1)
+            solved = solve_lower(cholesky(batch.matrices[:, :given, :given]), right)
+            products = solved.mT @ solved
+            prior = np.tril(batch.matrices[:, given:, given:])
             return products[:, 0, 1:], prior + np.tril(prior, -1).mT - products[:, 1:, 1:]
 
-        means, covariances = zip(*self._batches(batch))
+        means, covariances = zip(*self._in_batches(work))
         return np.concatenate(means), np.concatenate(covariances)
 
     def whitening(self, plan: Plan) -> np.ndarray:
-        """V for every block, (blocks, n, 2t): Vᵀz is white noise."""
-        return np.concatenate(self._batches(lambda i: self._target_columns(cholesky(self._assemble(plan, i)[1]))))
+        def work(run: slice) -> np.ndarray:
+            return self._target_columns(cholesky(self._assemble(plan, run).matrices))
+
+        return np.concatenate(self._in_batches(work))

@@ -8,7 +8,7 @@ from gpuargo.errors import RunError
 from gpuargo.likelihood.backends import Backend
 from gpuargo.likelihood.backends.cpu import CpuBackend
 from gpuargo.likelihood.backends.cuda import device
-from gpuargo.likelihood.backends.cuda.backend import PATHS, CudaBackend
+from gpuargo.likelihood.backends.cuda.paths import PATHS, CudaBackend
 from gpuargo.likelihood.blocks import Blocks
 from gpuargo.models.plan import POSITION, Component, Kind, Plan
 

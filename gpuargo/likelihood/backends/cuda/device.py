@@ -11,7 +11,7 @@ from typing import Any
 
 INSTALL = "With an NVIDIA driver in place, run `pip install '.[cuda13]'` in gpuargo's folder ('.[cuda12]' for CUDA 12)"
 OPTIONS = ("--std=c++17",)
-THREADS = 128  # as in kernels/cuda/block.h
+THREADS = 128  # as in kernels/cuda/steps.h
 SHARED_BYTES = 48 * 1024  # what every device gives a thread block without being asked
 
 

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from gpuargo import sphere
-from gpuargo.cells import Cells
+from gpuargo.data.cells import Cells
 from gpuargo.errors import InputError
-from gpuargo.points import MAX_PRESSURE, VARIABLES, Points, scramble
+from gpuargo.points import MAX_PRESSURE, VARIABLES, Points, as_pairs, scramble
 
 COORDINATES = ("latitude", "longitude", "pressure")
 SPELLINGS = {
@@ -105,8 +105,12 @@ def as_columns(table: Any, source: str) -> Mapping[Any, np.ndarray]:
         raise InputError(f"{source}: the columns differ in length") from None
 
 
-def _parse(columns: Mapping[Any, np.ndarray], cells: Cells, required: tuple[str, ...]) -> Points:
+def _parse(columns: Mapping[Any, np.ndarray], cells: Cells, required: tuple[str, ...], measured: bool) -> Points:
     names = match_columns(columns, required, cells.source)
+    variables = tuple(name for name in VARIABLES if name in names and measured)
+    if measured and not variables:
+        match_columns(columns, VARIABLES, cells.source)
+    required += variables
     numbers = {}
     for name in sorted(required, key="pressure".__eq__):  # The others show what a comma in a pressure means.
         numbers[name] = cells.numbers(name, columns[names[name]])
@@ -120,9 +124,10 @@ def _parse(columns: Mapping[Any, np.ndarray], cells: Cells, required: tuple[str,
             column = np.array([f"{str(d).split('T')[0]} {t}" for d, t in zip(columns[names["date"]], column)], object)
         time = cells.times(column, julian=_letters(str(header)).startswith("juld"))
     points = Points.at(numbers["latitude"] + 0.0, numbers["longitude"] + 0.0, numbers.get("pressure", 0.0))
+    if variables:
+        points = points.with_values(as_pairs(np.column_stack([numbers[v] for v in variables]), variables), variables)
     return replace(
         points,
-        values=np.column_stack([numbers[v] for v in VARIABLES]) if "salinity" in numbers else points.values,
         time=None if time is None or np.isnat(time).all() else time,
         profile=cells.labels(columns[names["profile"]]) if "profile" in names else None,  # type: ignore[arg-type]
         float_id=cells.labels(columns[names["float_id"]]) if "float_id" in names else None,
@@ -158,7 +163,7 @@ def usable_rows(points: Points, tally: Tally) -> np.ndarray:
 
 
 def observations_from(columns: Mapping[Any, np.ndarray], cells: Cells, tally: Tally) -> Points:
-    points = _labelled(_parse(columns, cells, (*COORDINATES, *VARIABLES)))
+    points = _labelled(_parse(columns, cells, COORDINATES, measured=True))
     keep = usable_rows(points, tally)
     points = replace(points, longitude=sphere.wrap_longitude(points.longitude))
     return points if keep.all() else points[keep]
@@ -169,7 +174,9 @@ def targets_from(table: Any, source: str | Cells = "targets", columns: bool = Fa
     if isinstance(table, Points):
         return table
     cells = Cells(source) if isinstance(source, str) else source
-    points = _labelled(_parse(as_columns(table, cells.source), cells, COORDINATES[: 2 if columns else 3]))
+    points = _labelled(
+        _parse(as_columns(table, cells.source), cells, COORDINATES[: 2 if columns else 3], measured=False)
+    )
     if not len(points):
         raise InputError(f"{cells.source}: there are no rows; give at least one point")
     if len(wrong := np.flatnonzero(_unplaced(points))):

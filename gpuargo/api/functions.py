@@ -1,31 +1,28 @@
-"""The public functions: they read whatever the user gives, and hand it to the layers below."""
+"""The public functions on data in memory."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from gpuargo.api.objects import Fit, Model, inner_model, public_fit
 from gpuargo.data.export import layers_dataset, to_dataset
 from gpuargo.data.mean.field import METHODS, MeanField
 from gpuargo.data.sources import read_points, read_targets
 from gpuargo.errors import InputError, log, require_choice
 from gpuargo.inference import diagnostics, layers
 from gpuargo.inference import simulate as simulation
-from gpuargo.inference.fit import Fit, Fitter, check_fixed, check_residuals
-from gpuargo.inference.predict import krige
-from gpuargo.inference.settings import FitSettings
+from gpuargo.inference.checks import check_residuals
+from gpuargo.inference.fit import Fitter
+from gpuargo.inference.predict import krige, warn_of_years, years_without_data
+from gpuargo.inference.settings import FitSettings, check_settings
 from gpuargo.likelihood.blocks import CONDITIONINGS
-from gpuargo.likelihood.vecchia import vecchia
-from gpuargo.models.model import FAMILIES, Model
-from gpuargo.models.parameters import nested
+from gpuargo.models.covariance_model import CovarianceModel
+from gpuargo.models.registry import family_named
 from gpuargo.points import VARIABLES, Points
 from gpuargo.schema import validate
-
-
-def _model(model: Model | Fit | Mapping) -> Model:
-    return model.model if isinstance(model, Fit) else model if isinstance(model, Model) else Model.from_dict(model)
 
 
 def read(source: Any, qc: str = "standard") -> xr.Dataset:
@@ -35,28 +32,6 @@ def read(source: Any, qc: str = "standard") -> xr.Dataset:
     Longitudes come back in [-180, 180). Repeated rows, and rows outside 0 to 2000 dbar, are left out with a count.
     """
     return to_dataset(read_points(source, qc))
-
-
-class Likelihood:
-    """The Vecchia log-likelihood of `data`, with its blocks fixed once. Calendar years are independent replicates.
-
-    `conditioning` is "segments", "pointwise" (which uses `neighbours`) or "exact". `backend` is "auto", "cuda",
-    "cpu" or "numpy".
-    """
-
-    def __init__(self, data: Any, conditioning: str = "segments", neighbours: int = 30, backend: str = "auto") -> None:
-        self._sum = vecchia(read_points(data), conditioning, neighbours, backend)
-        self._sum.blocks(False)
-
-    def value(self, model: Model) -> float:
-        """Includes the 2π constant. A covariance that is not positive definite gives -inf."""
-        return self._sum.value(_model(model))
-
-    def value_and_gradient(self, model: Model, gradient: str = "analytic") -> tuple[float, dict[str, Any]]:
-        """The value, and a dict shaped like the free parameters. `gradient` may also be "finite-difference"."""
-        model = _model(model)
-        value, vector = self._sum.scores(model, gradient)
-        return value, nested([p.path for p in model._free], vector.tolist())
 
 
 def fit(
@@ -76,16 +51,21 @@ def fit(
     given = {"conditioning": conditioning, "neighbours": neighbours, "backend": backend, "gradient": gradient}
     settings = validate(FitSettings, given | form, "fit")
     if isinstance(model, str):
-        require_choice("the model", model, tuple(FAMILIES))
-        check_fixed(settings, [model])
-    elif form:
+        family = family_named(model)
+        check_settings(settings, [model])
+        return public_fit(Fitter(read_points(data), settings).fit(family))
+    if form:
         raise InputError(f"{', '.join(form)} cannot go with a Model, which has its own form; set that in the Model")
-    return Fitter(read_points(data), settings).fit(model if isinstance(model, str) else _model(model))
+    return public_fit(Fitter(read_points(data), settings).fit(inner_model(model)))
 
 
-def _residual_points(data: Any) -> Points:
-    check_residuals(points := read_points(data))
-    return points
+def conditioned(model: Any, data: Any, targets: Points) -> tuple[CovarianceModel, Points]:
+    """The model of the variables that the data have, and those data, checked for predicting at `targets`."""
+    points = read_points(data)
+    marginal = inner_model(model).restricted(points.variables)
+    check_residuals(points)
+    warn_of_years(marginal.family.name, years_without_data(marginal, points, targets))
+    return marginal, points
 
 
 def predict(
@@ -102,8 +82,9 @@ def predict(
     "profiles" uses the whole of each, as the paper does. "exact" uses all of `data`.
     """
     wanted = read_targets(targets)
-    mean, sd = krige(_model(model), _residual_points(data), wanted, conditioning, profiles, backend)
-    return to_dataset(wanted.with_values(mean), sd=sd)
+    marginal, points = conditioned(model, data, wanted)
+    mean, sd = krige(marginal, points, wanted, conditioning, profiles, backend)
+    return to_dataset(wanted.with_values(mean, marginal.variables), sd=sd)
 
 
 def predict_layers(
@@ -118,9 +99,10 @@ def predict_layers(
     `places` need latitude and longitude, and for m4 a time. `pressures` are each layer's top and bottom in dbar.
     """
     layers.check_layers(pressures)
-    heads, points = read_targets(places, columns=True), _residual_points(data)
-    found = [layers.predict_layer(_model(model), points, heads, layer, None, backend) for layer in pressures]
-    return layers_dataset(heads, pressures, layers.QUANTITIES, **dict(zip(("", "_sd"), np.stack(found, 2))))
+    heads = read_targets(places, columns=True)
+    marginal, points = conditioned(model, data, heads)
+    found = [layers.predict_layer(marginal, points, heads, layer, None, backend) for layer in pressures]
+    return layers_dataset(heads, pressures, marginal.variables, **dict(zip(("", "_sd"), np.stack(found, 2))))
 
 
 def remove_mean(points: Points, mean: str, screen: bool) -> tuple[xr.Dataset, MeanField]:
@@ -133,7 +115,7 @@ def remove_mean(points: Points, mean: str, screen: bool) -> tuple[xr.Dataset, Me
         log.warning("screened %d temperature and %d salinity outliers, which are now missing values", *outliers)
     dataset = to_dataset(left, mean=background)
     dataset.attrs |= {"mean": mean, "notes": "; ".join(field.notes)}
-    dataset.attrs |= {f"{name}_outliers": int(count) for name, count in zip(VARIABLES, outliers)}
+    dataset.attrs |= {f"{name}_outliers": int(count) for name, count in zip(VARIABLES, outliers) if name in dataset}
     return dataset, field
 
 
@@ -152,15 +134,18 @@ def simulate(model: Model, targets: Any, seed: int = 0, data: Any = None, condit
         raise InputError(f"seed is {seed!r}; use a whole number of 0 or more")
     wanted = read_targets(targets)
     if data is None:
-        values = simulation.unconditional(_model(model), wanted, seed, conditioning)
+        marginal = inner_model(model)
+        values = simulation.unconditional(marginal, wanted, seed, conditioning)
     else:
-        values = simulation.conditional(_model(model), wanted, _residual_points(data), seed, conditioning)
-    return to_dataset(wanted.with_values(values))
+        marginal, points = conditioned(model, data, wanted)
+        values = simulation.conditional(marginal, wanted, points, seed, conditioning)
+    return to_dataset(wanted.with_values(values, marginal.variables))
 
 
 def diagnose(data: Any, models: Sequence[Model] = ()) -> xr.DataTree:
     """The paper's diagnostics of one region's residuals and of models for it, as a tree of Datasets."""
-    named: dict[str, Model] = {}
-    for model in map(_model, models):
-        named[model.family if model.family not in named else f"{model.family}_{len(named)}"] = model
+    named: dict[str, CovarianceModel] = {}
+    for model in map(inner_model, models):
+        name = model.family.name
+        named[f"{name}_{len(named)}" if name in named else name] = model
     return xr.DataTree.from_dict(diagnostics.everything(read_points(data).sorted(), named))

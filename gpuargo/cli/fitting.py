@@ -8,7 +8,7 @@ from typing import Annotated, Any
 from typer import Argument, Exit, Option
 
 from gpuargo.cli.options import Backend, Inputs, Json, Layers, Qc, Time, numbers, parse_layers
-from gpuargo.errors import InputError, RunError, log
+from gpuargo.errors import InputError, RunError
 
 Table = Annotated[Path | None, Option(help="A .csv, .parquet or .nc file. Default: CSV on standard output.")]
 Data = Annotated[list[str] | None, Option(help="Residuals to condition on; repeatable.")]
@@ -16,13 +16,13 @@ Data = Annotated[list[str] | None, Option(help="Residuals to condition on; repea
 
 def _load_model(path: str) -> Any:
     """A model file holds a model's plain form, or the JSON of `gpuargo fit`."""
-    from gpuargo.models.model import Model
+    from gpuargo.models.covariance_model import CovarianceModel
 
     try:
         plain = json.loads(Path(path).read_bytes())
     except (OSError, ValueError, RecursionError) as error:
         raise InputError(f"{path} is not a model file ({error}); make one with `gpuargo fit --json`") from None
-    return Model.from_dict(plain.get("model", plain) if isinstance(plain, dict) else plain, path)
+    return CovarianceModel.validated(plain.get("model", plain) if isinstance(plain, dict) else plain, path)
 
 
 def _emit(dataset: Any, out: Path | None) -> None:
@@ -64,15 +64,18 @@ def _region(inputs: list[str], qc: str, lat: float | None, lon: float | None, ra
 
 def _in_paper_symbols(result: Any) -> str:
     from gpuargo.display import text_table
-    from gpuargo.models.paper import paper_symbols
     from gpuargo.models.parameters import get, leaves
+    from gpuargo.models.registry import family_named
 
-    spec, errors, rows = result.model.to_dict(), dict(leaves(result.standard_errors)), []
-    for symbol, path, factor, power in paper_symbols(spec):
-        value, error = get(spec, path), errors.get(path, float("nan"))
-        rows.append(
-            [symbol, f"{factor * value**power:.5g}", f"{factor * value ** (power - 1) * error:.2g}".replace("nan", "-")]
-        )
+    spec = result.model.to_dict()
+    errors = dict(leaves(result.standard_errors))
+    rows = []
+    for symbol in family_named(result.model.family).symbols(spec):
+        value = get(spec, symbol.path)
+        error = symbol.factor * value ** (symbol.power - 1) * errors.get(symbol.path, float("nan"))
+        rows.append([symbol.name, f"{symbol.factor * value**symbol.power:.5g}", f"{error:.2g}".replace("nan", "-")])
+    if not rows:
+        return ""
     note = "In the paper's symbols: per Earth radius and per 2000 dbar; errors of products hold the ranges fixed."
     return f"{note}\n{text_table(['symbol', 'estimate', 'error'], rows)}"
 
@@ -94,9 +97,9 @@ def fit(
     as_json: Json = False,
 ) -> None:
     """Fit one model to one region, and print the estimates."""
-    from gpuargo import api
+    from gpuargo.api import functions as api
     from gpuargo.data.export import strict_json
-    from gpuargo.inference.fit import check_fittable
+    from gpuargo.inference.checks import fittable
 
     form: dict[str, Any] = {"estimate_smoothness": True} if estimate_smoothness else {}
     if smoothness:
@@ -106,35 +109,32 @@ def fit(
         form["fixed"] = {name: value for name, _, value in (text.partition("=") for text in fix)}
     start, points = _load_model(model) if model.endswith(".json") else model, _region(inputs, qc, lat, lon, radius_km)
     try:
-        check_fittable(points)
+        fittable(points)
     except InputError as error:
         raise InputError(f"{inputs[0]}: {error}") from None
     result = api.fit(points, start, conditioning, neighbours, backend, gradient, **form)
     if as_json:
         print(strict_json(result.to_dict()))
     else:
-        print(result, *([_in_paper_symbols(result)] if result.model.family != "m4" else []), sep="\n\n")
+        print(f"{result}\n\n{_in_paper_symbols(result)}".rstrip())
 
 
-def _from_model(
-    path: str, data: list[str] | None, mean: Path | None, targets: Any, layers: list, backend: str, **options: Any
-) -> Any:
+def _from_model(path: str, data: list[str] | None, mean: Path | None, targets: Any, layers: list, how: Any) -> Any:
+    from gpuargo.api.functions import conditioned
+    from gpuargo.api.prediction import as_dataset
     from gpuargo.data.mean.field import MeanField
-    from gpuargo.data.sources import read_points
-    from gpuargo.inference.fit import check_residuals
-    from gpuargo.sweep import blend
+    from gpuargo.maps.blend import predict_region
     from gpuargo.sweep.region import Region
 
     model = _load_model(path)
     if not data:
-        raise InputError("predicting from a model file needs --data, the residuals to condition on")
+        raise InputError("predicting from a model file needs --data, the values to condition on")
     if mean and not mean.is_file():
         raise InputError(f"{mean} does not exist; give the .mean.npz file that `gpuargo residuals` wrote")
-    check_residuals(points := read_points(data))
-    region = Region(points, points[:0], MeanField.from_bytes(mean.read_bytes(), str(mean)) if mean else None)
-    if layers:
-        return blend.in_layers(model, region, targets, layers, backend)
-    return blend.at_points(model, region, targets, backend, **options)
+    model, points = conditioned(model, data, targets)
+    field = MeanField.from_bytes(mean.read_bytes(), str(mean)) if mean else None
+    found = predict_region(model, Region(points, points[:0], field), targets, layers, how)
+    return as_dataset(found, targets, layers, model.variables)
 
 
 def predict(
@@ -156,12 +156,13 @@ def predict(
     """Krige at points, or over layers, with standard deviations."""
     import numpy as np
 
-    from gpuargo.cells import Cells
+    from gpuargo.api.prediction import as_dataset
     from gpuargo.data import export
+    from gpuargo.data.cells import Cells
     from gpuargo.data.folder import is_url
     from gpuargo.data.sources import read_points, read_targets
-    from gpuargo.inference.layers import QUANTITIES, check_layers
-    from gpuargo.sweep import blend
+    from gpuargo.inference.layers import check_layers
+    from gpuargo.maps import blend
     from gpuargo.sweep.run import Run
 
     if out:
@@ -175,20 +176,14 @@ def predict(
         points = replace(
             points, time=Cells("--time", lambda _: "the value").times(np.array([time], object)).repeat(len(points))
         )
-    options = {"conditioning": conditioning, "profiles": profiles}
-    if is_url(source) or Path(source).is_dir():
-        if data or mean:
-            raise InputError("a run brings its own data and mean; leave out --data and --mean")
-        found = blend.predict_run(Run(source), model, points, wanted, backend, **options)
-    else:
-        found = _from_model(source, data, mean, points, wanted, backend, **options)
-    if outside := np.isnan(found.reshape(len(points), -1)[:, 0]).sum():
-        log.warning("%d of %d targets lie in no fitted region, and are left empty", outside, len(points))
-    arrays = dict(zip(blend.SUFFIXES[: 2 if np.isnan(found[:, 2]).all() else 3], np.moveaxis(found, 1, 0)))
-    if wanted:
-        _emit(export.layers_dataset(points, wanted, QUANTITIES, **arrays), out)
-    else:
-        _emit(export.to_dataset(points.with_values(arrays.pop("")), **{k[1:]: v for k, v in arrays.items()}), out)
+    how = blend.Kriging(backend, conditioning, profiles)
+    if not (is_url(source) or Path(source).is_dir()):
+        _emit(_from_model(source, data, mean, points, wanted, how), out)
+        return
+    if data or mean:
+        raise InputError("a run brings its own data and mean; leave out --data and --mean")
+    run = Run(source)
+    _emit(as_dataset(blend.predict_run(run, model, points, wanted, how), points, wanted, run.variables), out)
 
 
 def simulate(
@@ -199,7 +194,7 @@ def simulate(
     seed: Annotated[int, Option(min=0)] = 0,
 ) -> None:
     """Draw measurements from a model, given data if there are any."""
-    from gpuargo import api
+    from gpuargo.api import functions as api
     from gpuargo.data.export import check_table_name
 
     if out:

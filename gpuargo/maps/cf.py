@@ -10,8 +10,8 @@ import xarray as xr
 from gpuargo import __version__
 from gpuargo.data.folder import Folder, replacing
 from gpuargo.errors import InputError
-from gpuargo.inference.layers import QUANTITIES
-from gpuargo.points import CF_UNITS, VARIABLES
+from gpuargo.inference.layers import QUANTITIES, quantities_of
+from gpuargo.points import CF_UNITS, VARIABLES, slots
 from gpuargo.sweep.job import Map
 from gpuargo.sweep.results import load_results, publish
 from gpuargo.sweep.run import Run
@@ -69,8 +69,9 @@ def map_dataset(
     columns: np.ndarray,
     model: str,
     has_mean: bool,
+    variables: tuple[str, ...],
 ) -> xr.Dataset:
-    """`levels` is (lat, lon, pressure, 3, 2) and `columns` (lat, lon, 3, layer, quantity); 3 is MEANINGS."""
+    """`levels` is (lat, lon, pressure, 2, 3) and `columns` (lat, lon, layer, quantity, 3); 3 is MEANINGS."""
     summary = (
         f"Kriging with locally fitted {model} covariance models, blended between regions. Standard errors on pressure "
         "levels are those of a new measurement. They do not include the uncertainty of the mean field. Cells on land "
@@ -86,15 +87,16 @@ def map_dataset(
     }
     dataset.attrs |= {"geospatial_vertical_units": "dbar", "geospatial_vertical_positive": "down", "model": model}
     for k, (suffix, meaning) in enumerate(MEANINGS[: 2 + has_mean]):
-        for i, name in enumerate(VARIABLES):
-            dataset[name + suffix] = _field(levels[..., k, i], name, meaning.format(name), k == 1)
+        for i, name in zip(slots(variables), variables):
+            dataset[name + suffix] = _field(levels[..., i, k], name, meaning.format(name), k == 1)
             if k:
                 dataset[name + suffix].attrs["standard_name"] = STANDARD_NAMES[name] + " standard_error" * (k == 1)
         for j, (top, bottom) in enumerate(options.layers):
-            for i, name in enumerate(QUANTITIES):
+            for name in quantities_of(variables):
+                i = QUANTITIES.index(name)
                 what = f"{'mean ' + name if name in VARIABLES else 'heat content'} from {top:g} to {bottom:g} dbar"
                 key = f"{name}_{top:g}_{bottom:g}{suffix}".replace(".", "p")
-                dataset[key] = _field(columns[:, :, k, j, i], name, meaning.format(what), k == 1)
+                dataset[key] = _field(columns[:, :, j, i, k], name, meaning.format(what), k == 1)
     dataset = dataset.transpose("pressure", "latitude", "longitude")
     if time is not None:
         dataset = dataset.expand_dims(time=[time.astype("M8[ns]")])

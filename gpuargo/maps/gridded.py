@@ -13,14 +13,15 @@ from gpuargo import __version__, sphere
 from gpuargo.data.land import is_land
 from gpuargo.errors import InputError, RunError
 from gpuargo.inference import layers
-from gpuargo.models.model import Model
+from gpuargo.maps import blend, cf
+from gpuargo.models.covariance_model import CovarianceModel
+from gpuargo.models.registry import family_named
 from gpuargo.points import Points
 from gpuargo.progress import progress
-from gpuargo.sweep import blend, cf
+from gpuargo.sweep.centres import grid_axes, selected_profiles
 from gpuargo.sweep.dispatch import dispatch
 from gpuargo.sweep.job import Map
 from gpuargo.sweep.region import load_region
-from gpuargo.sweep.regions import grid_axes, selected_profiles
 from gpuargo.sweep.run import Run
 from gpuargo.sweep.task import context_of, open_context, ready_backend
 
@@ -33,14 +34,16 @@ def map_region(
     job, folder, store = open_context(context)
     if not folder.exists(name):
         model, region, backend = (
-            Model.from_dict(spec),
+            CovarianceModel.validated(spec),
             load_region(store, job, centre, folder),
             ready_backend(job.fit.backend),
         )
         heads = Points.at(cells[:, 0], cells[:, 1], 0.0, request["time"])
-        levels = blend.at_points(model, region, layers.columns(heads, np.array(request["pressures"])), backend)
-        columns = blend.in_layers(model, region, heads, request["layers"], backend)
-        np.savez(buffer := io.BytesIO(), levels=levels.reshape(len(heads), -1, 3, 2), columns=columns)
+        levels = blend.at_points(
+            model, region, layers.columns(heads, np.array(request["pressures"])), blend.Kriging(backend)
+        ).stacked()
+        columns = blend.in_layers(model, region, heads, request["layers"], backend).stacked()
+        np.savez(buffer := io.BytesIO(), levels=levels.reshape(len(heads), -1, 2, 3), columns=columns)
         folder.write(name, buffer.getvalue())
     return name
 
@@ -72,7 +75,7 @@ def _time(profiles: Points, options: Map) -> np.datetime64 | None:
 def _ocean_near_data(
     cells: Points, profiles: Points, model: str, time: np.datetime64 | None, options: Map
 ) -> np.ndarray:
-    if time is not None and model != "m4":  # Only the year's own profiles bear on it.
+    if time is not None and not family_named(model).space_time:  # Only the year's own profiles bear on it.
         profiles = profiles[profiles.time.astype("M8[Y]") == time.astype("M8[Y]")]  # type: ignore[union-attr]
     tree, reach = (
         KDTree(sphere.unit_vectors(profiles.latitude, profiles.longitude)),
@@ -99,14 +102,14 @@ def _compute(
         connect(job.cluster, job.fit.backend, len(tasks), workers, scheduler) as cluster,
         progress("Mapping regions", len(tasks), sum(len(cells[index]) for index in tasks)) as advance,
     ):
-        for index, name in dispatch(cluster, "gpuargo.sweep.maps:map_region", tasks, arguments):
+        for index, name in dispatch(cluster, "gpuargo.maps.gridded:map_region", tasks, arguments):
             if name is None:
                 raise RunError(f"mapping region {index} kills its worker; try a coarser grid or fewer pressures")
             advance(len(cells[index]))
 
 
 def make_map(run: Run, options: Map, workers: int | None = None, scheduler: str | None = None) -> xr.Dataset:
-    model, (job, _, store) = blend.chosen_model(run, options.model), open_context(context_of(run))
+    model, (job, _, store) = blend.chosen_family(run, options.model).name, open_context(context_of(run))
     profiles = selected_profiles(store, job.select)[0]
     time, (latitudes, longitudes) = _time(profiles, options), _axes(run, options.grid_degrees)
     grid = Points.at(latitudes[:, None], longitudes, 0.0)
@@ -122,20 +125,23 @@ def make_map(run: Run, options: Map, workers: int | None = None, scheduler: str 
         raise InputError(f"the map is over the limit of {MAX_CELLS:,} cells; use a coarser grid or fewer pressures")
     request = {"time": time and str(time), "pressures": options.pressures, "layers": options.layers}
     cells = {
-        index: np.column_stack([places.latitude[rows], places.longitude[rows]]) for index, (rows, _) in shares.items()
+        index: np.column_stack([places.latitude[own.rows], places.longitude[own.rows]]) for index, own in shares.items()
     }
-    stamp = json.dumps([request, model, __version__]).encode()
+    stamp = json.dumps([request, model, __version__, 2]).encode()
     names = {
         k: f"maps/{run.keys[k]}~{hashlib.sha256(stamp + c.tobytes()).hexdigest()[:16]}.npz" for k, c in cells.items()
     }
     _compute(run, job, model, request, cells, names, workers, scheduler)
 
-    levels = blend.Average(len(grid), len(options.pressures), 3, 2)
-    columns = blend.Average(len(grid), 3, len(options.layers), len(layers.QUANTITIES))
-    for index, (rows, weights) in shares.items():
+    levels = blend.Average(len(grid), len(options.pressures), 2, 3)
+    columns = blend.Average(len(grid), len(options.layers), len(layers.QUANTITIES), 3)
+    for index, share in shares.items():
         part = np.load(io.BytesIO(run.folder.read(names[index]) or b""), allow_pickle=False)
-        levels.add(kept[rows], weights, part["levels"])
-        columns.add(kept[rows], weights, part["columns"])
+        on_grid = blend.Share(kept[share.rows], share.weights)
+        levels.add(on_grid, part["levels"])
+        columns.add(on_grid, part["columns"])
     fields = [average.result() for average in (levels, columns)]
     fields = [field.reshape(len(latitudes), len(longitudes), *field.shape[1:]) for field in fields]
-    return cf.map_dataset(latitudes, longitudes, time, options, fields[0], fields[1], model, job.mean is not None)
+    return cf.map_dataset(
+        latitudes, longitudes, time, options, fields[0], fields[1], model, job.mean is not None, run.variables
+    )

@@ -31,10 +31,11 @@ def _job(path: Path, backend: str | None, evaluate: dict[str, Any] | None = None
     from gpuargo.schema import validate
     from gpuargo.sweep.job import Job, read_job
 
-    plain = read_job(path).model_dump()
-    plain["fit"]["backend"] = backend or plain["fit"]["backend"]
+    plain = read_job(path).model_dump(exclude_unset=True)
+    if backend:
+        plain.setdefault("fit", {})["backend"] = backend
     if evaluate is not None:
-        plain["evaluate"] = (plain["evaluate"] or {}) | {key: v for key, v in evaluate.items() if v is not None}
+        plain["evaluate"] = (plain.get("evaluate") or {}) | {key: v for key, v in evaluate.items() if v is not None}
     return validate(Job, plain, "the command line")
 
 
@@ -42,14 +43,14 @@ def _sweep(
     job: Any, out: str, workers: int | None, scheduler: str | None, retry_failed: bool = False, closing: Any = None
 ) -> None:
     from gpuargo.sweep.driver import sweep as drive
+    from gpuargo.sweep.ranking import closing_tables
     from gpuargo.sweep.results import load_results
     from gpuargo.sweep.run import describe_status
-    from gpuargo.sweep.summary import model_table
 
     with _resumable():
         run = drive(job, out, workers, scheduler, retry_failed)
         state = run.status()
-        parts = [describe_status(state), model_table(load_results(run)), closing and closing(run)]
+        parts = [describe_status(state), closing_tables(load_results(run)), closing and closing(run)]
         if not state["done"] and not state["failed"]:
             fullest = max(range(len(run.keys)), key=run.regions["profiles"].__getitem__)
             parts.append(f"Nothing was fitted. The fullest region has {run.reason(fullest)}.")
@@ -135,8 +136,8 @@ def report(
 
 
 def _write_map(run: Any, options: Any, out: str, workers: int | None, scheduler: str | None) -> None:
-    from gpuargo.sweep import cf
-    from gpuargo.sweep.maps import make_map
+    from gpuargo.maps import cf
+    from gpuargo.maps.gridded import make_map
 
     cf.write(make_map(run, options, workers, scheduler), out)
     print(f"Map: {out}")
@@ -157,9 +158,9 @@ def map_(
     scheduler: Scheduler = None,
 ) -> None:
     """Predict on a grid, with errors. Run again, it resumes."""
+    from gpuargo.maps import cf
+    from gpuargo.maps.blend import chosen_family
     from gpuargo.schema import validate
-    from gpuargo.sweep import cf
-    from gpuargo.sweep.blend import chosen_model
     from gpuargo.sweep.job import Map
     from gpuargo.sweep.run import Run
 
@@ -174,7 +175,7 @@ def map_(
     plain = (opened.manifest["job"]["map"] or {}) | {key: value for key, value in given.items() if value is not None}
     options = validate(Map, plain, "the command line")
     if estimates:
-        cf.write(cf.estimates_dataset(opened, chosen_model(opened, options.model)), out)
+        cf.write(cf.estimates_dataset(opened, chosen_family(opened, options.model).name), out)
         print(f"Estimates: {out}")
         return
     with _resumable():

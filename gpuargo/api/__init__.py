@@ -1,0 +1,1 @@
+"""The public functions and objects: they read whatever the user gives, and hand it to the layers below."""

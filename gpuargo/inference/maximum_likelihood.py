@@ -1,0 +1,106 @@
+"""The first estimator: a family's search on the cheapest blocks, and then the maximum of the chosen likelihood."""
+
+import time
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gpuargo.errors import InputError
+from gpuargo.inference.estimate import Solution
+from gpuargo.inference.inflation import error_inflation
+from gpuargo.inference.optimise import MAX_BURSTS, Objective, Optimum, climb, finish
+from gpuargo.inference.settings import FitSettings, constrained
+from gpuargo.likelihood.vecchia import BlockSum, vecchia
+from gpuargo.models.covariance_model import CovarianceModel
+from gpuargo.models.family import Candidate, Family
+
+ROUGH = 0.05  # The tolerance in log-likelihood during a search: a third of a standard error.
+
+
+@dataclass(frozen=True)
+class _Searched:
+    maxima: list[Candidate]
+    evaluations: int
+    seconds: float
+
+
+class MaximumLikelihood:
+    """It is the `Search` that families are lent. Each one's maxima are kept, for those that start from another's."""
+
+    def __init__(self, likelihood: BlockSum, settings: FitSettings) -> None:
+        self.likelihood = likelihood
+        self.points = likelihood.points
+        self.form = settings
+        self._searched: dict[str, _Searched] = {}
+        # A search that is reused counts again, so that a fit's cost does not depend on what was fitted before it.
+        self._reused_evaluations = 0
+        self._reused_seconds = 0.0
+
+    @cached_property
+    def _segments(self) -> BlockSum:
+        if self.form.conditioning == "segments":
+            return self.likelihood
+        return vecchia(self.points, backend=self.likelihood.backend)
+
+    @property
+    def evaluations(self) -> int:
+        return self._reused_evaluations + sum(own.evaluations for own in {self.likelihood, self._segments})
+
+    @property
+    def clock(self) -> float:
+        return self._reused_seconds + time.perf_counter()
+
+    def ranked(self, specs: Iterable[dict]) -> list[Candidate]:
+        models = [constrained(spec, self.form, self.points) for spec in specs]
+        candidates = [Candidate(self._segments.value(model), model.spec, model.structure) for model in models]
+        return sorted(candidates, key=lambda candidate: -candidate.loglik)
+
+    def climb(self, start: dict | Candidate, bursts: int | None = None) -> Candidate:
+        if isinstance(start, Candidate):
+            model = CovarianceModel(start.spec, start.structure)
+        else:
+            model = constrained(start, self.form, self.points)
+        objective = Objective(self._segments, model, self.form.gradient)
+        x = climb(objective, objective.position(model), ROUGH, bursts or MAX_BURSTS)
+        return Candidate(objective.evaluate(x)[0], objective.model(x).spec, model.structure)
+
+    def maxima(self, family: Family) -> list[Candidate]:
+        if family.name in self._searched:
+            self._reused_evaluations += self._searched[family.name].evaluations
+            self._reused_seconds += self._searched[family.name].seconds
+        else:
+            evaluations = self.evaluations
+            began = self.clock
+            found = family.search(self)
+            self._searched[family.name] = _Searched(found, self.evaluations - evaluations, self.clock - began)
+        return self._searched[family.name].maxima
+
+    def start(self, family: Family) -> CovarianceModel:
+        best = self.maxima(family)[0]
+        return constrained(family.completed(best.spec, self.form), self.form, self.points, last=True)
+
+    def _maximise(self, model: CovarianceModel) -> tuple[Objective, Optimum]:
+        guide = Objective(self._segments, model, self.form.gradient)
+        x = climb(guide, guide.position(model))
+        if not self.form.fixed:
+            x = guide.position(CovarianceModel(model.family.conventional(guide.model(x).spec), model.structure))
+        if self.likelihood is self._segments:
+            return guide, finish(guide, x)
+        # One block has no spread of scores to whiten by, so the exact likelihood borrows that of the segments.
+        informed_by = self._segments if self.form.conditioning == "exact" else self.likelihood
+        objective = Objective(self.likelihood, model, self.form.gradient, informed_by)
+        return objective, finish(objective, climb(objective, x))
+
+    def solve(self, model: CovarianceModel) -> Solution:
+        objective, optimum = self._maximise(model)
+        inflation = np.ones(len(optimum.x))
+        notes = []
+        if self.form.conditioning != "exact" and np.isfinite(optimum.value):
+            try:
+                inflation = error_inflation(objective, optimum.x)
+            except InputError:  # With a nugget fixed at 0, the wider blocks of a draw can be singular.
+                notes.append("the standard errors may be too small: widening them for close profiles needs a nugget")
+        covariance = optimum.covariance * np.outer(inflation, inflation)
+        return Solution(objective, optimum, covariance, objective.model(optimum.x).spec, notes)

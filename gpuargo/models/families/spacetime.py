@@ -1,0 +1,167 @@
+"""m4: a sum of separable components in space, time and a warped depth, each mixed into both variables.
+
+    C_ij = s_i s_j' Σ_k (A_k(p) A_k(p')ᵀ)_ij (1 + a_k d_k) exp(-d_k) (1 + b_k h_k) exp(-h_k)
+
+s is the spread by depth and place, A_k a 2 by 2 matrix of B-splines, d_k a distance in east, north and time that
+drifts, and h_k a distance in warped pressure. Each term is a product of valid correlations, so the sum is positive
+definite for any parameters. A component of one float or one profile is zero between different ones.
+"""
+
+import numpy as np
+
+from gpuargo import sphere
+from gpuargo.models import vertical
+from gpuargo.models.families import spacetime_prior
+from gpuargo.models.families.spacetime_schema import MIXING, SCALE_AXES, SCOPES, WARP_OFFSETS, SpaceTime
+from gpuargo.models.family import Family, Headline
+from gpuargo.models.form import Form
+from gpuargo.models.nearest import CorrelationIndex, Eddy
+from gpuargo.models.parameters import Parameter, nugget_parameters
+from gpuargo.models.plan import Component, Feature
+from gpuargo.models.registry import register
+from gpuargo.points import MAX_PRESSURE, NO_FLOAT, VARIABLES, Points, scramble
+
+LOG_BOUNDS = {
+    "range_east_km": (5.0, 2e4),
+    "range_north_km": (5.0, 2e4),
+    "range_days": (1.0, 2e4),
+    "warp": (1e-3, 3e3),
+}
+LARGE_DRIFT = 5.0  # km a day: the speed of a mid-latitude eddy
+DAY_OFFSET = 25_000  # mid-2018. Small numbers keep differences precise.
+TIME_PARAMETERS = ("range_days", "drift_east", "drift_north")
+
+
+def _parts(spec: dict) -> list[tuple[str, int, dict]]:
+    """Each component's scope, its number there, and its own spec."""
+    return [(scope, k, part) for scope in SCOPES for k, part in enumerate(spec[scope])]
+
+
+def _spread(spec: dict, points: Points, variable: str) -> np.ndarray:
+    """Log-linear between the nodes, and level beyond them."""
+    logarithm = np.interp(points.pressure, spec["spread"]["pressure"], np.log(spec["spread"][variable]))
+    if "scale" in spec:
+        from scipy.interpolate import interpn
+
+        east, north = points.each_row(sphere.local_km(points.heads.latitude, points.heads.longitude, spec["centre"])).T
+        axes = [spec["scale"][name] for name in SCALE_AXES]
+        inside = [np.clip(x, axis[0], axis[-1]) for x, axis in zip((points.pressure, north, east), axes)]
+        logarithm = logarithm + interpn(axes, np.log(spec["scale"][variable]), np.column_stack(inside))
+    return np.exp(logarithm)
+
+
+def _apart(*columns: np.ndarray) -> np.ndarray:
+    """A coordinate that is equal for equal rows, and otherwise so different that nothing is shared.
+
+    52 bits of a hash are exact in a double, and exp(-1024) is zero.
+    """
+    return (scramble(*columns) >> np.uint64(12)).astype(float) * 1024
+
+
+def _share(part: dict) -> float:
+    """A component's part of the variance, over its variables and all depths."""
+    return float(sum(np.mean(np.square(part[curve])) for curve in ("tt", "st", "ss") if curve in part))
+
+
+class M4(Family):
+    name = "m4"
+    label = "eddies and fronts in space and time"
+    colour = "#d5451b"
+    schema = SpaceTime
+    composite = spacetime_prior.SpaceTimeComposite()
+    space_time = True
+    nearest_profiles = 24  # 48 predicted no better.
+    preference = 4
+    headlines = (
+        Headline("ocean_0_range_east_km", "eddy range, east (km)", "log"),
+        Headline("ocean_0_drift_east", "eddy drift, east (km/day)", "signed", 10.0),
+    )
+
+    def variables(self, spec: dict) -> tuple[str, ...]:
+        return tuple(name for name in VARIABLES if name in spec["spread"])
+
+    def parameters(self, spec: dict) -> list[Parameter]:
+        found = nugget_parameters(spec)
+        for scope, k, part in _parts(spec):
+            for key, value in part.items():
+                path = (scope, k, key)
+                paths = [(*path, m) for m in range(len(value))] if isinstance(value, list) else [path]
+                if key in LOG_BOUNDS:
+                    found += [Parameter(own, "log", LOG_BOUNDS[key]) for own in paths]
+                elif key.endswith("shape"):
+                    found += [Parameter(own, bounds=(0.0, 1.0)) for own in paths]
+                else:
+                    found += [Parameter(own, size=LARGE_DRIFT if key.startswith("drift") else 1.0) for own in paths]
+        return found
+
+    def basis_key(self, spec: dict) -> list:
+        return [spec.get(key) for key in ("centre", "knots", "levels", "spread", "scale")]
+
+    def basis(self, spec: dict, points: Points) -> dict[str, np.ndarray]:
+        heads = points.heads
+        east, north = sphere.local_km(heads.latitude, heads.longitude, spec["centre"]).T
+        days = heads.days - DAY_OFFSET
+        profile = _apart(heads.latitude + 0.0, sphere.wrap_longitude(heads.longitude) + 0.0, days)
+        floats = np.full(len(heads), NO_FLOAT) if heads.float_id is None else heads.float_id
+        platform = np.where(floats == NO_FLOAT, profile, _apart(floats))
+        by_profile = {"east": east, "north": north, "days": days, "profile": profile, "platform": platform}
+        columns = {name: points.each_row(column) for name, column in by_profile.items()}
+        # Each warp runs from 0 at the surface to 1 at the bottom.
+        columns["warp"] = np.log1p(points.pressure[:, None] / WARP_OFFSETS) / np.log1p(MAX_PRESSURE / WARP_OFFSETS)
+        curves = spacetime_prior.curve_basis(spec, points.pressure)
+        return columns | {name: curves * _spread(spec, points, name)[:, None] for name in self.variables(spec)}
+
+    def components(self, spec: dict, variables: tuple[str, ...]) -> list[Component]:
+        found = []
+        for scope, _, part in _parts(spec):
+            across: list[Feature] = [{scope: 1.0}, {}]
+            if scope == "ocean":
+                across = [self._drifting(part, "east"), self._drifting(part, "north")]
+            time = {"days": 1 / part["range_days"]} if "range_days" in part else {}
+            position = [*across, time, {"warp": part["warp"]}]
+            weights = [[{name: part.get(entry, [])} for entry in MIXING[name]] for name in variables]
+            found.append(
+                Component.separable(position, weights, part.get("horizontal_shape", 0.0), part["vertical_shape"])
+            )
+        return found
+
+    @staticmethod
+    def _drifting(part: dict, axis: str) -> Feature:
+        per_km = 1 / part[f"range_{axis}_km"]
+        return {axis: per_km, "days": -part[f"drift_{axis}"] * per_km}
+
+    def range_km(self, spec: dict) -> float:
+        return float(np.median([part["range_east_km"] for part in spec["ocean"]]))
+
+    def nearest(self, spec: dict, heads: Points) -> CorrelationIndex:
+        ocean = spec["ocean"]
+        platform = spec["platform"]
+        if "nearest_by" not in spec:
+            ocean = [max(ocean, key=lambda part: np.sum(np.square(part.get("tt") or part["ss"])))]
+            platform = []
+        eddies = [
+            Eddy(
+                share=_share(part),
+                ranges=(part["range_east_km"], part["range_north_km"], part["range_days"]),
+                drift=(part["drift_east"], part["drift_north"]),
+                shape=part["horizontal_shape"],
+            )
+            for part in ocean
+        ]
+        floats = [(_share(part), part["range_days"]) for part in platform]
+        return CorrelationIndex(heads, spec["centre"], eddies, floats)
+
+    def first_guess(self, points: Points, form: Form) -> dict:
+        return {"family": self.name} | spacetime_prior.first_guess(points)
+
+    def undetermined(self, spec: dict, points: Points) -> list[str]:
+        """Without times it works in space alone, and on one level it has no vertical ranges."""
+        unseen: list[str] = []
+        if points.time is None or np.ptp(points.days) == 0:
+            unseen += TIME_PARAMETERS
+        if vertical.single_level(points):
+            unseen += ["warp", "vertical_shape"]
+        return [p.name for p in self.parameters(spec) if any(key in p.path for key in unseen)]
+
+
+register(M4())

@@ -1,0 +1,112 @@
+"""The plain form of m4."""
+
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from gpuargo.models.form import Knots
+from gpuargo.models.parameters import Nugget, NuggetPair, Positive
+from gpuargo.points import VARIABLES
+from gpuargo.schema import Schema
+
+WARP_OFFSETS = np.array([20.0, 200.0, 5000.0])  # dbar: scales of the mixed layer, the thermocline and the deep
+# The entries of each variable's row of A. The second letter is the latent field.
+MIXING = {"temperature": ("tt", "ts"), "salinity": ("st", "ss")}
+CURVES = ("tt", "ts", "st", "ss")
+SCOPES = ("ocean", "platform", "profile")
+SCALE_AXES = ("pressure", "north_km", "east_km")
+Shape = Annotated[float, Field(ge=0, le=1)]
+Axis = Annotated[list[float], Field(min_length=2)]
+Factors = list[list[list[Positive]]]
+
+
+def _present(part: Schema) -> list[str]:
+    return [name for name in VARIABLES if getattr(part, name) is not None]
+
+
+class Spread(Schema):
+    pressure: list[float] = Field(min_length=1)
+    temperature: list[Positive] | None = None
+    salinity: list[Positive] | None = None
+
+    @model_validator(mode="after")
+    def _aligned(self) -> Self:
+        lengths = {len(getattr(self, name)) for name in _present(self)}
+        if lengths != {len(self.pressure)} or np.any(np.diff(self.pressure) <= 0):
+            raise ValueError("give each variable one value for each pressure, in rising order")
+        return self
+
+
+class Scale(Schema):
+    """Factors on the spread, at the nodes of a grid about the centre."""
+
+    pressure: Axis
+    north_km: Axis
+    east_km: Axis
+    temperature: Factors | None = None
+    salinity: Factors | None = None
+
+    @model_validator(mode="after")
+    def _aligned(self) -> Self:
+        axes = [getattr(self, name) for name in SCALE_AXES]
+        if any((np.diff(axis) <= 0).any() for axis in axes):
+            raise ValueError("each axis should rise")
+        if any(np.array(getattr(self, name), object).shape != tuple(map(len, axes)) for name in _present(self)):
+            raise ValueError("give each variable one factor for each pressure, north_km and east_km, nested so")
+        return self
+
+
+class Local(Schema):
+    warp: list[Positive] = Field(min_length=len(WARP_OFFSETS), max_length=len(WARP_OFFSETS))
+    vertical_shape: Shape
+    tt: list[float] | None = None
+    ts: list[float] | None = None
+    st: list[float] | None = None
+    ss: list[float] | None = None
+
+
+class Float(Local):
+    range_days: Positive
+
+
+class Ocean(Float):
+    range_east_km: Positive
+    range_north_km: Positive
+    drift_east: float = 0.0  # km a day
+    drift_north: float = 0.0
+    horizontal_shape: Shape
+
+
+class SpaceTime(Schema):
+    family: str
+    centre: list[float] = Field(min_length=2, max_length=2)
+    spread: Spread
+    scale: Scale | None = None
+    nearest_by: Literal["correlation"] | None = None  # Without it, by the distance of the largest ocean component.
+    knots: Knots | None = None
+    levels: list[float] | None = Field(None, min_length=1)  # In place of knots: curves are linear between these.
+    nugget: Nugget | NuggetPair = 0.0
+    ocean: list[Ocean] = Field(min_length=1, max_length=8)
+    platform: list[Float] = Field([], max_length=2)
+    profile: list[Local] = Field([], max_length=2)
+    prior_centre: dict[str, float] | None = None  # of a fitted model whose components are the user's own
+    fixed: list[str] | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if (self.knots is None) == (self.levels is None) or np.any(np.diff(self.levels or [0]) <= 0):
+            raise ValueError("give either knots or rising levels")
+        variables = _present(self.spread)
+        if self.scale and _present(self.scale) != variables:
+            raise ValueError("give scale the same variables as spread")
+        needed = {"tt", "st", "ss"} if len(variables) == 2 else {"tt" if "temperature" in variables else "ss"}
+        size = len(self.knots) + 2 if self.knots else len(self.levels or [])
+        for part in (*self.ocean, *self.platform, *self.profile):
+            curves = {name: getattr(part, name) for name in CURVES if getattr(part, name) is not None}
+            if not needed <= set(curves):
+                raise ValueError(f"each component needs {', '.join(sorted(needed))}")
+            if any(len(curve) != size for curve in curves.values()):
+                nodes = f"{len(self.knots)} knots" if self.knots else f"{size} levels"
+                raise ValueError(f"{nodes} need {size} coefficients in each curve")
+        return self

@@ -1,0 +1,197 @@
+"""`Family`: all that the rest of the package knows of a kind of model.
+
+A family's methods take a `spec`, which is a model's plain form: the dict that users see as JSON.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, Literal, Protocol
+
+import numpy as np
+
+from gpuargo.models.form import Form
+from gpuargo.models.nearest import NeighbourIndex
+from gpuargo.models.parameters import Parameter
+from gpuargo.models.plan import Component
+from gpuargo.points import VARIABLES, Points
+from gpuargo.schema import Schema
+
+MOST_RESTARTS = 4  # Each is a whole climb, and real regions rarely gain from more than two.
+
+
+@dataclass(frozen=True)
+class Candidate:
+    loglik: float
+    spec: dict
+    structure: Any  # lets an estimator go on with the step sizes that it began with
+
+
+class Search(Protocol):
+    """What an estimator lends to a family that looks for its highest maximum."""
+
+    points: Points
+    form: Form
+
+    def ranked(self, specs: Iterable[dict]) -> list[Candidate]:
+        """The specs as they stand, likeliest first."""
+
+    def climb(self, start: dict | Candidate, bursts: int | None = None) -> Candidate:
+        """Uphill to near a maximum, or for a few bursts of steps."""
+
+    def maxima(self, family: Family) -> list[Candidate]:
+        """What another family's search finds on the same points."""
+
+
+@dataclass(frozen=True)
+class Prior:
+    """A Gaussian penalty on the free parameters, each on the scale on which it is optimised."""
+
+    mean: np.ndarray
+    precision: np.ndarray
+
+
+class Composite(ABC):
+    """How a family is fitted by a composite likelihood under a prior."""
+
+    neighbours: int  # profiles from which a block predicts one level
+    # One in so many: of the Vecchia blocks; of the levels, predicted from any profiles; and from other floats alone.
+    vecchia_every: int
+    any_every: int
+    other_every: int
+
+    def resumed(self, spec: dict) -> dict:
+        """A user's model, as a fit goes on from it."""
+        return spec
+
+    def finished(self, spec: dict) -> dict:
+        """The estimate, as users get it."""
+        return spec
+
+    @abstractmethod
+    def typical(self, spec: dict) -> dict:
+        """The model at the centre of the prior. Moving the parameters of `spec` must not move it."""
+
+    @abstractmethod
+    def prior(self, free: list[Parameter], centre: np.ndarray) -> Prior:
+        """`centre` is the typical model, on the optimiser's scale."""
+
+
+@dataclass(frozen=True)
+class Headline:
+    """An estimate that a report maps."""
+
+    parameter: str  # as `results.zarr` names it
+    label: str
+    scale: Literal["linear", "log", "signed"] = "linear"
+    limit: float | None = None  # of a signed scale
+
+
+@dataclass(frozen=True)
+class Symbol:
+    """A symbol of a family's source, whose value is factor * parameter ** power."""
+
+    name: str
+    path: tuple
+    factor: float = 1.0
+    power: int = 1
+
+
+@dataclass(frozen=True)
+class VerticalCurves:
+    curves: dict[str, np.ndarray]  # for each variable, in its units
+    by_rho: dict[float, dict]  # the same model at other values of rho
+
+
+class Family(ABC):
+    name: str
+    label: str  # a few words for a report
+    schema: type[Schema]
+    colour = "#5b3f95"
+    options: frozenset[str] = frozenset()  # the keys of `Form` that it takes
+    takes: Literal["residuals", "measurements"] = "residuals"
+    composite: Composite | None = None  # Without one, it is fitted by maximum likelihood.
+    space_time = False  # Whether time is a coordinate. Where it is not, calendar years are independent replicates.
+    needs_both = False  # temperature and salinity
+    independent = False  # Whether the variables are uncorrelated by construction, which backends can exploit.
+    nearest_profiles = 5  # that kriging conditions on
+    preference = 0  # Of a run's models, the highest predicts by default.
+    fitted_by_default = False
+    headlines: tuple[Headline, ...] = ()
+
+    # The covariance.
+
+    @abstractmethod
+    def parameters(self, spec: dict) -> list[Parameter]: ...
+
+    @abstractmethod
+    def basis(self, spec: dict, points: Points) -> dict[str, np.ndarray]:
+        """Named columns, each (points,) or (points, k). No parameter may enter them."""
+
+    def basis_key(self, spec: dict) -> object:
+        """Whatever of `spec` the basis depends on."""
+        return None
+
+    @abstractmethod
+    def components(self, spec: dict, variables: tuple[str, ...]) -> list[Component]:
+        """The terms of the covariance of these variables. Parameters may arrive as complex arrays."""
+
+    def variables(self, spec: dict) -> tuple[str, ...]:
+        return tuple(name for name in VARIABLES if name in spec)
+
+    def range_km(self, spec: dict) -> float:
+        """A typical horizontal range."""
+        return spec["range_km"]
+
+    def nearest(self, spec: dict, heads: Points) -> NeighbourIndex:
+        """Which of these profiles bear most on a place."""
+        return NeighbourIndex(heads, self.space_time)
+
+    # The fit.
+
+    @abstractmethod
+    def first_guess(self, points: Points, form: Form) -> dict:
+        """A model of `points.measured`."""
+
+    def undetermined(self, spec: dict, points: Points) -> list[str]:
+        """The parameters that these data say nothing about, which a fit holds still."""
+        return []
+
+    def search(self, search: Search) -> list[Candidate]:
+        """The maxima that are worth keeping, highest first."""
+        best = search.climb(self.first_guess(search.points, search.form))
+        return [self.restarted(search, best)]
+
+    def restart(self, search: Search, best: Candidate) -> Candidate | None:
+        """A start that leads higher than `best`, if there is one."""
+        return None
+
+    def restarted(self, search: Search, best: Candidate) -> Candidate:
+        for _ in range(MOST_RESTARTS):
+            start = self.restart(search, best)
+            if start is None:
+                break
+            best = search.climb(start)
+        return best
+
+    def completed(self, spec: dict, form: Form) -> dict:
+        """The search's model, with what `form` asks for that the search left out."""
+        return spec
+
+    def conventional(self, spec: dict) -> dict:
+        """The one that is reported, of several specs that give one covariance."""
+        return spec
+
+    def vector_pairs(self, spec: dict) -> list[tuple[tuple, tuple]]:
+        """The paths of parameters that are the north and east parts of one vector, which steps should turn."""
+        return []
+
+    # For reports.
+
+    def symbols(self, spec: dict) -> list[Symbol]:
+        return []
+
+    def vertical_curves(self, spec: dict, pressure: np.ndarray) -> VerticalCurves | None:
+        return None

@@ -1,0 +1,34 @@
+"""The keys of a job's [fit] table that shape a model. Each family says which of them it takes."""
+
+from typing import Annotated
+
+import numpy as np
+from pydantic import AfterValidator, Field
+
+from gpuargo.points import MAX_PRESSURE
+from gpuargo.schema import Schema
+
+
+def _check_knots(knots: list[float]) -> list[float]:
+    if knots[0] != 0 or knots[-1] != MAX_PRESSURE or np.any(np.diff(knots) <= 0):
+        raise ValueError("knots should rise from 0 to 2000 dbar")
+    return knots
+
+
+Smoothness = Annotated[float, Field(ge=0.05, le=8)]
+Knots = Annotated[list[float], Field(min_length=2, max_length=62), AfterValidator(_check_knots)]
+
+
+class SmoothnessPair(Schema):
+    temperature: Smoothness
+    salinity: Smoothness
+
+
+class Form(Schema):
+    smoothness: Smoothness | SmoothnessPair = 1.0
+    estimate_smoothness: bool = False
+    degree: int = Field(default=5, ge=0, le=30)
+    knots: Knots | None = None
+    terms: int = Field(default=1, ge=1, le=8)
+    d_term: bool = False
+    separate_nuggets: bool = False

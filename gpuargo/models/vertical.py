@@ -1,0 +1,88 @@
+"""Curves in pressure, and what the data's levels say about them."""
+
+import numpy as np
+
+from gpuargo.points import MAX_PRESSURE, VARIABLES, Points
+
+# Pressures closer than this count as one level: it is about twice the accuracy of a float's sensor, in dbar.
+SAME_LEVEL_DBAR = 5.0
+VALUES_PER_LAYER = 20  # enough for a root mean square that is good to a sixth
+
+
+def legendre(pressure: np.ndarray, size: int) -> np.ndarray:
+    """(points, size): Legendre polynomials in p / 1000 - 1."""
+    return np.polynomial.legendre.legvander(pressure / 1000 - 1, size - 1)
+
+
+def splines(pressure: np.ndarray, knots: list[float]) -> np.ndarray:
+    """(points, knots + 2): cubic B-splines."""
+    from scipy.interpolate import BSpline
+
+    return BSpline(np.pad(knots, 3, "edge"), np.eye(len(knots) + 2), 3)(pressure)
+
+
+def hats(pressure: np.ndarray, nodes: list[float]) -> np.ndarray:
+    """(points, nodes): the weights of linear interpolation, level beyond the ends."""
+    return np.column_stack([np.interp(pressure, nodes, unit) for unit in np.eye(len(nodes))])
+
+
+def distinct_levels(points: Points, most: int) -> list[float]:
+    """The data's levels from the top down, in dbar, up to `most` of them."""
+    pressures = np.unique(points.pressure)
+    levels: list[float] = []
+    row = 0
+    while row < len(pressures) and len(levels) < most:
+        levels.append(float(pressures[row]))
+        row = int(np.searchsorted(pressures, levels[-1] + SAME_LEVEL_DBAR))
+    return levels
+
+
+def single_level(points: Points) -> bool:
+    return bool(np.ptp(points.pressure) < SAME_LEVEL_DBAR)
+
+
+def spread_by_depth(points: Points, variable: str, layers: int = 24) -> tuple[np.ndarray, np.ndarray]:
+    """The mean pressure and the root mean square value, in layers that hold equal counts."""
+    present = ~np.isnan(points.column(variable))
+    pressure = points.pressure[present]
+    squares = points.column(variable)[present] ** 2
+    layers = int(np.clip(len(pressure) // VALUES_PER_LAYER, 1, layers))
+    edges = np.quantile(pressure, np.linspace(0, 1, layers + 1)[1:-1])
+    layer = np.searchsorted(edges, pressure)
+    count = np.bincount(layer)
+    filled = count > 0
+    centre = np.bincount(layer, pressure)[filled] / count[filled]
+    mean_square = np.bincount(layer, squares)[filled] / count[filled]
+    return centre, np.sqrt(np.maximum(mean_square, 1e-6 * squares.mean()))  # The floor keeps logarithms finite.
+
+
+def widest_gap(pressure: np.ndarray) -> np.ndarray:
+    """How far, in dbar, a profile's nearest level may lie from a pressure that it speaks for.
+
+    It is what floats of the coarsest sampling leave between levels.
+    """
+    return 30 + 0.1 * pressure
+
+
+def on_levels(points: Points, levels: np.ndarray) -> np.ndarray:
+    """Sorted profiles interpolated to `levels`, (profiles, levels, 2), with NaN beyond their ends and in wide gaps."""
+    out = np.full((len(points.starts), len(levels), 2), np.nan)
+    for i, name in enumerate(VARIABLES):
+        rows = np.flatnonzero(~np.isnan(points.column(name)))
+        if not len(rows):
+            continue
+        # One rising key runs through every profile, so that one search serves them all.
+        profile = points.profile_of_row[rows]
+        pressure = points.pressure[rows]
+        present, first, count = np.unique(profile, return_index=True, return_counts=True)
+        after = np.searchsorted(profile * 2 * MAX_PRESSURE + pressure, present[:, None] * 2 * MAX_PRESSURE + levels)
+        last = (first + count - 1)[:, None]
+        below = np.clip(after, first[:, None], last)
+        above = np.clip(after - 1, first[:, None], last)
+        gap = np.minimum(np.abs(levels - pressure[above]), np.abs(levels - pressure[below]))
+        # Beyond its ends a profile is held level, over about a third of the distance.
+        near = gap <= np.where(above < below, widest_gap(levels), 10 + 0.025 * levels)
+        fraction = (levels - pressure[above]) / np.maximum(pressure[below] - pressure[above], 1e-9) * (above < below)
+        values = points.column(name)[rows]
+        out[present, :, i] = np.where(near, values[above] + fraction * (values[below] - values[above]), np.nan)
+    return out
