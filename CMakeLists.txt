@@ -20,9 +20,10 @@ endfunction()
 add_engine(scalar 1)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   add_engine(sse2 2)
-  # With 16 registers, GCC's early scheduling pass is worth about 4%.
-  add_engine(avx2 4 -mavx2 -mfma "$<$<CXX_COMPILER_ID:GNU>:-fschedule-insns;-fsched-pressure>")
-  add_engine(avx512 8 -mavx512f -mavx512dq -mfma)
+  # GCC's early scheduling pass interleaves the independent chains of the Bessel functions.
+  set(interleave "$<$<CXX_COMPILER_ID:GNU>:-fschedule-insns$<SEMICOLON>-fsched-pressure>")
+  add_engine(avx2 4 -mavx2 -mfma ${interleave})
+  add_engine(avx512 8 -mavx512f -mavx512dq -mfma ${interleave})
 elseif(CMAKE_SYSTEM_PROCESSOR MATCHES "aarch64|arm64")
   add_engine(neon 2)
 endif()

@@ -13,6 +13,10 @@ class RunError(RuntimeError):
     """The input was good, but the work could not be finished."""
 
 
+class DeviceError(RunError):
+    """The GPU failed. The work itself may be sound, and can be done elsewhere."""
+
+
 def require_choice(what: str, value: object, choices: tuple[str, ...]) -> None:
     if value not in choices:
         raise InputError(f"{what} is {value!r}; use one of {', '.join(choices)}")

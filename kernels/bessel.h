@@ -4,21 +4,31 @@
 // At r = 0 the singular orders only ever multiply an exact zero, so a tiny floor gives the right limit.
 constexpr double TINY_SQUARE = 1e-200;
 
-// Smoothness 1: r K1(r) and K0(r). They share one logarithm below r = 2 and one exponential above.
-template <class T> KERNEL_FN void bessel_one(T r2, T& r_k1, T& k0) {
-    const auto is_near = r2 <= 4.0;
-    r_k1 = k0 = T{};
-    if (any_lane(r2 > 4.0)) {
-        const T x = larger(r2, splat<T>(4.0)), inverse = inverse_sqrt(x), r = x * inverse;
-        const T scale = decay(r) * inverse_sqrt(r), u = inverse * 4.0 - 1.0;
-        k0 = far_k0(u) * scale;
-        r_k1 = far_k1(u) * (scale * r);
-    }
-    if (any_lane(is_near)) {
-        const T x = larger(r2, splat<T>(TINY_SQUARE)), log_x = logarithm(x);
-        k0 = is_near ? near_k0(x) - log_x * near_i0(x) : k0;
-        r_k1 = is_near ? (log_x * near_i1(x) + near_k1(x)) * x + 1.0 : r_k1;
-    }
+// Smoothness 1 has three values: M = r K1(r), N = K0(r), and the next order down, M / r^2.
+// They share one logarithm up to r^2 = NEAR_SQUARE, and one exponential beyond.
+constexpr double NEAR_SQUARE = 4.0;
+
+template <class T> KERNEL_FN void bessel_far(T r2, T* out) {
+    const T x = larger(splat<T>(NEAR_SQUARE), r2), inverse = inverse_sqrt(x), r = x * inverse;
+    const T scale = decay(r) * inverse_sqrt(r), u = inverse * 4.0 - 1.0, k1 = far_k1(u) * scale;
+    out[0] = k1 * r;
+    out[1] = far_k0(u) * scale;
+    out[2] = k1 * inverse;
+}
+
+// Where r2 is not near, `out` is left as it is.
+template <class T> KERNEL_FN void bessel_near(T r2, T* out) {
+    const auto is_near = r2 <= NEAR_SQUARE;
+    const T x = larger(r2, splat<T>(TINY_SQUARE)), log_x = logarithm(x), r_k1 = (log_x * near_i1(x) + near_k1(x)) * x + 1.0;
+    out[0] = is_near ? r_k1 : out[0];
+    out[1] = is_near ? near_k0(x) - log_x * near_i0(x) : out[1];
+    out[2] = is_near ? r_k1 / x : out[2];
+}
+
+template <class T> KERNEL_FN void bessel_one(T r2, T* out) {
+    out[0] = out[1] = out[2] = r2;  // so that a NaN stays one
+    if (any_lane(r2 > NEAR_SQUARE)) bessel_far(r2, out);
+    if (any_lane(r2 <= NEAR_SQUARE)) bessel_near(r2, out);
 }
 
 // Any smoothness: piecewise polynomials in log r^2 of exp(r) times each function, which

@@ -1,8 +1,14 @@
-// The 2 x 2 covariance between two points under one component, and its adjoint.
+// The covariance between two points under one component, V x V for V variables, and its adjoint.
 //
-// Every kind has the same three steps. `radial` does the transcendental work once and leaves it in
-// `cache`; `value` adds the covariance to c = (TT, TS, ST, SS); `adjoint` takes g = d loglik / d c and adds
-// to the derivatives with respect to each point's features (da, db) and the component's scalars (ds).
+// A point's features are its position (three horizontal coordinates and a vertical one), then WEIGHTS for each
+// variable. All levels of two profiles share their horizontal part, so every kind has these steps:
+//
+//   across    what is the same for two profiles, from any one level of each
+//   radial    the transcendental work for two levels, left in `cache`
+//   value     adds their covariance to c, by rows: (TT, TS, ST, SS)
+//   adjoint   takes g = d loglik / d c. It adds to the derivatives in the scalars (ds) and in the features that
+//             change with depth (da, db), and gathers the rest in `Sums`
+//   spread    turns the sums of two profiles into derivatives in their horizontal features
 #pragma once
 
 template <int N, class T> KERNEL_FN T dot(const T* a, const T* b) {
@@ -11,27 +17,44 @@ template <int N, class T> KERNEL_FN T dot(const T* a, const T* b) {
     return sum;
 }
 
-template <class T> KERNEL_FN void separation(const T* a, const T* b, T* delta) {
-    UNROLL for (int k = 0; k < POSITION; ++k) delta[k] = a[k] - b[k];
-}
-
-// C_ij = rho_ij [ (w_i . w_j') M(nu) - (w_i . delta)(w_j' . delta) M(nu - 1) ] with four weights, the
-// differential operator. With one weight the second term is absent: the bivariate Matern.
+// C_ij = rho_ij [ (w_i . v_j) M - (w_i . delta)(v_j . delta) N ] with four weights: the differential operator.
+// With one weight the second term is absent: the Matern. M and N are the orders nu and nu - 1 of bessel.h.
 // Scalars: rho, then the smoothness of TT, TS and SS. Without CROSSED, TS and ST are left out.
-template <int NW, bool TABULATED, bool CROSSED = true> struct Bessel {
-    static constexpr int WEIGHTS = NW, FEATURES = POSITION + 2 * NW, CACHE = TABULATED ? 3 * TABLE_FUNCTIONS : 2;
-    static constexpr bool DERIVATIVE = NW == POSITION;
+template <int V, int NW, bool TABULATED, bool CROSSED = true> struct Bessel {
+    static constexpr int VARIABLES = V, WEIGHTS = NW, FEATURES = POSITION + V * NW;
     static constexpr int STRIDE = TABULATED ? TABLE_FUNCTIONS : 0;  // of the cache, from TT to TS to SS
+    static constexpr int CACHE = TABULATED ? (2 * V - 1) * TABLE_FUNCTIONS : 3;
+    static constexpr bool OPERATOR = NW == POSITION, FACTORS = false, BRANCHES = !TABULATED;
+    static constexpr int LAST = POSITION + NW - 1;  // the first variable's only weight that changes with depth
+
+    // The horizontal parts of r^2, w . v, w . delta and v . delta.
+    template <class T> struct Across {
+        T delta[HORIZONTAL], square, inner[V * V], w_delta[V], v_delta[V];
+    };
+    template <class T> struct Sums {
+        T along{}, inner[V * V]{}, w_delta[V]{}, v_delta[V]{};
+    };
+
+    template <class T> KERNEL_FN Across<T> across(const T* a, const T* b, const double*) {
+        Across<T> x;
+        UNROLL for (int k = 0; k < HORIZONTAL; ++k) x.delta[k] = a[k] - b[k];
+        x.square = dot<HORIZONTAL>(x.delta, x.delta);
+        if constexpr (OPERATOR)
+            UNROLL for (int i = 0; i < V; ++i) {
+                x.w_delta[i] = dot<HORIZONTAL>(a + POSITION + i * NW, x.delta);
+                x.v_delta[i] = dot<HORIZONTAL>(b + POSITION + i * NW, x.delta);
+                UNROLL for (int j = 0; j < V; ++j) x.inner[V * i + j] = dot<HORIZONTAL>(a + POSITION + i * NW, b + POSITION + j * NW);
+            }
+        return x;
+    }
 
     template <bool GRADIENT, class T>
-    KERNEL_FN void radial(const T* a, const T* b, const double* s, const double* tables, T* cache) {
-        T delta[POSITION];
-        separation(a, b, delta);
-        const T r2 = dot<POSITION>(delta, delta);
+    KERNEL_FN void radial(const Across<T>& x, T down, const double* s, const double* tables, T* cache) {
+        const T r2 = down * down + x.square;
         if constexpr (TABULATED) {
             constexpr int COUNT = GRADIENT ? TABLE_FUNCTIONS : 2;
             bessel_table<COUNT>(r2, tables, cache);
-            UNROLL for (int pair = 1; pair < 3; ++pair) {
+            UNROLL for (int pair = 1; pair < 2 * V - 1; ++pair) {
                 if (s[1] == s[3]) {
                     UNROLL for (int f = 0; f < COUNT; ++f) cache[pair * STRIDE + f] = cache[f];
                 } else {
@@ -39,119 +62,183 @@ template <int NW, bool TABULATED, bool CROSSED = true> struct Bessel {
                 }
             }
         } else {
-            bessel_one(r2, cache[0], cache[1]);
+            bessel_one(r2, cache);
         }
     }
 
-    template <class T> KERNEL_FN void value(const T* a, const T* b, const double* s, const T* cache, T* c) {
-        T delta[POSITION];
-        separation(a, b, delta);
-        UNROLL for (int i = 0; i < 2; ++i) UNROLL for (int j = 0; j < 2; ++j) {
+    template <class T> KERNEL_FN void value(const Across<T>& x, const T* a, const T* b, const double* s, const T* cache, T* c) {
+        const T down = a[VERTICAL] - b[VERTICAL];
+        UNROLL for (int i = 0; i < V; ++i) UNROLL for (int j = 0; j < V; ++j) {
             if (!CROSSED && i != j) continue;
-            const T *w = a + POSITION + i * NW, *v = b + POSITION + j * NW, *m = cache + (i + j) * STRIDE;
-            T term = dot<NW>(w, v) * m[0];
-            if constexpr (DERIVATIVE) term -= (dot<NW>(w, delta) * m[1]) * dot<NW>(v, delta);
-            c[2 * i + j] += i == j ? term : term * s[0];
+            const T w = a[LAST + i * NW], v = b[LAST + j * NW], *m = cache + (i + j) * STRIDE;
+            T term = w * v * m[0];
+            if constexpr (OPERATOR)
+                term = (w * v + x.inner[V * i + j]) * m[0] - ((w * down + x.w_delta[i]) * m[1]) * (v * down + x.v_delta[j]);
+            c[V * i + j] += i == j ? term : term * s[0];
         }
     }
 
-    // Uses d M(nu) / d delta = -M(nu - 1) delta.
+    // Each order's derivative in delta is minus the next lower one times delta. `along` gathers that factor.
     template <class T>
-    KERNEL_FN void adjoint(const T* a, const T* b, const double* s, const T* cache, const T* g, T* da, T* db, T* ds) {
-        T delta[POSITION], pa[2] = {}, pb[2] = {}, ua[2] = {}, ub[2] = {}, direct[4], along = T{}, curved = T{};
-        separation(a, b, delta);
-        const T *w = a + POSITION, *v = b + POSITION;
-        if constexpr (DERIVATIVE) {
-            UNROLL for (int i = 0; i < 2; ++i) pa[i] = dot<NW>(w + i * NW, delta), pb[i] = dot<NW>(v + i * NW, delta);
+    KERNEL_FN void adjoint(const Across<T>& x, const T* a, const T* b, const double* s, const T* cache, const T* g,
+                           T* da, T* db, T* ds, Sums<T>& sums) {
+        const T down = a[VERTICAL] - b[VERTICAL];
+        T w[V], v[V], w_delta[V] = {}, v_delta[V] = {}, dw[V], dv[V];
+        T by_w_delta[V] = {}, by_v_delta[V] = {}, along = T{}, curved = T{};
+        UNROLL for (int i = 0; i < V; ++i) {
+            w[i] = a[LAST + i * NW], dw[i] = da[LAST + i * NW];
+            v[i] = b[LAST + i * NW], dv[i] = db[LAST + i * NW];
+            if constexpr (OPERATOR) w_delta[i] = w[i] * down + x.w_delta[i], v_delta[i] = v[i] * down + x.v_delta[i];
         }
-        UNROLL for (int i = 0; i < 2; ++i) UNROLL for (int j = 0; j < 2; ++j) {
+        UNROLL for (int i = 0; i < V; ++i) UNROLL for (int j = 0; j < V; ++j) {
             if (!CROSSED && i != j) continue;
             const T* m = cache + (i + j) * STRIDE;
-            const T raw = g[2 * i + j], weight = i == j ? raw : raw * s[0], lower = weight * m[1];
-            const T inner = dot<NW>(w + i * NW, v + j * NW), outer = pa[i] * pb[j];
-            direct[2 * i + j] = weight * m[0];
-            along -= lower * inner;
-            if constexpr (DERIVATIVE) {
-                ua[i] += lower * pb[j];
-                ub[j] += lower * pa[i];
-                curved += TABULATED ? weight * outer * m[TABULATED ? 2 : 0] : weight * outer;
+            const T raw = g[V * i + j], weight = i == j ? raw : raw * s[0];
+            const T direct = weight * m[0], lower = weight * m[1], outer = w_delta[i] * v_delta[j];
+            T inner = w[i] * v[j];
+            if constexpr (OPERATOR) {
+                inner += x.inner[V * i + j];
+                sums.inner[V * i + j] += direct;
+                by_w_delta[i] -= lower * v_delta[j];
+                by_v_delta[j] -= lower * w_delta[i];
+                curved += weight * m[2] * outer;
             }
-            if (i != j) ds[0] += raw * (DERIVATIVE ? inner * m[0] - outer * m[1] : inner * m[0]);
+            dw[i] += direct * v[j];
+            dv[j] += direct * w[i];
+            along -= lower * inner;
+            if (i != j) ds[0] += raw * (OPERATOR ? inner * m[0] - outer * m[1] : inner * m[0]);
             if constexpr (TABULATED) ds[1 + i + j] += weight * (inner * m[3] - outer * m[4]);
         }
-        if constexpr (DERIVATIVE && TABULATED) along += curved;
-        if constexpr (DERIVATIVE && !TABULATED)  // M(-1) = M(1) / r^2
-            along += curved * (cache[0] / larger(dot<POSITION>(delta, delta), splat<T>(TINY_SQUARE)));
-        UNROLL for (int k = 0; k < POSITION; ++k) {
-            T pull = along * delta[k];
-            if constexpr (DERIVATIVE) pull = pull - ua[0] * w[k] - ua[1] * w[NW + k] - ub[0] * v[k] - ub[1] * v[NW + k];
+        if constexpr (OPERATOR) along += curved;
+        T pull = along * down;
+        sums.along += along;
+        UNROLL for (int i = 0; i < V; ++i) {
+            if constexpr (OPERATOR) {
+                pull = pull + by_w_delta[i] * w[i] + by_v_delta[i] * v[i];
+                dw[i] += by_w_delta[i] * down, sums.w_delta[i] += by_w_delta[i];
+                dv[i] += by_v_delta[i] * down, sums.v_delta[i] += by_v_delta[i];
+            }
+            da[LAST + i * NW] = dw[i];
+            db[LAST + i * NW] = dv[i];
+        }
+        da[VERTICAL] += pull;
+        db[VERTICAL] -= pull;
+    }
+
+    template <class T>
+    KERNEL_FN void spread(const Across<T>& x, const T* a, const T* b, const double*, const Sums<T>& sums, T* da, T* db, T*) {
+        UNROLL for (int k = 0; k < HORIZONTAL; ++k) {
+            T pull = sums.along * x.delta[k];
+            if constexpr (OPERATOR)
+                UNROLL for (int i = 0; i < V; ++i) {
+                    const int f = POSITION + i * NW + k;
+                    T left = sums.w_delta[i] * x.delta[k], right = sums.v_delta[i] * x.delta[k];
+                    UNROLL for (int j = 0; j < V; ++j) {
+                        left += sums.inner[V * i + j] * b[POSITION + j * NW + k];
+                        right += sums.inner[V * j + i] * a[POSITION + j * NW + k];
+                    }
+                    da[f] += left;
+                    db[f] += right;
+                    pull = pull + sums.w_delta[i] * a[f] + sums.v_delta[i] * b[f];
+                }
             da[k] += pull;
             db[k] -= pull;
         }
-        UNROLL for (int i = 0; i < 2; ++i) UNROLL for (int k = 0; k < NW; ++k) {
-            const int f = POSITION + i * NW + k;
-            T left = da[f], right = db[f];
-            UNROLL for (int j = 0; j < 2; ++j)
-                if (CROSSED || i == j) left += direct[2 * i + j] * v[j * NW + k], right += direct[2 * j + i] * w[j * NW + k];
-            if constexpr (DERIVATIVE) left -= ua[i] * delta[k], right -= ub[i] * delta[k];
-            da[f] = left;
-            db[f] = right;
-        }
     }
 };
 
-// C_ij = (w_i . w_j') (1 + s0 d) exp(-d) (1 + s1 h) exp(-h), where d is the distance in the first three
-// coordinates and h in the fourth. Each scalar moves its factor from the exponential (0) to Matern 3/2 (1).
-struct Separable {
-    static constexpr int WEIGHTS = 2, FEATURES = POSITION + 4, CACHE = 3;
+// C_ij = (w_i . v_j) (1 + s0 d) exp(-d) (1 + s1 h) exp(-h), where d is the horizontal distance and h the vertical.
+// Each scalar moves its factor from the exponential (0) to Matern 3/2 (1). The cache is exp(-d - h).
+// With LOWER the weights are lower triangular: the first variable's second weight is zero, and is passed over.
+template <int V, bool LOWER> struct Separable {
+    KERNEL_FN constexpr bool used(int variable, int weight) { return !LOWER || weight <= variable; }
+    static constexpr int VARIABLES = V, WEIGHTS = 2, FEATURES = POSITION + V * WEIGHTS, CACHE = 1;
+    static constexpr bool BRANCHES = false, FACTORS = true;  // A caller may form the cache as a product of exponentials.
 
-    template <bool GRADIENT, class T>
-    KERNEL_FN void radial(const T* a, const T* b, const double*, const double*, T* cache) {
-        T delta[POSITION];
-        separation(a, b, delta);
-        const T d2 = larger(dot<3>(delta, delta), splat<T>(TINY_SQUARE));
-        cache[2] = inverse_sqrt(d2);
-        cache[1] = d2 * cache[2];
-        cache[0] = decay(cache[1] + larger(delta[3], -delta[3]));
+    template <class T> struct Across {
+        T delta[HORIZONTAL], square, inverse, distance, shape;
+    };
+    template <class T> struct Sums {
+        T total{};  // of g (w . v) exp(-d - h) (1 + s1 h)
+    };
+
+    template <class T> KERNEL_FN Across<T> across(const T* a, const T* b, const double* s) {
+        Across<T> x;
+        UNROLL for (int k = 0; k < HORIZONTAL; ++k) x.delta[k] = a[k] - b[k];
+        x.square = larger(dot<HORIZONTAL>(x.delta, x.delta), splat<T>(TINY_SQUARE));
+        x.inverse = inverse_sqrt(x.square);
+        x.distance = x.square * x.inverse;
+        x.shape = x.distance * s[0] + 1.0;
+        return x;
     }
 
-    template <class T> KERNEL_FN void value(const T* a, const T* b, const double* s, const T* cache, T* c) {
-        const T h = larger(a[3] - b[3], b[3] - a[3]);
-        const T correlation = cache[0] * (cache[1] * s[0] + 1.0) * (h * s[1] + 1.0);
-        UNROLL for (int i = 0; i < 2; ++i) UNROLL for (int j = 0; j < 2; ++j)
-            c[2 * i + j] += dot<2>(a + POSITION + 2 * i, b + POSITION + 2 * j) * correlation;
+    template <bool GRADIENT, class T> KERNEL_FN void radial(const Across<T>& x, T down, const double*, const double*, T* cache) {
+        cache[0] = decay(x.distance + magnitude(down));
+    }
+
+    template <class T> KERNEL_FN void value(const Across<T>& x, const T* a, const T* b, const double* s, const T* cache, T* c) {
+        const T correlation = cache[0] * x.shape * (magnitude(a[VERTICAL] - b[VERTICAL]) * s[1] + 1.0);
+        UNROLL for (int i = 0; i < V; ++i) UNROLL for (int k = 0; k < 2; ++k) {
+            const T scaled = a[POSITION + 2 * i + k] * correlation;
+            UNROLL for (int j = 0; j < V; ++j)
+                if (used(i, k) && used(j, k)) c[V * i + j] += scaled * b[POSITION + 2 * j + k];
+        }
     }
 
     template <class T>
-    KERNEL_FN void adjoint(const T* a, const T* b, const double* s, const T* cache, const T* g, T* da, T* db, T* ds) {
-        T delta[POSITION], total = T{};
-        separation(a, b, delta);
-        const T *w = a + POSITION, *v = b + POSITION, h = larger(delta[3], -delta[3]);
-        const T across = cache[1] * s[0] + 1.0, down = h * s[1] + 1.0, correlation = cache[0] * across * down;
-        UNROLL for (int i = 0; i < 2; ++i) UNROLL for (int k = 0; k < 2; ++k) {
-            const T left = g[2 * i] * v[k] + g[2 * i + 1] * v[2 + k];
-            total += left * w[2 * i + k];
+    KERNEL_FN void adjoint(const Across<T>& x, const T* a, const T* b, const double* s, const T* cache, const T* g,
+                           T* da, T* db, T* ds, Sums<T>& sums) {
+        const T *w = a + POSITION, *v = b + POSITION, down = a[VERTICAL] - b[VERTICAL], h = magnitude(down);
+        const T shape = h * s[1] + 1.0, correlation = cache[0] * x.shape * shape;
+        T by_latent[2] = {-T{}, -T{}};
+        UNROLL for (int i = 0; i < V; ++i) UNROLL for (int k = 0; k < 2; ++k) {
+            if (!used(i, k)) continue;
+            T left = -T{}, right = -T{};  // x + -0 is x, so the compiler drops the first addition.
+            UNROLL for (int j = 0; j < V; ++j)
+                if (used(j, k)) left += g[V * i + j] * v[2 * j + k], right += g[V * j + i] * w[2 * j + k];
+            by_latent[k] += left * w[2 * i + k];
             da[POSITION + 2 * i + k] += left * correlation;
-            db[POSITION + 2 * i + k] += (g[i] * w[k] + g[2 + i] * w[2 + k]) * correlation;
+            db[POSITION + 2 * i + k] += right * correlation;
         }
-        total *= cache[0];
-        ds[0] += total * down * cache[1];
-        ds[1] += total * across * h;
-        const T along = total * down * (s[0] - across) * cache[2], sink = total * across * (s[1] - down);
-        UNROLL for (int k = 0; k < 3; ++k) da[k] += along * delta[k], db[k] -= along * delta[k];
-        const T pull = delta[3] > 0.0 ? sink : (delta[3] < 0.0 ? -sink : T{});
-        da[3] += pull;
-        db[3] -= pull;
+        const T total = (by_latent[0] + by_latent[1]) * cache[0], across = total * x.shape;
+        sums.total += total * shape;
+        ds[1] += across * h;
+        // The slope in h is s1 - 1 - s1 h. At h = 0 the two sides of the kink cancel.
+        const T pull = across * (signed_like(s[1] - 1.0, down) - down * s[1]);
+        da[VERTICAL] += pull;
+        db[VERTICAL] -= pull;
+    }
+
+    template <class T>
+    KERNEL_FN void spread(const Across<T>& x, const T*, const T*, const double* s, const Sums<T>& sums, T* da, T* db, T* ds) {
+        const T along = sums.total * (s[0] - x.shape) * x.inverse;
+        ds[0] += sums.total * x.distance;
+        UNROLL for (int k = 0; k < HORIZONTAL; ++k) da[k] += along * x.delta[k], db[k] -= along * x.delta[k];
     }
 };
 
-// Calls visit with a value of the type that implements `kind`.
-template <class Visit> KERNEL_FN void with_kind(int kind, Visit visit) {
-    switch (kind) {
-        case MATERN_ONE: visit(Bessel<1, false>{}); break;
-        case OPERATOR_ONE: visit(Bessel<4, false>{}); break;
-        case MATERN: visit(Bessel<1, true>{}); break;
-        case OPERATOR: visit(Bessel<4, true>{}); break;
-        default: visit(Separable{});
-    }
+// All the steps, for a pair of points that shares nothing with another.
+template <class K, bool GRADIENT, class T>
+KERNEL_FN void pair_value(const T* a, const T* b, const double* s, const double* tables, T* cache, T* c) {
+    const auto x = K::across(a, b, s);
+    K::template radial<GRADIENT>(x, a[VERTICAL] - b[VERTICAL], s, tables, cache);
+    K::value(x, a, b, s, cache, c);
+}
+
+template <class K, class T>
+KERNEL_FN void pair_adjoint(const T* a, const T* b, const double* s, const T* cache, const T* g, T* da, T* db, T* ds) {
+    const auto x = K::across(a, b, s);
+    typename K::template Sums<T> sums;
+    K::adjoint(x, a, b, s, cache, g, da, db, ds, sums);
+    K::spread(x, a, b, s, sums, da, db, ds);
+}
+
+// Calls visit with a value of the type that implements `kind`. Only the kinds whose bits are in USED are compiled.
+template <int V, int USED = -1, class Visit> KERNEL_FN void with_kind(int kind, Visit visit) {
+    if constexpr (USED >> MATERN_ONE & 1) if (kind == MATERN_ONE) visit(Bessel<V, 1, false>{});
+    if constexpr (USED >> OPERATOR_ONE & 1) if (kind == OPERATOR_ONE) visit(Bessel<V, 4, false>{});
+    if constexpr (USED >> MATERN & 1) if (kind == MATERN) visit(Bessel<V, 1, true>{});
+    if constexpr (USED >> OPERATOR & 1) if (kind == OPERATOR) visit(Bessel<V, 4, true>{});
+    if constexpr (USED >> SEPARABLE & 1) if (kind == SEPARABLE) visit(Separable<V, false>{});
+    if constexpr (USED >> SEPARABLE_LOWER & 1) if (kind == SEPARABLE_LOWER) visit(Separable<V, true>{});
 }

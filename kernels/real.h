@@ -17,6 +17,8 @@ template <class T> KERNEL_FN T splat(double x) { return x - T{}; }
 KERNEL_FN bool any_lane(bool mask) { return mask; }
 KERNEL_FN double larger(double a, double b) { return a > b ? a : b; }
 KERNEL_FN double smaller(double a, double b) { return a < b ? a : b; }
+KERNEL_FN double magnitude(double x) { return fabs(x); }
+KERNEL_FN double signed_like(double x, double sign) { return sign > 0.0 ? x : (sign < 0.0 ? -x : 0.0); }
 KERNEL_FN double logarithm(double x) { return log(x); }
 KERNEL_FN double decay(double x) { return exp(-x); }
 KERNEL_FN double round_down(double x) { return floor(x); }

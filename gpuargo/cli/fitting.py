@@ -216,7 +216,7 @@ def doctor() -> None:
         found = device.probe()
     except device.NoDevice as reason:
         print(
-            f"GPU         none: {reason}\nSelf-check  not run\nBackend     auto means cpu\nFor a GPU   {device.INSTALL}"
+            f"GPU         none: {reason}\nSelf-check  not run\nBackend     auto means cpu\nFor a GPU   {reason.remedy}"
         )
         return
     print(f"Driver      {found.driver}\nGPU         {found.name}, compute capability {found.compute_capability}")

@@ -61,6 +61,10 @@ class Stencil:
     samples: int  # levels from each of them, beside the targets
     edge: tuple[int, ...] = ()  # and how many levels beyond each end of those the further ones lie
 
+    @property
+    def size(self) -> int:
+        return self.levels + len(self.above) + self.profiles * (self.samples + 2 * len(self.edge))
+
 
 # About 25 points each, which the fused CUDA kernel holds. Gaps double with distance, to span a profile cheaply.
 SEGMENTS = Stencil(8, (1, 2, 3, 4, 6, 10, 18, 34), 3, 3)

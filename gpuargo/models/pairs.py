@@ -106,7 +106,7 @@ class _Separable(_Pairs):
 
 def _components(plan: Plan, a: np.ndarray, b: np.ndarray) -> Iterator[_Matern | _Separable]:
     for (kind, own), scalars in zip(plan.layout.parts, plan.scalars):
-        yield (_Separable if kind == Kind.SEPARABLE else _Matern)(kind, scalars, a[..., own], b[..., own])
+        yield (_Separable if kind.separable else _Matern)(kind, scalars, a[..., own], b[..., own])
 
 
 def covariance(plan: Plan, a: np.ndarray, b: np.ndarray) -> np.ndarray:

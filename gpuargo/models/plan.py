@@ -28,10 +28,15 @@ class Kind(IntEnum):
     MATERN = 2
     OPERATOR = 3
     SEPARABLE = 4
+    SEPARABLE_LOWER = 5  # faster, where the first variable has no second weight
 
     @property
     def weights(self) -> int:
-        return (1, 4, 1, 4, 2)[self]
+        return (1, 4, 1, 4, 2, 2)[self]
+
+    @property
+    def separable(self) -> bool:
+        return self in (Kind.SEPARABLE, Kind.SEPARABLE_LOWER)
 
     @property
     def tabulated(self) -> bool:
@@ -55,7 +60,8 @@ class Component:
     @classmethod
     def separable(cls, position: list[Feature], weights: list, across: Any, down: Any) -> "Component":
         """The shapes `across` and `down` move each factor from the exponential (0) to Matérn 3/2 (1)."""
-        return cls(Kind.SEPARABLE, position, weights, (across, down, 0.0, 0.0))
+        kind = Kind.SEPARABLE if weights[0][1] else Kind.SEPARABLE_LOWER
+        return cls(kind, position, weights, (across, down, 0.0, 0.0))
 
     @property
     def features(self) -> list[Feature]:
@@ -88,6 +94,15 @@ class Layout:
         """For each feature, the variable that it weighs, or -1 for a position."""
         each = [[-1] * POSITION + [*np.repeat(range(self.n_variables), kind.weights)] for kind, _ in self.parts]
         return np.concatenate(each)
+
+    @cached_property
+    def horizontal_columns(self) -> np.ndarray:
+        """The basis columns behind the features that the kernels share among the levels of a profile."""
+        features = []
+        for kind, own in self.parts:
+            vectors = range(own.start, own.stop if kind.weights == POSITION else own.start + 1, POSITION)
+            features += [first + k for first in vectors for k in range(POSITION - 1)]
+        return np.unique(self.terms[np.isin(self.terms[:, 0], features), 1])
 
     @cached_property
     def parts(self) -> list[tuple[Kind, slice]]:

@@ -111,18 +111,24 @@ template <int R, int C> static void outer_tile(Vector* g, const Vector* u, int w
         sum[r][c] = left[r * width + width - 1] * right[c * width + width - 1];
     for (int k = first; k < width - 1; ++k)
         UNROLL for (int c = 0; c < C; ++c) UNROLL for (int r = 0; r < R; ++r) sum[r][c] -= left[r * width + k] * right[c * width + k];
-    UNROLL for (int r = 0; r < R; ++r) UNROLL for (int c = 0; c < C; ++c)
-        if (j + c <= i + r) row(g, i + r)[j + c] = sum[r][c];
+    UNROLL for (int r = 0; r < R; ++r) {
+        Vector* out = row(g, i + r) + j;
+        if (j + C - 1 <= i + r) UNROLL for (int c = 0; c < C; ++c) out[c] = sum[r][c];
+        else UNROLL for (int c = 0; c < C; ++c) if (j + c <= i + r) out[c] = sum[r][c];
+    }
 }
 
 // 2 G = alpha alpha' - alpha_c alpha_c' - V V', written over the factor.
+// A band of columns' rows of u stays in the first cache while the other rows go by.
 static void outer_products(Vector* g, const Vector* u, int n, int given) {
-    for (int i = 0; i < n; i += TILE_ROWS)
-        with_size<TILE_ROWS, 2>(n - i, [&](auto rows) {
-            constexpr int R = decltype(rows)::value;
-            for (int j = 0; j < i + R; j += TILE_COLUMNS)
-                with_size<TILE_COLUMNS, 2>(i + R - j, [&](auto columns) {
-                    outer_tile<R, decltype(columns)::value>(g, u, n - given + 2, i > given ? i - given : 0, i, j);
-                });
-        });
+    constexpr int BAND = 2 * TILE_COLUMNS;
+    for (int band = 0; band < n; band += BAND)
+        for (int i = band; i < n; i += TILE_ROWS)
+            with_size<TILE_ROWS, 2>(n - i, [&](auto rows) {
+                constexpr int R = decltype(rows)::value;
+                for (int j = band; j < i + R && j < band + BAND; j += TILE_COLUMNS)
+                    with_size<TILE_COLUMNS, 2>(i + R - j, [&](auto columns) {
+                        outer_tile<R, decltype(columns)::value>(g, u, n - given + 2, i > given ? i - given : 0, i, j);
+                    });
+            });
 }

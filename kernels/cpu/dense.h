@@ -10,35 +10,35 @@ static Vector* spread_points(const Plan& plan, const double* features, int size,
     return out;
 }
 
-static void dense_covariance(const Plan& plan, const double* features, int size, void* memory, double* matrix) {
+template <int V> static void dense_covariance(const Plan& plan, const double* features, int size, void* memory, double* matrix) {
     const Vector* columns = spread_points(plan, features, size, memory);
-    const int64_t n = 2 * size, stride = plan.n_features;
+    const int64_t n = V * size, stride = plan.n_features;
     for (int i = 0; i < size; ++i)
         for (int j = 0; j <= i; j += LANES) {
             Vector c[4] = {};
             for (int k = 0; k < plan.n_components; ++k)
-                with_kind(plan.components[k].kind, [&](auto kind) {
+                with_kind<V>(plan.components[k].kind, [&](auto kind) {
                     using K = decltype(kind);
                     const Component& part = plan.components[k];
                     const double* s = plan.coefficients + plan.n_terms + SCALARS * k;
                     const Vector* b = columns + j / LANES * stride + part.first_feature;
                     Vector a[K::FEATURES], cache[K::CACHE];
                     UNROLL for (int f = 0; f < K::FEATURES; ++f) a[f] = splat<Vector>(features[i * stride + part.first_feature + f]);
-                    K::template radial<false>(a, b, s, plan.tables + part.first_table, cache);
-                    K::value(a, b, s, cache, c);
+                    pair_value<K, false>(a, b, s, plan.tables + part.first_table, cache, c);
                 });
             for (int l = 0; l < LANES && j + l <= i; ++l)
-                UNROLL for (int v = 0; v < 4; ++v) matrix[(2 * i + v / 2) * n + 2 * (j + l) + v % 2] = lane(c[v], l);
+                UNROLL for (int v = 0; v < V * V; ++v) matrix[(V * i + v / V) * n + V * (j + l) + v % V] = lane(c[v], l);
         }
 }
 
-// g is symmetric and whole. Each point gathers its own derivative from its two rows.
+// g is symmetric and whole. Each point gathers its own derivative from its own rows.
+template <int V>
 static void dense_adjoint(const Plan& plan, const double* features, int size, void* memory, const double* g,
                           double* d_features, double* d_scalars) {
     const Vector* columns = spread_points(plan, features, size, memory);
-    const int64_t n = 2 * size, stride = plan.n_features;
+    const int64_t n = V * size, stride = plan.n_features;
     for (int k = 0; k < plan.n_components; ++k)
-        with_kind(plan.components[k].kind, [&](auto kind) {
+        with_kind<V>(plan.components[k].kind, [&](auto kind) {
             using K = decltype(kind);
             const Component& part = plan.components[k];
             const double* s = plan.coefficients + plan.n_terms + SCALARS * k;
@@ -55,9 +55,9 @@ static void dense_adjoint(const Plan& plan, const double* features, int size, vo
                     const Vector* b = columns + j / LANES * stride + part.first_feature;
                     Vector weight[4] = {}, cache[K::CACHE], unused[K::FEATURES] = {};
                     for (int l = 0; l < LANES && j + l < size; ++l)
-                        UNROLL for (int v = 0; v < 4; ++v) lane(weight[v], l) = g[(2 * i + v / 2) * n + 2 * (j + l) + v % 2];
-                    K::template radial<true>(a, b, s, plan.tables + part.first_table, cache);
-                    K::adjoint(a, b, s, cache, weight, da, unused, ds);
+                        UNROLL for (int v = 0; v < V * V; ++v) lane(weight[v], l) = g[(V * i + v / V) * n + V * (j + l) + v % V];
+                    K::template radial<true>(K::across(a, b, s), a[VERTICAL] - b[VERTICAL], s, plan.tables + part.first_table, cache);
+                    pair_adjoint<K>(a, b, s, cache, weight, da, unused, ds);
                 }
                 for (int f = 0; f < K::FEATURES; ++f) d_features[i * stride + part.first_feature + f] = 2 * total(da[f]);
             }

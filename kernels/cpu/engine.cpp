@@ -15,20 +15,30 @@ namespace {
 #include "../bessel.h"
 #include "../covariance.h"
 #include "cholesky.h"
+#include "workspace.h"
+#include "matrices.h"
 #include "blocks.h"
-#include "split.h"
 #include "shared.h"
 #include "dense.h"
 
 void evaluate(const Plan& plan, const Blocks& blocks, int64_t first, void* memory, double* loglik, double* scores) {
     Workspace w(plan, blocks, scores, memory);
-    load_points(plan, blocks, first, w);
-    Vector density = (splits(plan, blocks) ? split_density : whole_density)(plan, blocks, first, scores, w);
-    const int width = plan.n_terms + SCALARS * plan.n_components + 2;
+    auto densities = plan.n_variables == 1 ? block_densities<Whole<1>> : block_densities<Whole<2>>;
+    if (splits(plan, blocks)) densities = block_densities<Halves>;
+    Vector density = densities(plan, blocks, first, scores, w);
+    const int width = plan.n_terms + SCALARS * plan.n_components + NUGGETS;
     for (int l = 0; l < LANES && first + l < blocks.count; ++l) {
         loglik[first + l] = lane(density, l);
-        for (int t = 0; scores && t < width; ++t) scores[(first + l) * width + t] = lane(w.scores[t], l);
+        double* out = scores + (blocks.summed ? first / LANES : first + l) * width;
+        for (int t = 0; scores && t < width; ++t) out[t] = (blocks.summed && l ? out[t] : 0.0) + lane(w.scores[t], l);
     }
+}
+
+// Each dense step is compiled for one variable and for two.
+#define FOR_VARIABLES(name) [](const Plan& plan, auto... rest) { (plan.n_variables == 1 ? name<1> : name<2>)(plan, rest...); }
+
+void evaluate_any_tile(const Plan& plan, const Blocks& blocks, const Tile& tile, void* memory, double* loglik, double* scores) {
+    (plan.n_variables == 1 ? evaluate_tile<1> : evaluate_tile<2>)(plan, blocks, tile, memory, loglik, scores);
 }
 
 double peak(int64_t rounds) {
@@ -48,5 +58,5 @@ double peak(int64_t rounds) {
 #define QUOTE(name) #name
 #define NAME(name) QUOTE(name)
 
-extern const Engine SYMBOL(ENGINE) = {NAME(ENGINE),  LANES,            workspace_bytes, evaluate, tile_workspace_bytes,
-                                      evaluate_tile, dense_covariance, dense_adjoint,   peak};
+extern const Engine SYMBOL(ENGINE) = {NAME(ENGINE), LANES, workspace_bytes, evaluate, tile_workspace_bytes, evaluate_any_tile,
+                                      FOR_VARIABLES(dense_covariance), FOR_VARIABLES(dense_adjoint), peak};

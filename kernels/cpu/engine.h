@@ -9,11 +9,14 @@
 
 struct Blocks {
     const double* basis;   // points x n_columns
-    const double* values;  // points x 2, NaN where missing
+    const double* values;  // points x variables, NaN where missing
     const int32_t* index;  // count x size, -1 for padding
     int64_t count;
     int size, given;  // points in a block, and how many of the first are conditioned on
-    const double* innovations;  // count x 2 (size - given), to stand for the whitened targets in the scores; or null
+    const double* innovations;  // one for each target's row, to stand for the whitened targets in the scores; or null
+    const int32_t* horizontal;  // the columns of the basis that horizontal features are made from
+    int n_horizontal;
+    bool summed;  // whether the scores have one row for all the lanes, in place of one for each block
 };
 
 // Neighbouring blocks, and their distinct pairs of points. Pairs are numbered by their later point.
@@ -33,7 +36,7 @@ struct Engine {
     size_t (*tile_workspace_bytes)(const Plan&, const Blocks&, const Tile&, bool gradient);
     // The same for a tile, but `scores` is one row: the sum over its blocks.
     void (*evaluate_tile)(const Plan&, const Blocks&, const Tile&, void* workspace, double* loglik, double* scores);
-    // One large block from its features, size x n_features. Matrices are 2 size x 2 size; only the lower half counts.
+    // One large block from its features, size x n_features. Matrices have a row for each value; only the lower half counts.
     void (*dense_covariance)(const Plan&, const double* features, int size, void* workspace, double* matrix);
     void (*dense_adjoint)(const Plan&, const double* features, int size, void* workspace, const double* g,
                           double* d_features, double* d_scalars);

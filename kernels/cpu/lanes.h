@@ -53,6 +53,13 @@ KERNEL_FN Vector inverse_sqrt(Vector x) {
 }
 #endif
 
+KERNEL_FN Vector magnitude(Vector x) { return (Vector)((Bits)x & 0x7fffffffffffffffULL); }
+
+KERNEL_FN Vector signed_like(double x, Vector sign) {
+    const Vector flipped = (Vector)((Bits)splat<Vector>(x) ^ ((Bits)sign & 0x8000000000000000ULL));
+    return sign != 0.0 ? flipped : Vector{};
+}
+
 KERNEL_FN Vector round_down(Vector x) {
     const Vector nearest = (x + ROUNDER) - ROUNDER;
     return nearest > x ? nearest - 1.0 : nearest;
@@ -79,7 +86,7 @@ KERNEL_FN Vector decay(Vector x) {
 KERNEL_FN void gather_rows(const double* const* rows, int count, Vector* out) {
     int k = 0;
 #if LANES == 8
-    for (; k < count; k += 4) {  // Rows are padded to a multiple of four.
+    for (; count > 1 && k < count; k += 4) {  // Rows are padded to a multiple of four.
         Vector both[4];
         UNROLL for (int l = 0; l < 4; ++l) {
             const int low = l + (l & 2);
@@ -107,9 +114,11 @@ KERNEL_FN void gather_rows(const double* const* rows, int count, Vector* out) {
     }
 }
 
-// The reverse, adding. `count` is even, and lanes may share a row.
-KERNEL_FN void add_to_rows(const Vector* in, int count, double* const* rows) {
-    UNROLL for (int k = 0; k < count; k += 2) {
+// The reverse, adding. Lanes may share a row.
+KERNEL_FN void add_to_rows(Vector* in, int count, double* const* rows) {
+    UNROLL for (int l = 0; l < LANES; ++l)
+        if (count % 2) rows[l][count - 1] += lane(in[count - 1], l);
+    UNROLL for (int k = 0; k + 1 < count; k += 2) {
 #if LANES == 1
         rows[0][k] += in[k], rows[0][k + 1] += in[k + 1];
 #else

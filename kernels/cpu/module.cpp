@@ -75,10 +75,11 @@ static std::unique_ptr<Line[]> allocate(size_t bytes) { return std::unique_ptr<L
 
 struct Layout {
     Array<const int32_t, 2> terms, components;
-    int n_features;
+    Array<const int32_t, 1> horizontal;
+    int n_features, n_variables;
 
     Plan plan(const double* coefficients, const double* tables, size_t n_columns) const {
-        return {(int)terms.shape(0), (int)components.shape(0), n_features, (int)n_columns,
+        return {(int)terms.shape(0), (int)components.shape(0), n_features, (int)n_columns, n_variables,
                 reinterpret_cast<const Term*>(terms.data()), reinterpret_cast<const Component*>(components.data()),
                 coefficients, tables};
     }
@@ -119,7 +120,7 @@ struct Tiles {
 };
 
 // Each row of coefficients and tables is one model. Every block's result has its own place, so the
-// sums do not depend on the number of threads. With tiles, `scores` has a row for each tile.
+// sums do not depend on the number of threads. `scores` has a row for each block, each `lanes` blocks, or each tile.
 static void evaluate(const std::string& name, const Layout& layout, Array<const double, 2> coefficients,
                      Array<const double, 2> tables, bool independent, Array<const double, 2> basis,
                      Array<const double, 2> values, Array<const int32_t, 2> index, int given, std::optional<const Tiles*> shared,
@@ -127,7 +128,8 @@ static void evaluate(const std::string& name, const Layout& layout, Array<const 
     const Engine& engine = engine_named(name);
     const Tiles* tiles = shared.value_or(nullptr);
     const Blocks blocks{basis.data(), values.data(), index.data(), (int64_t)index.shape(0), (int)index.shape(1), given,
-                        innovations.size() ? innovations.data() : nullptr};
+                        innovations.size() ? innovations.data() : nullptr, layout.horizontal.data(), (int)layout.horizontal.size(),
+                        scores.shape(0) < index.shape(0)};
     const auto plan = [&](int64_t model) {
         Plan own = layout.plan(coefficients.data() + model * coefficients.shape(1), tables.data() + model * tables.shape(1), basis.shape(1));
         own.independent = independent;
@@ -160,7 +162,7 @@ static void dense_covariance(const std::string& name, const Layout& layout, Arra
     const Engine& engine = engine_named(name);
     const Plan plan = layout.plan(coefficients.data(), tables.data(), 0);
     for_dense_blocks(features, [&](size_t block, const double* own, int size, void* memory) {
-        engine.dense_covariance(plan, own, size, memory, matrices.data() + block * 4 * size * size);
+        engine.dense_covariance(plan, own, size, memory, matrices.data() + block * matrices.stride(0));
     });
 }
 
@@ -170,13 +172,13 @@ static void dense_adjoint(const std::string& name, const Layout& layout, Array<c
     const Engine& engine = engine_named(name);
     const Plan plan = layout.plan(coefficients.data(), tables.data(), 0);
     for_dense_blocks(features, [&](size_t block, const double* own, int size, void* memory) {
-        engine.dense_adjoint(plan, own, size, memory, g.data() + block * 4 * size * size,
+        engine.dense_adjoint(plan, own, size, memory, g.data() + block * g.stride(0),
                              d_features.data() + block * size * plan.n_features, d_scalars.data() + block * d_scalars.shape(1));
     });
 }
 
 NB_MODULE(_cpu, m) {
-    nb::class_<Layout>(m, "Layout").def(nb::init<Array<const int32_t, 2>, Array<const int32_t, 2>, int>());
+    nb::class_<Layout>(m, "Layout").def(nb::init<Array<const int32_t, 2>, Array<const int32_t, 2>, Array<const int32_t, 1>, int, int>());
     nb::class_<Tiles>(m, "Tiles")
         .def(nb::init<const std::string&, Array<const int32_t, 2>, Array<const int32_t, 1>>())
         .def("__len__", [](const Tiles& tiles) { return tiles.each.size(); });
@@ -185,6 +187,7 @@ NB_MODULE(_cpu, m) {
         for (const Engine* engine : usable_engines()) names.push_back(engine->name);
         return names;
     });
+    m.def("lanes", [](const std::string& name) { return engine_named(name).lanes; });
     m.def("evaluate", evaluate);
     m.def("dense_covariance", dense_covariance);
     m.def("dense_adjoint", dense_adjoint);

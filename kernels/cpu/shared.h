@@ -7,8 +7,12 @@
 constexpr int MOST_FEATURES = POSITION + 2 * 4;
 
 struct TileWorkspace : Workspace {
-    Vector *partners, *pair_cache;
-    double *point_features, *point_adjoints, *covariances, *adjoints;
+    Vector* partners;        // the features of one point's partners, LANES to a vector
+    Vector* pair_cache;      // what `radial` leaves for each pair
+    double* point_features;  // points x n_features, and the same for their adjoints
+    double* point_adjoints;
+    double* covariances;  // pairs x V x V, and the same for G
+    double* adjoints;
 
     TileWorkspace(const Plan& plan, const Blocks& blocks, const Tile& tile, bool gradient, void* memory)
         : Workspace(plan, blocks, gradient, memory) {
@@ -34,11 +38,6 @@ static void load_tile(const Plan& plan, const Blocks& blocks, const Tile& tile, 
     for (const int64_t at : tile.points) {
         const double* basis = blocks.basis + (at < 0 ? 0 : at) * plan.n_columns;
         for (int t = 0; t < plan.n_terms; ++t) features[plan.terms[t].feature] += basis[plan.terms[t].column] * plan.coefficients[t];
-        for (int variable = 0; variable < 2; ++variable)
-            for (int k = 0; k < plan.n_components && (at < 0 || isnan(blocks.values[2 * at + variable])); ++k) {
-                const Component part = plan.components[k];
-                memset(features + part.first_feature + POSITION + variable * part.weights, 0, part.weights * sizeof(double));
-            }
         features += plan.n_features;
     }
 }
@@ -59,11 +58,16 @@ template <class K, bool GRADIENT> static Vector* cover_pairs(const Plan& plan, i
         UNROLL for (int f = 0; f < K::FEATURES; ++f) a[f] = splat<Vector>(features[own * plan.n_features + f]);
         for (int r = 0; r < runs; ++r)
             gather_rows(Rows(features, &tile.partners[first + r * LANES], plan.n_features).rows, K::FEATURES, w.partners + r * MOST_FEATURES);
-        for (int r = 0; r < runs; ++r) K::template radial<GRADIENT>(a, w.partners + r * MOST_FEATURES, s, tables, cache + r * K::CACHE);
         for (int r = 0; r < runs; ++r) {
-            Vector c[4] = {-Vector{}, -Vector{}, -Vector{}, -Vector{}};
-            K::value(a, w.partners + r * MOST_FEATURES, s, cache + r * K::CACHE, c);
-            add_to_rows(c, 4, Rows(w.covariances + 4 * (first + r * LANES), 4).rows);
+            const Vector* b = w.partners + r * MOST_FEATURES;
+            K::template radial<GRADIENT>(K::across(a, b, s), a[VERTICAL] - b[VERTICAL], s, tables, cache + r * K::CACHE);
+        }
+        for (int r = 0; r < runs; ++r) {
+            constexpr int ENTRIES = K::VARIABLES * K::VARIABLES;
+            const Vector* b = w.partners + r * MOST_FEATURES;
+            Vector c[4] = {-Vector{}, -Vector{}, -Vector{}, -Vector{}};  // x + -0 is x, so the compiler drops the addition.
+            K::value(K::across(a, b, s), a, b, s, cache + r * K::CACHE, c);
+            add_to_rows(c, ENTRIES, Rows(w.covariances + ENTRIES * (first + r * LANES), ENTRIES).rows);
         }
         if (GRADIENT) cache += runs * K::CACHE;
     }
@@ -80,8 +84,9 @@ template <class K> static Vector* pull_pairs(const Plan& plan, int k, const Tile
         for (int pair = tile.first_pair[own]; pair < tile.first_pair[own + 1]; pair += LANES, cache += K::CACHE) {
             Vector b[MOST_FEATURES], g[4], db[K::FEATURES] = {};
             gather_rows(Rows(w.point_features + offset, &tile.partners[pair], stride).rows, K::FEATURES, b);
-            gather_rows(Rows(w.adjoints + 4 * pair, 4).rows, 4, g);
-            K::adjoint(a, b, s, cache, g, da, db, ds);
+            constexpr int ENTRIES = K::VARIABLES * K::VARIABLES;
+            gather_rows(Rows(w.adjoints + ENTRIES * pair, ENTRIES).rows, ENTRIES, g);
+            pair_adjoint<K>(a, b, s, cache, g, da, db, ds);
             add_to_rows(db, K::FEATURES, Rows(w.point_adjoints + offset, &tile.partners[pair], stride).rows);
         }
         add_to_rows(da, K::FEATURES, Rows(w.point_adjoints + own * stride + offset, 0).rows);
@@ -90,36 +95,34 @@ template <class K> static Vector* pull_pairs(const Plan& plan, int k, const Tile
     return cache;
 }
 
-static void gather_matrices(const uint16_t* slots, int m, TileWorkspace& w) {
+template <int V> static void gather_matrices(const uint16_t* slots, int m, const Whole<V>& layout, TileWorkspace& w) {
     for (int i = 0; i < m; ++i) {
-        Vector *upper = row(w.matrix, 2 * i), *lower = row(w.matrix, 2 * i + 1);
+        const auto entries = layout.of(i);
         for (int j = 0; j <= i; ++j, slots += LANES) {
             Vector c[4];
-            gather_rows(Rows(w.covariances, slots, 4).rows, 4, c);
-            upper[2 * j] = c[0], lower[2 * j] = c[2], lower[2 * j + 1] = c[3];
-            if (j < i) upper[2 * j + 1] = c[1];
+            gather_rows(Rows(w.covariances, slots, V * V).rows, V * V, c);
+            entries.write(j, j == i, c);
         }
     }
 }
 
-static void scatter_adjoints(const uint16_t* slots, int m, TileWorkspace& w) {
+template <int V> static void scatter_adjoints(const uint16_t* slots, int m, const Whole<V>& layout, TileWorkspace& w) {
     for (int i = 0; i < m; ++i) {
-        const Vector *upper = row(w.matrix, 2 * i), *lower = row(w.matrix, 2 * i + 1);
-        for (int j = 0; j < i; ++j, slots += LANES) {
-            const Vector g[4] = {upper[2 * j], upper[2 * j + 1], lower[2 * j], lower[2 * j + 1]};
-            add_to_rows(g, 4, Rows(w.adjoints, slots, 4).rows);
+        const auto entries = layout.of(i);
+        for (int j = 0; j <= i; ++j, slots += LANES) {
+            Vector g[4];
+            entries.read(j, j == i, g);
+            for (int v = 0; j == i && v < V * V; ++v) g[v] *= 0.5;  // A point's pair with itself counts once.
+            add_to_rows(g, V * V, Rows(w.adjoints, slots, V * V).rows);
         }
-        const Vector g[4] = {upper[2 * i] * 0.5, lower[2 * i] * 0.5, lower[2 * i] * 0.5, lower[2 * i + 1] * 0.5};
-        add_to_rows(g, 4, Rows(w.adjoints, slots, 4).rows);
-        slots += LANES;
     }
 }
 
-static void pull_tile(const Plan& plan, const Blocks& blocks, const Tile& tile, TileWorkspace& w, double* scores) {
+template <int V> static void pull_tile(const Plan& plan, const Blocks& blocks, const Tile& tile, TileWorkspace& w, double* scores) {
     memset(w.point_adjoints, 0, tile.points.size() * plan.n_features * sizeof(double));
     Vector* cache = w.pair_cache;
     for (int k = 0; k < plan.n_components; ++k)
-        with_kind(plan.components[k].kind, [&](auto kind) { cache = pull_pairs<decltype(kind)>(plan, k, tile, w, cache, scores); });
+        with_kind<V>(plan.components[k].kind, [&](auto kind) { cache = pull_pairs<decltype(kind)>(plan, k, tile, w, cache, scores); });
     const double* d = w.point_adjoints;
     for (const int64_t at : tile.points) {
         for (int t = 0; at >= 0 && t < plan.n_terms; ++t) scores[t] += d[plan.terms[t].feature] * blocks.basis[at * plan.n_columns + plan.terms[t].column];
@@ -127,15 +130,21 @@ static void pull_tile(const Plan& plan, const Blocks& blocks, const Tile& tile, 
     }
 }
 
+template <int V>
 static void evaluate_tile(const Plan& plan, const Blocks& blocks, const Tile& tile, void* memory, double* loglik, double* scores) {
     TileWorkspace w(plan, blocks, tile, scores, memory);
     const int m = blocks.size, count = tile.blocks.size(), nuggets = plan.n_terms + SCALARS * plan.n_components;
     load_tile(plan, blocks, tile, w.point_features);
-    memset(w.covariances, 0, 4 * tile.partners.size() * sizeof(double));
-    if (scores) memset(w.adjoints, 0, 4 * tile.partners.size() * sizeof(double)), memset(scores, 0, (nuggets + 2) * sizeof(double));
+    const Whole<V> layout(m, w);
+    const size_t pair_bytes = V * V * tile.partners.size() * sizeof(double);
+    memset(w.covariances, 0, pair_bytes);
+    if (scores) {
+        memset(w.adjoints, 0, pair_bytes);
+        memset(scores, 0, (nuggets + NUGGETS) * sizeof(double));
+    }
     Vector* cache = w.pair_cache;
     for (int k = 0; k < plan.n_components; ++k)
-        with_kind(plan.components[k].kind, [&](auto kind) {
+        with_kind<V>(plan.components[k].kind, [&](auto kind) {
             using K = decltype(kind);
             cache = scores ? cover_pairs<K, true>(plan, k, tile, w, cache) : cover_pairs<K, false>(plan, k, tile, w, cache);
         });
@@ -143,14 +152,14 @@ static void evaluate_tile(const Plan& plan, const Blocks& blocks, const Tile& ti
         const uint16_t* slots = tile.slots.data() + first * m * (m + 1) / 2;
         const int32_t* index[LANES];
         for (int l = 0; l < LANES; ++l) index[l] = blocks.index + (int64_t)tile.blocks[first + l < count ? first + l : first] * m;
-        load_values(blocks, index, w);
-        gather_matrices(slots, m, w);
-        Vector density = log_density(plan, blocks, w);
-        if (scores) matrix_adjoint(plan, blocks, w), scatter_adjoints(slots, m, w);
+        load_values<V>(blocks, index, w);
+        gather_matrices(slots, m, layout, w);
+        Vector density = solve_blocks(plan, blocks, layout, scores, -1, w);
+        if (scores) scatter_adjoints(slots, m, layout, w);
         for (int l = 0; l < LANES && first + l < count; ++l) {
             loglik[tile.blocks[first + l]] = lane(density, l);
             for (int t = nuggets; scores && t < nuggets + 2; ++t) scores[t] += lane(w.scores[t], l);
         }
     }
-    if (scores) pull_tile(plan, blocks, tile, w, scores);
+    if (scores) pull_tile<V>(plan, blocks, tile, w, scores);
 }

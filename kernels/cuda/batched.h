@@ -8,16 +8,18 @@ template <class T> KERNEL_FN T* own_part(T* batch, long long length) { return ba
 
 extern "C" __global__ void __launch_bounds__(THREADS) load_points(PROBLEM, double* features, double* z) {
     const Block b = THIS_BLOCK;
-    EACH(i, b.m) load_point(b, i, own_part(features, b.m * n_features), own_part(z, b.n));
+    EACH(k, b.m * n_features) own_part(features, b.m * n_features)[k] = feature(b, k);
+    EACH(row, b.n) own_part(z, b.n)[row] = datum(b, row);
 }
 
-extern "C" __global__ void __launch_bounds__(THREADS) fill_matrices(PROBLEM, const double* features, double* matrices) {
+KERNEL_FN Square own_matrix(const Block& b, double* matrices) { return {own_part(matrices, (long long)b.n * b.n), b.n}; }
+
+extern "C" __global__ void __launch_bounds__(THREADS) fill_matrices(PROBLEM, const double* features, double* matrices, double* variance) {
     const Block b = THIS_BLOCK;
-    double* a = own_part(matrices, (long long)b.n * b.n);
     EACH(pair, b.m * (b.m + 1) / 2) {
         int i, j;
         unrank(pair, i, j);
-        write_pair(b, own_part(features, b.m * n_features), i, j, a + 2LL * i * b.n, a + (2LL * i + 1) * b.n);
+        write_pair(b, own_part(features, b.m * n_features), i, j, own_matrix(b, matrices), own_part(variance, b.n));
     }
 }
 
@@ -38,19 +40,36 @@ extern "C" __global__ void __launch_bounds__(THREADS) fill_right_sides(PROBLEM, 
     EACH(k, b.n * b.width) own_part(u, (long long)b.n * b.width)[k] = right_side(b, k % b.n, k / b.n, own_part(e, b.n)[k % b.n]);
 }
 
-extern "C" __global__ void __launch_bounds__(THREADS)
-    pull_points(PROBLEM, const double* features, const double* u, int parts, double* pulls) {
+// G takes the factor's place.
+extern "C" __global__ void __launch_bounds__(THREADS) fill_adjoints(PROBLEM, const double* u, double* matrices, double* variance) {
     const Block b = THIS_BLOCK;
-    const int length = n_features + b.n_scalars;
-    EACH(k, b.m * parts)
-        pull_point(b, own_part(features, b.m * n_features), own_part(u, (long long)b.n * b.width), k / parts, k % parts, parts,
-                   own_part(pulls, b.m * parts * length) + k * length);
+    EACH(entry, b.n * (b.n + 1) / 2) {
+        int i, j;
+        unrank(entry, i, j);
+        write_adjoint(b, own_part(u, (long long)b.n * b.width), i, j, own_matrix(b, matrices), own_part(variance, b.n));
+    }
 }
 
-extern "C" __global__ void __launch_bounds__(THREADS) sum_scores(PROBLEM, const double* pulls, int parts, double* results) {
+extern "C" __global__ void __launch_bounds__(THREADS) pull_points(PROBLEM, const double* features, double* matrices, int parts, double* pulls) {
+    const Block b = THIS_BLOCK;
+    EACH(share, n_components * b.m * parts)
+        pull_share(b, own_part(features, b.m * n_features), own_matrix(b, matrices), share, parts, own_part(pulls, b.m * parts * pull_length(b)));
+}
+
+extern "C" __global__ void __launch_bounds__(THREADS)
+    sum_scores(PROBLEM, const double* pulls, const double* variance, int parts, double* results) {
     const Block b = THIS_BLOCK;
     const int count = n_terms + b.n_scalars;
-    EACH(t, count) results[b.item * (1 + count) + 1 + t] = score(b, own_part(pulls, b.m * parts * (n_features + b.n_scalars)), parts, t);
+    EACH(t, count)
+        results[b.item * (1 + count) + 1 + t] = score(b, own_part(pulls, b.m * parts * pull_length(b)), own_part(variance, b.n), parts, t);
+}
+
+// V by rows, from the first columns of u.
+extern "C" __global__ void __launch_bounds__(THREADS) copy_whitening(PROBLEM, const double* u, const int* info, double* results) {
+    const Block b = THIS_BLOCK;
+    const int t = b.width - 2;
+    EACH(k, b.n * t)
+        results[b.item * b.n * t + k] = info[blockIdx.x] == 0 ? own_part(u, (long long)b.n * b.width)[k % t * b.n + k / t] : not_a_number();
 }
 
 // After the conditioning part is factored and the target rows are solved against it: the targets' mean, as the

@@ -1,11 +1,14 @@
 // The steps of one Vecchia block, each the work of one thread. Both CUDA paths are made of these: the fused
 // kernel points them at shared memory, the cuSOLVER path at global memory.
 //
+// The source is compiled for the model in hand. The loader defines N_VARIABLES, and USED_KINDS with a bit for each
+// kind of component, so that a kernel holds no registers for a kind that it will not meet.
+//
 // A launch covers a run of items. An item is one block under one model, so that the perturbed models of a
 // finite-difference gradient share batches. Offsets between items are 64-bit.
 #pragma once
 
-constexpr int THREADS = 128;
+constexpr int THREADS = 128, V = N_VARIABLES;
 
 #define PROBLEM                                                                                                     \
     const double *basis, const double *values, const int *index, const int *terms, const int *components,           \
@@ -28,19 +31,30 @@ struct Block {
 };
 
 KERNEL_FN Block block_of(PROBLEM) {
-    const long long item = first + blockIdx.x, model = item / n_blocks;
-    const int n_scalars = SCALARS * n_components + 2;
-    const Plan plan = {n_terms, n_components, n_features, n_columns, (const Term*)terms, (const Component*)components,
+    const long long item = first + blockIdx.x, model = item / n_blocks, block = item % n_blocks;
+    const int n_scalars = SCALARS * n_components + NUGGETS, targets = V * (size - given);
+    const Plan plan = {n_terms, n_components, n_features, n_columns, V, (const Term*)terms, (const Component*)components,
                        coefficients + model * (n_terms + n_scalars), tables + model * table_size};
-    return {plan, basis, values, index + item % n_blocks * size, size, 2 * size, 2 * given, 2 * (size - given) + 2, n_scalars, item,
-            drawn ? innovations + item % n_blocks * 2 * (size - given) : nullptr};
+    return {plan, basis, values, index + block * size, size, V * size, V * given, targets + 2, n_scalars, item,
+            drawn ? innovations + block * targets : nullptr};
 }
+
+// Lower triangles: packed by rows in shared memory, and inside a square in global memory.
+struct Packed {
+    double* first;
+    __device__ double* operator[](int i) const { return first + i * (i + 1) / 2; }
+};
+struct Square {
+    double* first;
+    long long n;
+    __device__ double* operator[](int i) const { return first + i * n; }
+};
 
 KERNEL_FN double not_a_number() { return __longlong_as_double(0x7ff8000000000000LL); }
 
 KERNEL_FN double observed(const Block& b, int row) {
-    const long long point = b.index[row / 2];
-    return point < 0 ? not_a_number() : b.values[2 * point + row % 2];
+    const long long point = b.index[row / V];
+    return point < 0 ? not_a_number() : b.values[V * point + row % V];
 }
 
 KERNEL_FN bool present(const Block& b, int row) {
@@ -52,51 +66,53 @@ KERNEL_FN const double* basis_row(const Block& b, int i) {
     return b.basis + (long long)(b.index[i] < 0 ? 0 : b.index[i]) * b.plan.n_columns;
 }
 
-KERNEL_FN double nugget(const Block& b, int variable) { return b.plan.coefficients[b.plan.n_terms + b.n_scalars - 2 + variable]; }
+KERNEL_FN double nugget(const Block& b, int row) { return b.plan.coefficients[b.plan.n_terms + b.n_scalars - NUGGETS + row % V]; }
 
-// Point i's features and data. A missing or padded value has zero weights.
-KERNEL_FN void load_point(const Block& b, int i, double* features, double* z) {
+// Feature k % n_features of point k / n_features. Terms are sorted by feature, so a search finds the first of its own.
+KERNEL_FN double feature(const Block& b, int k) {
     const Plan& plan = b.plan;
-    const double* row = basis_row(b, i);
-    double* f = features + i * plan.n_features;
-    for (int k = 0; k < plan.n_features; ++k) f[k] = 0.0;
-    for (int t = 0; t < plan.n_terms; ++t) f[plan.terms[t].feature] += plan.coefficients[t] * row[plan.terms[t].column];
-    for (int v = 0; v < 2; ++v) {
-        const bool here = present(b, 2 * i + v);
-        z[2 * i + v] = here ? observed(b, 2 * i + v) : 0.0;
-        for (int k = 0; k < plan.n_components && !here; ++k) {
-            const Component part = plan.components[k];
-            for (int j = 0; j < part.weights; ++j) f[part.first_feature + POSITION + v * part.weights + j] = 0.0;
-        }
+    const int f = k % plan.n_features;
+    const double* row = basis_row(b, k / plan.n_features);
+    int t = 0;
+    for (int end = plan.n_terms; t < end;) {
+        const int middle = (t + end) / 2;
+        if (plan.terms[middle].feature < f) t = middle + 1;
+        else end = middle;
     }
+    double sum = 0.0;
+    for (; t < plan.n_terms && plan.terms[t].feature == f; ++t) sum += plan.coefficients[t] * row[plan.terms[t].column];
+    return sum;
 }
 
-// Pair number `pair` of the lower triangle is points (i, j), j <= i.
-KERNEL_FN void unrank(int pair, int& i, int& j) {
-    i = (int)((sqrt(8.0 * pair + 1.0) - 1.0) * 0.5);
-    j = pair - i * (i + 1) / 2;
+KERNEL_FN double datum(const Block& b, int row) { return present(b, row) ? observed(b, row) : 0.0; }
+
+// Entry number `rank` of a lower triangle is (i, j), j <= i.
+KERNEL_FN void unrank(int rank, int& i, int& j) {
+    i = (int)((sqrt(8.0 * rank + 1.0) - 1.0) * 0.5);
+    j = rank - i * (i + 1) / 2;
 }
 
-// Writes the covariance of points i and j into rows 2i (upper) and 2i + 1 (lower) of a lower triangle.
-KERNEL_FN void write_pair(const Block& b, const double* features, int i, int j, double* upper, double* lower) {
-    double c[4] = {};
+// The covariance of points i and j <= i. A missing or padded value has a row of the identity.
+// `variance` keeps the diagonal without the nugget, for the nugget's score.
+template <class Matrix> KERNEL_FN void write_pair(const Block& b, const double* features, int i, int j, Matrix a, double* variance) {
+    double c[V * V] = {};
     for (int k = 0; k < b.plan.n_components; ++k)
-        with_kind(b.plan.components[k].kind, [&](auto kind) {
+        with_kind<V, USED_KINDS>(b.plan.components[k].kind, [&](auto kind) {
             using K = decltype(kind);
             const Component part = b.plan.components[k];
             const double *own = features + part.first_feature, *s = b.plan.coefficients + b.plan.n_terms + SCALARS * k;
-            const double *left = own + i * b.plan.n_features, *right = own + j * b.plan.n_features;
             double cache[K::CACHE];
-            K::template radial<false>(left, right, s, b.plan.tables + part.first_table, cache);
-            K::value(left, right, s, cache, c);
+            pair_value<K, false>(own + i * b.plan.n_features, own + j * b.plan.n_features, s, b.plan.tables + part.first_table, cache, c);
         });
-    if (i == j) {
-        c[0] = present(b, 2 * i) ? c[0] * (1.0 + nugget(b, 0)) : 1.0;
-        c[3] = present(b, 2 * i + 1) ? c[3] * (1.0 + nugget(b, 1)) : 1.0;
-    } else {
-        upper[2 * j + 1] = c[1];
+    UNROLL for (int v = 0; v < V * V; ++v) {
+        const int row = V * i + v / V, column = V * j + v % V;
+        const bool both = present(b, row) && present(b, column);
+        if (column < row) a[row][column] = both ? c[v] : 0.0;
+        if (column == row) {
+            variance[row] = both ? c[v] : 0.0;
+            a[row][row] = both ? c[v] * (1.0 + nugget(b, row)) : 1.0;
+        }
     }
-    upper[2 * j] = c[0], lower[2 * j] = c[2], lower[2 * j + 1] = c[3];
 }
 
 KERNEL_FN double row_density(const Block& b, int row, double diagonal, double e) {
@@ -111,53 +127,63 @@ KERNEL_FN double right_side(const Block& b, int row, int column, double e) {
     return b.innovations ? b.innovations[row - b.given] : e;
 }
 
-// Point i's share of the gradient, from its pairs with points start, start + step, ...: one number for each
-// feature and then each scalar. Each pair is visited from both ends, which costs flops but needs no atomics.
-KERNEL_FN void pull_point(const Block& b, const double* features, const double* u, int i, int start, int step, double* out) {
-    const Plan& plan = b.plan;
-    double d_nugget[2] = {};
-    for (int k = 0; k < plan.n_components; ++k)
-        with_kind(plan.components[k].kind, [&](auto kind) {
-            using K = decltype(kind);
-            const Component part = plan.components[k];
-            const double *own = features + part.first_feature, *s = plan.coefficients + plan.n_terms + SCALARS * k;
-            const double* left = own + i * plan.n_features;
-            double da[K::FEATURES] = {}, ds[SCALARS] = {};
-            for (int j = start; j < b.m; j += step) {
-                const double* right = own + j * plan.n_features;
-                const int last = 2 * (i > j ? i : j);  // A column of V is zero below its own target.
-                double g[4] = {}, cache[K::CACHE], unused[K::FEATURES] = {};
-                for (int c = last > b.given ? last - b.given : 0; c < b.width; ++c) {
-                    const double *column = u + (long long)c * b.n, sign = c == b.width - 1 ? 1.0 : -1.0;
-                    UNROLL for (int v = 0; v < 4; ++v) g[v] += sign * column[2 * i + v / 2] * column[2 * j + v % 2];
-                }
-                K::template radial<true>(left, right, s, plan.tables + part.first_table, cache);
-                if (i == j) {
-                    double variance[4] = {};
-                    K::value(left, right, s, cache, variance);
-                    UNROLL for (int v = 0; v < 2; ++v) {
-                        d_nugget[v] += 0.5 * g[3 * v] * variance[3 * v];
-                        g[3 * v] *= 1.0 + nugget(b, v);
-                    }
-                }
-                K::adjoint(left, right, s, cache, g, da, unused, ds);
-            }
-            UNROLL for (int f = 0; f < K::FEATURES; ++f) out[part.first_feature + f] = da[f];
-            UNROLL for (int f = 0; f < SCALARS; ++f) out[plan.n_features + SCALARS * k + f] = 0.5 * ds[f];
-        });
-    for (int v = 0; v < 2; ++v) out[plan.n_features + b.n_scalars - 2 + v] = d_nugget[v];
+// Entry (i, j <= i) of 2 G = alpha alpha' - alpha_c alpha_c' - V V', as the covariance before the nugget feels it.
+// On the diagonal, `variance` becomes that row's share of the nugget's score.
+template <class Matrix> KERNEL_FN void write_adjoint(const Block& b, const double* u, int i, int j, Matrix g, double* variance) {
+    const auto product = [&](int column) { return u[(long long)column * b.n + i] * u[(long long)column * b.n + j]; };
+    double sum = product(b.width - 1);
+    for (int column = i > b.given ? i - b.given : 0; column < b.width - 1; ++column) sum -= product(column);  // V is triangular.
+    if (i == j) {
+        variance[i] *= 0.5 * sum;
+        sum *= present(b, i) ? 1.0 + nugget(b, i) : 0.0;
+    }
+    g[i][j] = sum;
 }
 
-// The derivative for coefficient t, from `parts` rows of pull_point for each point, summed in a fixed order.
-KERNEL_FN double score(const Block& b, const double* pulls, int parts, int t) {
+// The pulls are `parts` rows for each point, of a number for each feature and then each component's scalars.
+KERNEL_FN int pull_length(const Block& b) { return b.plan.n_features + SCALARS * b.plan.n_components; }
+
+// One share of the gradient: one component, between one point and every `parts`-th point. Each pair is visited from
+// both ends, which costs flops but needs no atomics.
+template <class Matrix> KERNEL_FN void pull_share(const Block& b, const double* features, Matrix g, int share, int parts, double* pulls) {
     const Plan& plan = b.plan;
+    const int k = share / (b.m * parts), own = share % (b.m * parts), i = own / parts;
+    with_kind<V, USED_KINDS>(plan.components[k].kind, [&](auto kind) {
+        using K = decltype(kind);
+        const Component part = plan.components[k];
+        const double *s = plan.coefficients + plan.n_terms + SCALARS * k, *left = features + part.first_feature + i * plan.n_features;
+        double* out = pulls + own * pull_length(b);
+        double *da = out + part.first_feature, *ds = out + plan.n_features + SCALARS * k;  // in memory, to spare registers
+        UNROLL for (int f = 0; f < K::FEATURES; ++f) da[f] = 0.0;
+        UNROLL for (int f = 0; f < SCALARS; ++f) ds[f] = 0.0;
+        for (int j = own % parts; j < b.m; j += parts) {
+            const double* right = features + part.first_feature + j * plan.n_features;
+            double weight[V * V], cache[K::CACHE], unused[K::FEATURES] = {};
+            K::template radial<true>(K::across(left, right, s), left[VERTICAL] - right[VERTICAL], s, plan.tables + part.first_table, cache);
+            UNROLL for (int v = 0; v < V * V; ++v) {
+                const int row = V * i + v / V, column = V * j + v % V;
+                weight[v] = row > column ? g[row][column] : g[column][row];
+            }
+            pair_adjoint<K>(left, right, s, cache, weight, da, unused, ds);
+        }
+    });
+}
+
+// The derivative for coefficient t, summed in a fixed order.
+KERNEL_FN double score(const Block& b, const double* pulls, const double* variance, int parts, int t) {
+    const Plan& plan = b.plan;
+    const int nuggets = plan.n_terms + b.n_scalars - NUGGETS;
+    double sum = 0.0;
+    if (t >= nuggets) {
+        for (int row = t - nuggets; t - nuggets < V && row < b.n; row += V) sum += variance[row];
+        return sum;
+    }
     const bool is_term = t < plan.n_terms;
     const double* column = pulls + (is_term ? plan.terms[t].feature : plan.n_features + t - plan.n_terms);
-    double sum = 0.0;
     for (int i = 0; i < b.m; ++i) {
         double own = 0.0;
-        for (int part = 0; part < parts; ++part) own += column[(i * parts + part) * (plan.n_features + b.n_scalars)];
-        sum += is_term ? own * basis_row(b, i)[plan.terms[t].column] : own;
+        for (int part = 0; part < parts; ++part) own += column[(i * parts + part) * pull_length(b)];
+        sum += own * (is_term ? basis_row(b, i)[plan.terms[t].column] : 0.5);  // A scalar was met from both ends.
     }
     return sum;
 }

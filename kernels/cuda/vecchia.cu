@@ -1,4 +1,5 @@
 // Every CUDA kernel. The loader pastes these includes in, so that CuPy's cache notices a changed header.
+// It also defines N_VARIABLES and USED_KINDS: see steps.h.
 #include "../real.h"
 #include "../plan.h"
 #include "../coefficients.h"

@@ -1,7 +1,9 @@
 import io
 import json
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -95,12 +97,11 @@ def test_without_a_device_cuda_is_refused_with_the_install_line(table):
     [
         ("gpuargo.cli", "numpy pandas xarray"),
         ("gpuargo.sweep.run", "numpy"),
-        ("gpuargo.inference.evaluate, gpuargo.inference.fit", "dask zarr matplotlib gpuargo.data"),
-        ("gpuargo.data.ingest, gpuargo.data.mean.field", "distributed gpuargo.inference"),
-        ("gpuargo.models.model", "gpuargo.likelihood"),
+        ("gpuargo.inference.evaluate, gpuargo.inference.fit", "dask zarr matplotlib"),
+        ("gpuargo.data.ingest, gpuargo.data.mean.field", "distributed"),
     ],
 )
-def test_imports_run_one_way(module, forbidden):
+def test_heavy_packages_load_late(module, forbidden):
     loaded = subprocess.check_output(
         [sys.executable, "-P", "-c", f"import sys, {module}; print(*sys.modules)"], text=True
     )
@@ -111,3 +112,11 @@ def test_imports_run_one_way(module, forbidden):
 def test_benchmarks_run_at_a_tiny_size(suite):
     measures = json.loads(cli("bench", suite, "--size", 0.001, "--json").stdout)["measures"]
     assert len(measures) > 3 and all(entry["value"] is not None for entry in measures)
+
+
+def test_python_started_in_an_unbuilt_checkout_says_what_to_do(tmp_path):
+    shutil.copytree(Path(gpuargo.__file__).parent, tmp_path / "gpuargo", ignore=shutil.ignore_patterns("*.so"))
+    # Without the site module no editable install redirects the import, as after a plain `pip install .`.
+    code = f"import sys; sys.path = ['.', *{sys.path}]; import gpuargo.likelihood.backends.cpu"
+    done = subprocess.run([sys.executable, "-S", "-c", code], cwd=tmp_path, capture_output=True, text=True)
+    assert "Start Python in another folder" in done.stderr.splitlines()[-1]

@@ -98,7 +98,7 @@ def test_dates(tmp_path, dates):
     [
         ([], "is empty"),
         ([HEADER], "no rows"),
-        ([HEADER.removesuffix(",salinity"), "1,1,1,1,1"], "no salinity column"),
+        ([HEADER.removesuffix(",temperature,salinity"), "1,1,1,1"], "no temperature column"),
         ([HEADER, ROWS[0], "1,95,1,1,1,1"], "line 3: latitude is 95"),
         (["title", HEADER, "", "1,1,1,1,warm,1"], "line 4: temperature is 'warm'"),
         ([HEADER, "1,1,1,1,inf,1"], "line 2: temperature is inf"),

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from scipy import integrate, stats
-from support.cases import model, places, sample
+from support.cases import inner, model, places, sample
 
 import gpuargo
 from gpuargo.data.sources import read_points
@@ -39,7 +39,7 @@ def test_the_split_is_seeded_and_keeps_profiles_and_floats_whole():
 
 def test_on_m3_data_m3_is_calibrated_and_scores_best():
     train, test = split(sample("m3", 700, 24, gaps=False, degrees=10))
-    predictors = {name: gpuargo.fit(train, name).model for name in ("m1", "m2", "m3")} | {
+    predictors = {name: inner(gpuargo.fit(train, name)) for name in ("m1", "m2", "m3")} | {
         "zero": "zero",
         "nearest": "nearest",
     }

@@ -2,8 +2,7 @@ import gsw
 import numpy as np
 import pandas as pd
 import pytest
-from gpuargo.inference.kinship import Kinship
-from support.cases import SPECS, dense, dense_kriging, model, places, sample
+from support.cases import SPECS, dense, dense_kriging, inner, model, places, sample
 
 import gpuargo
 from gpuargo.data.columns import targets_from
@@ -46,6 +45,22 @@ def test_windows_are_within_two_percent_of_the_papers_rule(oracle, real):
     np.testing.assert_allclose(*(((found - truth.values) ** 2).mean() ** 0.5 for found in (quick, whole)), rtol=0.02)
 
 
+def test_a_year_without_data_gets_a_warning(caplog):
+    table, here = sample().assign(time=pd.Timestamp("2016-02-01")), places(1, 3)
+    gpuargo.predict(model(), table, here.assign(time="2016-12-01"))
+    assert not caplog.text
+    for predict in (gpuargo.predict, gpuargo.predict_layers, lambda m, data, at: gpuargo.simulate(m, at, data=data)):
+        caplog.clear()
+        predict(model(), table, here.assign(time="2017-02-01"))
+        assert caplog.text.count("no data for targets in 2017") == 1
+
+
+def test_too_many_points_are_refused_by_the_conditioning_that_was_asked_for():
+    table = places(5, 2500).assign(temperature=0.1, salinity=0.0)
+    with pytest.raises(gpuargo.InputError, match='conditioning="profiles" takes at most 10,000 .* fewer profiles'):
+        gpuargo.predict(model(), table, places(1, 1), "profiles")
+
+
 def test_far_targets_and_other_years_get_the_prior(backend):
     table, here = sample().assign(time=pd.Timestamp("2016-02-01")), places(1, 3)
     for targets in (here.assign(latitude=50.0), here.assign(time="2017-02-01")):
@@ -72,8 +87,10 @@ def test_m4_takes_the_profiles_that_it_correlates_most_with():
     table = places(80, 1, degrees=5, timed=True).assign(pressure=300.0, temperature=0.0, salinity=0.0)
     heads, targets = read_points(table), places(9, 1, 1, degrees=5, timed=True).assign(pressure=300.0)
     expected = np.argsort(-m.covariance(targets, table)[:9, :80], axis=1)[:, :3]
-    np.testing.assert_array_equal(Kinship(m, heads).closest(targets_from(targets, "targets"), 12)[:, :3], expected)
-    others = Kinship(m, heads).closest(heads, 80, heads.float_id)
+    np.testing.assert_array_equal(
+        inner(m).family.nearest(m.to_dict(), heads).closest(targets_from(targets, "targets"), 12)[:, :3], expected
+    )
+    others = inner(m).family.nearest(m.to_dict(), heads).closest(heads, 80, heads.float_id)
     assert ((others >= 0).sum(1) == [(heads.float_id != own).sum() for own in heads.float_id]).all()
     assert not ((heads.float_id[others] == heads.float_id[:, None]) & (others >= 0)).any()
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support.cases import SPECS, dense, dense_loglik, distance, flat, model, sample
+from support.cases import SPECS, dense, dense_loglik, distance, flat, inner, model, moved, sample
 
 import gpuargo
 from gpuargo import Likelihood
@@ -61,16 +61,18 @@ def test_gradient_is_shaped_like_the_free_parameters_and_means_what_it_says():
 def test_the_expected_information_equals_the_dense_one(backend):
     table, m = sample("m3", 2, 4, gaps=False, degrees=0.5), model()
     table.loc[3, "salinity"] = np.nan
-    table, steps = read_points(table).sorted(), 1e-6 * np.diag(np.abs(m._vector))
+    table, steps = read_points(table).sorted(), 1e-6 * np.diag(np.abs(inner(m).vector))
     frame = to_dataset(table).to_dataframe()
     inverse = np.linalg.inv(dense(m, frame)[0])
     slopes = [
-        inverse @ (dense(m._moved(m._vector + h), frame)[0] - dense(m._moved(m._vector - h), frame)[0]) / (2 * h.sum())
+        inverse
+        @ (dense(moved(m, inner(m).vector + h), frame)[0] - dense(moved(m, inner(m).vector - h), frame)[0])
+        / (2 * h.sum())
         for h in steps
     ]
     expected = np.einsum("aij,bji->ab", slopes, slopes) / 2
     copies = blocks.Blocks(np.tile(np.arange(8, dtype=np.int32), (8000, 1)), 0)
-    found = BlockSum(table, backend, lambda _: [copies]).information(m) / len(copies)
+    found = BlockSum(table, backend, lambda _: [copies]).information(inner(m)) / len(copies)
     assert np.abs((found - expected) / np.sqrt(np.outer(*[np.diag(expected)] * 2))).max() < 0.15
 
 
@@ -86,7 +88,7 @@ def test_each_instruction_set_equals_numpy(name, simd, monkeypatch):
     ):
         both = [Likelihood(table, conditioning, 5, b) for b in ("cpu", "numpy")]
         if conditioning == "segments" and name in ("m1", "m2"):
-            found, expected = (like._sum.information(m) for like in both)
+            found, expected = (like._sum.information(inner(m)) for like in both)
             assert np.linalg.norm(found - expected) < 1e-7 * np.linalg.norm(expected)
         found, expected = (like.value_and_gradient(m) for like in both)
         assert found[0] == pytest.approx(expected[0], rel=1e-10)
@@ -97,7 +99,7 @@ def test_each_instruction_set_equals_numpy(name, simd, monkeypatch):
 @pytest.mark.parametrize("name, neighbours", [("m3", 30), ("m2", 1), ("m4", 12), ("m1", 127)])
 def test_sharing_pairs_among_blocks_changes_no_result(name, neighbours, simd, monkeypatch):
     monkeypatch.setenv("GPUARGO_SIMD", simd)
-    like, m = Likelihood(sample(name, 15, 41), "pointwise", neighbours, "cpu")._sum, model(name)
+    like, m = Likelihood(sample(name, 15, 41), "pointwise", neighbours, "cpu")._sum, inner(model(name))
     (value, gradient), (expected, each) = like.scores(m, "analytic"), like.scores(m, "analytic", per_block=True)
     assert len(like._ready[0]._tiles) >= 3 and len(each) == len(like.points)
     assert value == like.value(m) == pytest.approx(expected, rel=1e-11)
@@ -108,7 +110,7 @@ def test_sharing_pairs_among_blocks_changes_no_result(name, neighbours, simd, mo
 @pytest.mark.parametrize("size, given", [(7, 1), (8, 0), (9, 7), (12, 4), (12, 5), (25, 17)])
 def test_m2_in_two_halves_equals_numpy_for_any_shape_of_block(size, given, simd, monkeypatch):
     monkeypatch.setenv("GPUARGO_SIMD", simd)
-    points, random, m = read_points(sample("m2")).sorted(), np.random.default_rng(0), model("m2")
+    points, random, m = read_points(sample("m2")).sorted(), np.random.default_rng(0), inner(model("m2"))
     index = np.array([random.permutation(len(points))[:size] for _ in range(11)], np.int32)
     own = blocks.Blocks(np.where(random.random(index.shape) < 0.1, -1, index), given)
     found, expected = (BlockSum(points, b, lambda _: [own]).scores(m, "analytic", True) for b in ("cpu", "numpy"))

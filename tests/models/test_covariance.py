@@ -5,13 +5,13 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support.cases import FULL, M1, M2, M3, SCALE, SPECS, model, places
+from support.cases import FULL, M1, M2, M3, SCALE, SPECS, inner, model, places
+from support.cases import moved as with_values
 
 import gpuargo
 from gpuargo.data.columns import targets_from
 from gpuargo.likelihood import backends
 from gpuargo.likelihood.blocks import Blocks
-from gpuargo.models.families.paper import paper_symbols
 from gpuargo.models.parameters import get
 from gpuargo.points import Points
 
@@ -20,8 +20,8 @@ def through_backend(m, a, b, backend):
     """The covariance as a backend's kernels compute it: that of targets given nothing."""
     points = Points.join([targets_from(a), targets_from(b)])
     blocks, n = Blocks(np.arange(len(points), dtype=np.int32)[None], 0), len(a["pressure"])
-    made = backends.constructor(backend)(m._basis(points), np.zeros((len(points), 2)), blocks)
-    full = made.condition(m._plan)[1].reshape(len(points), 2, len(points), 2)
+    made = backends.constructor(backend)(inner(m).basis(points), np.zeros((len(points), 2)), blocks)
+    full = made.condition(inner(m).plan)[1].reshape(len(points), 2, len(points), 2)
     return full[:n, :, n:].transpose(1, 0, 3, 2).reshape(2 * n, -1)
 
 
@@ -91,14 +91,14 @@ def test_m4s_scale_is_log_linear_between_its_nodes_and_level_beyond():
 def test_positive_definite_over_the_whole_parameter_range(name, seed, latitude, degrees):
     random, base = np.random.default_rng(seed), model(name, fixed=[])
     values = []
-    for p in base._free:
+    for p in inner(base).free:
         low, high = (-1, 1) if p.transform == "atanh" else p.bounds
         if not np.isfinite(low):
             values.append(random.uniform(0.01, 2) if p.transform == "log" else random.normal())
         else:
             inside = np.exp(random.uniform(*np.log([low, high]))) if low > 0 else random.uniform(low, high)
             values.append(random.choice([low, inside, inside, high]))
-    m = gpuargo.Model.from_dict(base._moved(np.array(values)).to_dict())
+    m = with_values(base, np.array(values))
     table = places(7, 5, seed, (latitude, 179.5), degrees, timed=True)
     matrix = m.covariance(table, table)
     scaled = matrix / np.sqrt(np.outer(*[np.diag(matrix)] * 2))
@@ -142,7 +142,7 @@ def test_bad_models_are_refused(spec, words):
 
 
 def test_paper_symbols_invert_the_papers_parameterisation():
-    found = {symbol: factor * get(M3, path) ** power for symbol, path, factor, power in paper_symbols(M3)}
+    found = {s.name: s.factor * get(M3, s.path) ** s.power for s in inner(M3).family.symbols(M3)}
     assert found["σ_1 a_1"] * found["a_h"] / np.sqrt(2) == pytest.approx(M3["temperature"]["north"])
     assert found["σ_2 η_2,1"] * found["a_v"] / np.sqrt(2) == pytest.approx(M3["salinity"]["vertical"][1])
     assert found["a_h"] == pytest.approx(6371 / M3["range_km"])

@@ -1,9 +1,14 @@
 """What earlier releases stored still opens, and gives the same answers.
 
 formats-1.tar.xz was written by gpuargo 0.1.0 from simulated data: a job, its run, and `gpuargo predict` from that run.
+release-0.2.0.tar.xz has the same from 0.2.0, and a map, a store of Argo profiles, model files, a mean field, and a
+script with what it printed.
 """
 
+import json
 import shutil
+import subprocess
+import sys
 import tarfile
 from pathlib import Path
 
@@ -14,16 +19,47 @@ from support.cases import cli
 from support.runs import records, results
 
 import gpuargo
+from gpuargo.models.parameters import leaves
 from gpuargo.sweep.driver import sweep
 from gpuargo.sweep.job import read_job
 from gpuargo.sweep.run import Run
 
 
+def unpacked(name, folder):
+    with tarfile.open(Path(__file__).with_name(f"{name}.tar.xz")) as archive:
+        archive.extractall(folder, filter="data")
+    return folder
+
+
+@pytest.fixture(params=["formats-1", "release-0.2.0"])
+def old(request, tmp_path):
+    return unpacked(request.param, tmp_path)
+
+
 @pytest.fixture
-def old(tmp_path):
-    with tarfile.open(Path(__file__).with_name("formats-1.tar.xz")) as archive:
-        archive.extractall(tmp_path, filter="data")
-    return tmp_path
+def second(tmp_path):
+    return unpacked("release-0.2.0", tmp_path)
+
+
+def test_a_script_prints_what_it_did(second):
+    printed = subprocess.run([sys.executable, "script.py"], cwd=second, capture_output=True, check=True).stdout
+    found, expected = (dict(leaves(json.loads(text))) for text in (printed, (second / "script.json").read_text()))
+    assert found == pytest.approx(expected, rel=1e-7)
+
+
+def test_a_model_file_and_its_mean_predict_as_they_did(second):
+    flags = "--data", "left.parquet", "--mean", "left.mean.npz", "--out", "now.csv"
+    cli("predict", "m4.json", "targets.csv", *flags, cwd=second)
+    pd.testing.assert_frame_equal(pd.read_csv(second / "now.csv"), pd.read_csv(second / "file.csv"), rtol=1e-7)
+
+
+def test_a_run_maps_as_it_did(second):
+    cli("map", "run", "--out", "now.nc", "--pressures", "10,500", "--layer", "0:700", "--workers", 1, cwd=second)
+    xr.testing.assert_allclose(xr.open_dataset(second / "now.nc"), xr.open_dataset(second / "map.nc"))
+
+
+def test_a_store_of_argo_profiles_holds_them(second):
+    xr.testing.assert_equal(gpuargo.read(second / "argo.zarr"), gpuargo.read(second / "argo.nc"))
 
 
 def test_a_run_resumes_and_its_results_are_rebuilt_from_its_records(old):

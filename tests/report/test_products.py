@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from support.cases import cli, sample
-from support.runs import results
+from support.runs import results, write_job
 
 from gpuargo.data.land import is_land
 from gpuargo.maps import blend
@@ -99,8 +99,14 @@ def test_the_map_is_masked_and_agrees_with_predict(run, tmp_path):
         land.any() and np.isnan(found.temperature.values[:, land]).all() and np.isnan(found.temperature[:, 0, 0]).all()
     )
     assert (np.diff(found.longitude) == 0.5).all() and "10.17882/42182" in found.references
-    # A local mean takes up part of the simulated field, so it can be off by that field's spread, 0.8 °C.
-    assert abs(found.temperature - found.temperature_anomaly - mean_temperature(found.pressure)).median() < 0.8
+    # The mean that was added back is the one that was removed: at the data, it leaves nothing on average.
+    data, mean = pd.read_parquet(next(run.parent.glob("*.parquet"))), found.temperature - found.temperature_anomaly
+    for pressure in found.pressure.values:
+        near = data[abs(data.pressure - pressure) < 25]
+        at = {name: xr.DataArray(near[name] % 360 if name == "longitude" else near[name]) for name in mean.dims[1:]}
+        departure = mean.sel(pressure=pressure).interp(at) - mean_temperature(pressure)
+        left = near.temperature.values - mean_temperature(near.pressure.values) - departure.values
+        assert np.isfinite(left).sum() > 30 and abs(np.nanmean(left)) < 0.15
     # The cell's whole column, since a run of target levels shares one window.
     rows = [f"{place},2016-02-01" for place in ("-19.5,-179.5,500", "30,30,500", "-19.5,-179.5,10")]
     (tmp_path / "t.csv").write_text("\n".join(["lat,lon,pres,time", *rows]))
@@ -124,6 +130,23 @@ def test_a_map_resumes_and_writes_zarr(run, tmp_path):
 def test_a_regions_share_fades_without_a_seam(run):
     line = Points.at(-18.5, np.linspace(177, 181, 2001), 0.0)
     average = blend.Average(len(line))
-    for index, (rows, weights) in blend.shares(Run(str(run)), "m3", line).items():
-        average.add(rows, weights, np.full(len(rows), float(index)))
+    for index, share in blend.shares(Run(str(run)), "m3", line).items():
+        average.add(share, np.full(len(share.rows), float(index)))
     assert np.ptp(average.result()) > 0.9 and np.abs(np.diff(average.result())).max() < 0.005
+
+
+@pytest.mark.parametrize("models", [["m4"], ["m1", "m2", "m4"]])
+def test_a_run_of_temperature_alone_never_ranks_m4_by_aic(tmp_path, models):
+    table = sample("m4", 40, 12).drop(columns="salinity").dropna()
+    job = write_job(
+        tmp_path, [[-30, -20]], models, "[evaluate]\n[report]\n[map]\nlayers = [[0, 700]]", table, radius=400
+    )
+    printed = cli("sweep", job, "--out", run := tmp_path / "run").stdout
+    page = (run / "report.html").read_text()
+    assert "m4 has the lowest AIC" not in page and "m4, eddies and fronts in space and time, is fitted in 1" in page
+    assert ("lowest AIC" in printed) == ("not ranked" in printed) == ("Of m1, m2, " in page) == (len(models) > 1)
+    for product in (results(run), xr.open_dataset(run / "map.nc")):
+        assert not [name for name in product if "salinity" in name]
+    assert xr.open_dataset(run / "map.nc").heat_content_0_700_sd.notnull().any()
+    job = write_job(tmp_path, models=["m3"], name="both.toml")
+    assert "m3 needs both" in cli("sweep", job, "--out", tmp_path / "other", status=2).stderr

@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import stats
 
 import gpuargo
+from gpuargo.api.objects import inner_model as inner
 from gpuargo.demo import TRUTH as M3
 from gpuargo.models.parameters import leaves, per_variable
 
@@ -53,6 +54,26 @@ SPECS["m1 free"] = M1 | {"smoothness": 0.8, "fixed": []}
 
 def model(name="m3", **changes):
     return gpuargo.Model.from_dict(copy.deepcopy(SPECS[name]) | changes)
+
+
+def moved(m, vector):
+    return gpuargo.Model.from_dict(inner(m).moved(vector).spec)
+
+
+def alone(spec, variable):
+    """The model of one variable that has the same covariance for it."""
+    other = {"temperature": "salinity", "salinity": "temperature"}[variable]
+    unused = {other, "rho", *{"temperature": ("st", "ss"), "salinity": ("tt", "ts")}[variable]}
+
+    def pruned(tree):
+        if isinstance(tree, dict):
+            return {key: pruned(value) for key, value in tree.items() if key not in unused}
+        return [pruned(value) for value in tree] if isinstance(tree, list) else tree
+
+    spec = pruned(spec) | {"family": spec["family"].replace("m3", "m2")}
+    if isinstance(spec.get("smoothness"), dict):
+        spec["smoothness"] = spec["smoothness"][variable]
+    return gpuargo.Model.from_dict(spec)
 
 
 def places(profiles, levels, seed=0, centre=(-30, -20), degrees=2.0, timed=False):
@@ -110,10 +131,10 @@ COMMAND = [sys.executable, "-m", "gpuargo"]
 WITH_SUPPORT = {"PYTHONPATH": str(Path(__file__).parents[1])}
 
 
-def cli(*words, status=0, env=None, **options):
+def cli(*words, status=0, env=None, command=COMMAND, **options):
     """Run the real command, and check its exit status and that no traceback shows."""
     done = subprocess.run(
-        [*COMMAND, *map(str, words)],
+        [*command, *map(str, words)],
         capture_output=True,
         text=True,
         timeout=600,

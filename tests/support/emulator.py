@@ -6,6 +6,7 @@ New memory holds NaN, and every allocation lies between guard zones that are che
 import ctypes
 import hashlib
 import mmap
+import os
 import re
 import subprocess
 import tempfile
@@ -17,6 +18,8 @@ from types import SimpleNamespace
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
+from gpuargo.data.folder import replacing
+
 GUARD = 4096
 POISON = 0xFF
 CONSTANTS = {
@@ -27,6 +30,10 @@ CONSTANTS = {
     "CUBLAS_OP_T": 1,
     "CUBLAS_DIAG_NON_UNIT": 0,
     "CUBLAS_POINTER_MODE_HOST": 0,
+}
+CALLS = {
+    "cublas": ("dtrsm", "dtrsmBatched", "setPointerMode"),
+    "cusolver": ("dpotrf", "dpotrf_bufferSize", "dpotrfBatched"),
 }
 CUBLAS_HANDLE, CUSOLVER_HANDLE = 11, 22
 
@@ -43,15 +50,19 @@ class OutOfMemoryError(MemoryError):
 def compile_source(code):
     exports = "".join(f"EXPORT({name})\n" for name in kernel_names(code))
     text = (Path(__file__).with_name("fibers.h").read_text() + code + exports).encode()
-    with tempfile.TemporaryDirectory() as folder:
-        library = Path(folder, hashlib.sha256(text).hexdigest() + ".so")
-        flags = ["-std=c++17", "-O1", "-shared", "-fPIC", "-Wl,-Bsymbolic", "-x", "c++"]
-        subprocess.run(["g++", *flags, "-", "-o", library], input=text, check=True)
-        return ctypes.CDLL(str(library))
+    # Test processes share what has been compiled.
+    folder = Path(tempfile.gettempdir(), f"gpuargo-emulator-{os.getuid()}")
+    folder.mkdir(mode=0o700, exist_ok=True)
+    library = folder / f"{hashlib.sha256(text).hexdigest()}.so"
+    if not library.exists():
+        with replacing(library) as partial:
+            flags = ["-std=c++17", "-O1", "-shared", "-fPIC", "-Wl,-Bsymbolic", "-x", "c++"]
+            subprocess.run(["g++", *flags, "-", "-o", partial], input=text, check=True)
+    return ctypes.CDLL(str(library))
 
 
 def kernel_names(code):
-    return re.findall(r"__global__ void __launch_bounds__\(THREADS\)\s+(\w+)", code)
+    return re.findall(r"__global__ void __launch_bounds__\(THREADS[^)]*\)\s+(\w+)", code)
 
 
 class DeviceArray:
@@ -85,7 +96,8 @@ class Emulator:
         self.waits = self.bytes_in = self.bytes_out = self.refusals = 0
         self.only_last_item = False
         self.edit_source = lambda code: code
-        self.launches, self.batches = [], []
+        self.launches, self.batches, self.single_factors = [], [], []
+        self.before_launch = lambda: None
 
     def used(self):
         return sum(array.nbytes for array in self.arrays)
@@ -102,12 +114,16 @@ class Emulator:
                 return array.raw[GUARD + pointer - array.data.ptr :][:size].view(dtype)
         raise DeviceFault(f"{pointer:#x} is not device memory for {count} of {np.dtype(dtype)}")
 
-    def matrices(self, pointers, count, rows, columns, leading):
-        if leading < max(rows, 1) or min(rows, columns, count) < 1:
+    def matrix(self, pointer, rows, columns, leading):
+        if leading < max(rows, 1) or min(rows, columns) < 1:
             raise DeviceFault("invalid size or leading dimension")
-        for pointer in self.view(pointers, count, np.uint64).tolist():
-            flat = self.view(pointer, (columns - 1) * leading + rows, np.float64)
-            yield np.lib.stride_tricks.as_strided(flat, (rows, columns), (8, 8 * leading))
+        flat = self.view(pointer, (columns - 1) * leading + rows, np.float64)
+        return np.lib.stride_tricks.as_strided(flat, (rows, columns), (8, 8 * leading))
+
+    def pointers(self, address, count):
+        if count < 1:
+            raise DeviceFault("an empty batch")
+        return self.view(address, count, np.uint64).tolist()
 
     def asarray(self, a):
         assert isinstance(a, np.ndarray) and a.flags.c_contiguous
@@ -124,6 +140,7 @@ class Emulator:
         return SimpleNamespace(get_function=lambda name: lambda *a, **k: self.launch(library, name, *a, **k))
 
     def launch(self, library, name, grid, block, args, *, shared_mem=0):
+        self.before_launch()
         describe = getattr(library, f"signature_{name}")
         describe.restype = ctypes.c_char_p
         signature = describe().decode()
@@ -150,21 +167,38 @@ class Emulator:
         self.launches.append((name, grid, shared_mem))
         self.check_guards()
 
-    def dpotrfBatched(self, handle, uplo, n, Aarray, lda, infoArray, batchSize):
+    def factor(self, handle, uplo, a):
         assert handle == CUSOLVER_HANDLE
-        info, upper = self.view(infoArray, batchSize, np.int32), uplo == CONSTANTS["CUBLAS_FILL_MODE_UPPER"]
+        upper, lower_half = uplo == CONSTANTS["CUBLAS_FILL_MODE_UPPER"], np.tri(len(a), dtype=bool)
+        factor, info = lapack.dpotrf(a, lower=not upper)
+        if info:  # What is left is unspecified; this is the finite garbage that would be hardest to notice.
+            factor = np.eye(len(a))
+        a[...] = np.where(lower_half.T if upper else lower_half, factor, np.nan)
+        return info
+
+    def dpotrfBatched(self, handle, uplo, n, Aarray, lda, infoArray, batchSize):
         self.batches.append(batchSize)
-        for k, a in enumerate(self.matrices(Aarray, batchSize, n, n, lda)):
-            factor, info[k] = lapack.dpotrf(a, lower=not upper)
-            if info[k]:  # What is left is unspecified; this is the finite garbage that would be hardest to notice.
-                factor = np.eye(n)
-            a[...] = np.where(np.tri(n, dtype=bool).T if upper else np.tri(n, dtype=bool), factor, np.nan)
+        for k, pointer in enumerate(self.pointers(Aarray, batchSize)):
+            self.view(infoArray, batchSize, np.int32)[k] = self.factor(handle, uplo, self.matrix(pointer, n, n, lda))
+
+    def dpotrf_bufferSize(self, handle, uplo, n, A, lda):
+        return 3 * n
+
+    def dpotrf(self, handle, uplo, n, A, lda, work, lwork, devInfo):
+        assert lwork >= 3 * n
+        self.single_factors.append(n)
+        self.view(work, lwork, np.float64)[:] = np.nan
+        self.view(devInfo, 1, np.int32)[0] = self.factor(handle, uplo, self.matrix(A, n, n, lda))
+
+    def dtrsm(self, handle, side, uplo, trans, diag, m, n, alpha, Aarray, lda, Barray, ldb):
+        assert (handle, side, diag) == (CUBLAS_HANDLE, 0, 0)
+        a, b = self.matrix(Aarray, m, m, lda), self.matrix(Barray, m, n, ldb)
+        scale = ctypes.c_double.from_address(alpha).value
+        b[...] = solve_triangular(a, scale * b, trans=trans, lower=uplo == 0, check_finite=False)
 
     def dtrsmBatched(self, handle, side, uplo, trans, diag, m, n, alpha, Aarray, lda, Barray, ldb, batchCount):
-        assert (handle, side, diag) == (CUBLAS_HANDLE, 0, 0)
-        scale = ctypes.c_double.from_address(alpha).value
-        for a, b in zip(self.matrices(Aarray, batchCount, m, m, lda), self.matrices(Barray, batchCount, m, n, ldb)):
-            b[...] = solve_triangular(a, scale * b, trans=trans, lower=uplo == 0, check_finite=False)
+        for a, b in zip(self.pointers(Aarray, batchCount), self.pointers(Barray, batchCount)):
+            self.dtrsm(handle, side, uplo, trans, diag, m, n, alpha, a, lda, b, ldb)
 
     def setPointerMode(self, handle, mode):
         assert (handle, mode) == (CUBLAS_HANDLE, 0)
@@ -187,31 +221,37 @@ class Emulator:
             asarray=self.asarray,
             empty=self.empty,
             RawModule=self.RawModule,
-            get_default_memory_pool=lambda: SimpleNamespace(free_bytes=lambda: 0),
-            cuda=SimpleNamespace(
-                runtime=runtime, device=handles, memory=SimpleNamespace(OutOfMemoryError=OutOfMemoryError)
+            get_default_memory_pool=lambda: SimpleNamespace(
+                free_bytes=lambda: 0, used_bytes=self.used, free_all_blocks=lambda: None
             ),
+            cuda=SimpleNamespace(runtime=runtime, device=handles),
         )
-        cublas = SimpleNamespace(dtrsmBatched=self.dtrsmBatched, setPointerMode=self.setPointerMode, **CONSTANTS)
-        cusolver = SimpleNamespace(dpotrfBatched=self.dpotrfBatched)
-        return {"cupy": cupy, "cupy_backends.cuda.libs.cublas": cublas, "cupy_backends.cuda.libs.cusolver": cusolver}
+        libraries = {
+            library: SimpleNamespace(**{name: getattr(self, name) for name in names})
+            for library, names in CALLS.items()
+        }
+        vars(libraries["cublas"]).update(CONSTANTS)
+        return {"cupy": cupy} | libraries
 
     def install(self, monkeypatch=None):
+        """How the real libraries are imported is tested with the real CuPy, in test_cuda_libraries.py."""
         from gpuargo.likelihood.backends.cuda import device
 
         forget_device()
-        lookup = self.modules().__getitem__
-        (monkeypatch.setattr if monkeypatch else setattr)(device, "import_module", lookup)
+        modules, patch = self.modules(), monkeypatch.setattr if monkeypatch else setattr
+        patch(device, "import_cupy", lambda: modules["cupy"])
+        patch(device, "_libraries", lambda: (modules["cublas"], modules["cusolver"]))
         return self
 
 
 def forget_device():
     from gpuargo.likelihood import backends
-    from gpuargo.likelihood.backends.cuda import backend, checked, device
+    from gpuargo.likelihood.backends.cuda import checked, device, paths
 
-    for cached in (device.probe, device._module, device.kernel, checked.self_check, backends.automatic_choice):
+    for cached in (device.probe, device.module, device.kernel, checked.self_check, backends.automatic_choice):
         cached.cache_clear()
-    backend.fastest.clear()
+    checked._warn_of_memory.cache_clear()
+    paths.fastest.clear()
 
 
 def dask_setup(worker):

@@ -6,9 +6,10 @@ from typing import Protocol
 
 import numpy as np
 
-from gpuargo.errors import InputError, log, require_choice
+from gpuargo.errors import DeviceError, InputError, log, require_choice
 from gpuargo.likelihood.blocks import Blocks
 from gpuargo.models.plan import Plan
+from gpuargo.resources import threads
 
 BACKENDS = ("auto", "cuda", "cpu", "numpy")
 
@@ -39,15 +40,19 @@ class Backend(Protocol):
 
 @cache
 def automatic_choice() -> tuple[str, str]:
-    """The backend that `auto` means in this process, and why."""
-    from gpuargo.likelihood.backends.cuda import device
+    """The backend that `auto` means in this process, and why. A GPU must beat the threads that would replace it."""
+    from gpuargo.likelihood.backends.cuda import device, race
 
     try:
-        choice = "cuda", f"found {device.probe().name}"
-    except device.NoDevice as reason:
-        choice = "cpu", str(reason)
-    log.info("backend auto: using %s (%s)", *choice)
-    return choice
+        name = device.probe().name
+        cores = race.race().cores
+        backend = "cuda" if cores > threads() else "cpu"
+        reason = f"{name} is as fast as {cores:.1f} cores, and there are {threads()} to use"
+    except (device.NoDevice, DeviceError, MemoryError) as error:
+        backend = "cpu"
+        reason = str(error) or "the GPU is full"
+    log.info("backend auto: using %s (%s)", backend, reason)
+    return backend, reason
 
 
 def resolve(name: str) -> str:
@@ -60,16 +65,16 @@ def resolve(name: str) -> str:
         try:
             device.probe()
         except device.NoDevice as reason:
-            raise InputError(f"backend cuda cannot run: {reason}. {device.INSTALL}, or use the cpu backend.") from None
+            raise InputError(f"backend cuda cannot run: {reason}. {reason.remedy}, or use the cpu backend.") from None
     return name
 
 
 def constructor(name: str) -> Callable[[np.ndarray, np.ndarray, Blocks], Backend]:
     """What builds a resolved backend from a basis (points, columns), values (points, variables) and blocks."""
     if name == "cuda":
-        from gpuargo.likelihood.backends.cuda.checked import checked_backend
+        from gpuargo.likelihood.backends.cuda.checked import CheckedBackend
 
-        return checked_backend
+        return CheckedBackend
     from gpuargo.likelihood.backends import cpu, reference
 
     return cpu.CpuBackend if name == "cpu" else reference.NumpyBackend

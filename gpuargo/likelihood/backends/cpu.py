@@ -30,17 +30,26 @@ def instruction_set() -> str:
 
 @lru_cache(maxsize=64)
 def _native(layout: Layout) -> Any:
-    return kernels.Layout(layout.terms, layout.components, layout.n_features)
+    return kernels.Layout(
+        layout.terms, layout.components, layout.horizontal_columns, layout.n_features, layout.n_variables
+    )
+
+
+def _even(blocks: Blocks) -> Blocks:
+    """With padding before the given points and after the targets, since the kernels take rows two at a time."""
+    before = blocks.given % 2
+    index = np.pad(blocks.index, ((0, 0), (before, blocks.targets % 2)), constant_values=-1)
+    return Blocks(index, blocks.given + before, blocks.places)
 
 
 class CpuBackend(NumpyBackend):
     def __init__(self, basis: np.ndarray, values: np.ndarray, blocks: Blocks) -> None:
         super().__init__(basis, values, blocks)
         self._simd = instruction_set()
+        self._in_lanes = blocks if self.n_variables == 2 else _even(blocks)
 
     def _covariance(self, plan: Plan, features: np.ndarray) -> np.ndarray:
-        count, size, _ = features.shape
-        matrices = np.zeros((count, 2 * size, 2 * size))
+        matrices = np.zeros((len(features), self.rows, self.rows))
         kernels.dense_covariance(self._simd, _native(plan.layout), plan.coefficients, plan.tables, features, matrices)
         return matrices
 
@@ -52,18 +61,22 @@ class CpuBackend(NumpyBackend):
     @cached_property
     def _tiles(self) -> Any:
         """Groups of neighbouring blocks, within which the covariance of a pair of points is computed once."""
-        own = self.blocks
+        own = self._in_lanes
         if own.places is None or len(own) * own.size**2 / 2 > MOST_SHARED_PAIRS:
             return None
         return kernels.Tiles(self._simd, own.index, KDTree(own.places).indices.astype(np.int32))
 
     def _evaluate(self, plans: Sequence[Plan], tiles: Any, scores: np.ndarray, innovations: np.ndarray) -> np.ndarray:
-        densities, first = np.empty((len(plans), len(self.blocks))), plans[0]
-        models = np.array([plan.coefficients for plan in plans]), np.array([plan.tables for plan in plans])
-        data = self.basis, self.values, self.blocks.index, self.blocks.given, tiles, innovations
-        kernels.evaluate(
-            self._simd, _native(first.layout), *models, first.independent, *data, threads(), densities, scores
-        )
+        first = plans[0]
+        own = self._in_lanes
+        densities = np.empty((len(plans), len(own)))
+        if innovations.size and own.targets > self.blocks.targets:
+            innovations = np.pad(innovations, ((0, 0), (0, 1)))
+        coefficients = np.array([plan.coefficients for plan in plans])
+        tables = np.array([plan.tables for plan in plans])
+        model = _native(first.layout), coefficients, tables, first.independent
+        data = self.basis, self.values, own.index, own.given, tiles, innovations
+        kernels.evaluate(self._simd, *model, *data, threads(), densities, scores)
         return densities
 
     def densities(self, plans: Sequence[Plan], per_block: bool) -> np.ndarray:
@@ -77,5 +90,8 @@ class CpuBackend(NumpyBackend):
         if self.blocks.size > LARGEST_LANE_BLOCK:
             return super().scores(plan, per_block, innovations)
         tiles = None if per_block or innovations is not None else self._tiles
-        scores = np.empty((len(tiles or self.blocks), len(plan.coefficients)))
+        rows = len(self.blocks)
+        if not per_block:
+            rows = len(tiles) if tiles else -(-rows // kernels.lanes(self._simd))
+        scores = np.empty((rows, len(plan.coefficients)))
         return self._evaluate([plan], tiles, scores, _NONE if innovations is None else innovations)[0], scores

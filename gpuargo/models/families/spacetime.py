@@ -119,11 +119,17 @@ class M4(Family):
                 across = [self._drifting(part, "east"), self._drifting(part, "north")]
             time = {"days": 1 / part["range_days"]} if "range_days" in part else {}
             position = [*across, time, {"warp": part["warp"]}]
-            weights = [[{name: part.get(entry, [])} for entry in MIXING[name]] for name in variables]
+            weights = [self._weights(part, name) for name in variables]
+            if len(variables) == 1:  # Its latent fields can then stand in any order, and an empty one goes last.
+                weights[0].sort(key=len, reverse=True)
             found.append(
                 Component.separable(position, weights, part.get("horizontal_shape", 0.0), part["vertical_shape"])
             )
         return found
+
+    @staticmethod
+    def _weights(part: dict, variable: str) -> list[Feature]:
+        return [{variable: part[entry]} if entry in part else {} for entry in MIXING[variable]]
 
     @staticmethod
     def _drifting(part: dict, axis: str) -> Feature:

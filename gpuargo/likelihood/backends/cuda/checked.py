@@ -1,63 +1,154 @@
-"""The gate in front of the `cuda` backend: once in each process, it must agree with the CPU on a small case."""
+"""The gate in front of the `cuda` backend.
 
+Each variant of the kernels must agree with the CPU before it is used. Work for which the device has no room goes to
+the CPU. Any other error of the device is raised as a `DeviceError`, which no region is blamed for.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache
+from typing import Any
 
 import numpy as np
 
-from gpuargo.errors import RunError
+from gpuargo.errors import DeviceError, InputError, log
 from gpuargo.likelihood.backends import Backend
 from gpuargo.likelihood.backends.cpu import CpuBackend
 from gpuargo.likelihood.backends.cuda import device
+from gpuargo.likelihood.backends.cuda.device import Variant
 from gpuargo.likelihood.backends.cuda.paths import PATHS, CudaBackend
-from gpuargo.likelihood.blocks import Blocks
-from gpuargo.models.plan import POSITION, Component, Kind, Plan
+from gpuargo.likelihood.blocks import SEGMENTS, Blocks
+from gpuargo.models.plan import POSITION, Component, Kind, Layout, Plan, coefficients_of
 
 TOLERANCE = 1e-9
+CHECKED_BLOCKS = 3
+PROFILE_LEVELS = 5  # of a made-up profile: a real block's points fall into about five runs
+# The points and given points of real fits' blocks: segments, and the paper's 30 neighbours.
+CHECKED_SHAPES = ((SEGMENTS.size, SEGMENTS.size - SEGMENTS.levels), (31, 30))
+USUAL = Variant(2, frozenset({Kind.OPERATOR_ONE}))
 
 
-def _case() -> tuple[Plan, np.ndarray, np.ndarray, Blocks]:
-    """Every kind of component at once, near and far pairs, padding and missing values."""
+def made_up_plan(variant: Variant) -> Plan:
+    """One component of each kind, whose features are multiples of the first 12 columns of a basis."""
     random = np.random.default_rng(0)
     parts = []
-    for kind in Kind:
-        terms = [(f, f, random.uniform(0.3, 1)) for f in range(POSITION + 2 * kind.weights)]
+    for kind in map(Kind, sorted(variant.kinds)):
+        features = [{str(k): random.uniform(0.3, 1)} for k in range(POSITION + variant.n_variables * kind.weights)]
+        if kind == Kind.SEPARABLE_LOWER:
+            features[POSITION + 1] = {}
+        weights = [features[first : first + kind.weights] for first in range(POSITION, len(features), kind.weights)]
         orders = (0.7, 1.0, 1.3) if kind.tabulated else (1.0, 1.0, 1.0)
-        parts.append(Component(kind, terms, (0.3, *orders)))
-    values = random.normal(size=(30, 2))
-    values[::7, 1] = np.nan
-    index = np.array([random.permutation(30)[:9] for _ in range(5)])
+        parts.append(Component(kind, features[:POSITION], weights, (0.3, *orders)))
+    layout = Layout.of(parts, {str(k): k for k in range(3 * POSITION)})
+    return Plan(layout, np.array(coefficients_of(parts, [0.1, 0.2][: variant.n_variables])))
+
+
+def made_up_data(n_variables: int, size: int, given: int, count: int) -> tuple[np.ndarray, np.ndarray, Blocks]:
+    """A basis, values and blocks, with near and far pairs, padding and missing values."""
+    random = np.random.default_rng(0)
+    points = PROFILE_LEVELS * (count + size)
+    values = random.normal(size=(points, n_variables))
+    values[::7, -1] = np.nan
+    index = PROFILE_LEVELS * np.arange(count)[:, None] + np.arange(size)
     index[0, :2] = index[1, -1] = -1
-    return Plan.of(parts, (0.1, 0.2)), random.normal(size=(30, 12)), values, Blocks.of(index[:, :6], index[:, 6:])
+    basis = random.normal(size=(points, 3 * POSITION))
+    # As in profiles, runs of points share all but their vertical coordinate and weights.
+    horizontal = np.arange(3 * POSITION) % POSITION < POSITION - 1
+    basis[:, horizontal] = basis[np.arange(points) // PROFILE_LEVELS][:, horizontal]
+    return basis, values, Blocks(index.astype(np.int32), given)
 
 
-def _answers(backend: Backend, plan: Plan) -> list[np.ndarray]:
+def _answers(backend: Backend, plan: Plan, targets: int) -> list[np.ndarray]:
+    innovations = np.random.default_rng(0).normal(size=(CHECKED_BLOCKS, targets))
     total = backend.densities([plan, plan], False).sum(1)
-    drawn = backend.scores(plan, True, np.random.default_rng(0).normal(size=(5, 6)))[1]
-    return [total, drawn, *backend.scores(plan, True), *backend.condition(plan)]
+    drawn = backend.scores(plan, True, innovations)[1]
+    return [total, drawn, *backend.scores(plan, True), *backend.condition(plan), backend.whitening(plan)]
+
+
+@contextmanager
+def device_errors() -> Iterator[None]:
+    """CuPy's errors have no common base, so all but our own and a lack of memory count."""
+    try:
+        yield
+    except (InputError, DeviceError, MemoryError):
+        raise
+    except Exception as error:
+        raise DeviceError(f"the GPU failed ({type(error).__name__}: {error}). Use the cpu backend") from error
+
+
+def difference(path: str, variant: Variant) -> float:
+    """The largest relative difference between a path and the CPU."""
+    plan = made_up_plan(variant)
+    worst = []
+    for size, given in CHECKED_SHAPES:
+        case = made_up_data(variant.n_variables, size, given, CHECKED_BLOCKS)
+        targets = variant.n_variables * (size - given)
+        expected = _answers(CpuBackend(*case), plan, targets)
+        with device_errors():
+            found = _answers(CudaBackend(*case, path=path), plan, targets)
+        worst += [np.abs(a - b).max() / np.abs(b).max() for a, b in zip(found, expected)]
+    return float(np.max(worst))
 
 
 @cache
-def self_check() -> float:
-    """The largest relative difference from the CPU backend. Raises RunError if that is too large."""
-    plan, basis, values, blocks = _case()
-    expected, worst = _answers(CpuBackend(basis, values, blocks), plan), 0.0
-    for path in PATHS:
-        try:
-            found = _answers(CudaBackend(basis, values, blocks, path=path), plan)
-        except Exception as error:
-            raise RunError(
-                f"the CUDA backend's {path} path failed its first run: {error}. Use the cpu backend"
-            ) from error
-        error_size = float(np.max([np.abs(a - b).max() / np.abs(b).max() for a, b in zip(found, expected)]))
-        if not error_size < TOLERANCE:
-            raise RunError(
-                f"the CUDA backend's {path} path differs from the CPU by {error_size:.1e} on {device.probe().name}, "
-                "so it will not be used. Use the cpu backend, and report this with the output of `gpuargo doctor`"
+def self_check(variant: Variant = USUAL) -> float:
+    """The largest difference of any path. Raises DeviceError if that is too large."""
+    differences = {path: difference(path, variant) for path in PATHS}
+    for path, size in differences.items():
+        if not size < TOLERANCE:
+            raise DeviceError(
+                f"the CUDA backend's {path} path differs from the CPU by {size:.1e} on {device.probe().name}, so it "
+                "will not be used. Use the cpu backend, and send us the file that `gpuargo doctor --full` writes"
             )
-        worst = max(worst, error_size)
-    return worst
+    return max(differences.values())
 
 
-def checked_backend(basis: np.ndarray, values: np.ndarray, blocks: Blocks) -> Backend:
-    self_check()
-    return CudaBackend(basis, values, blocks)
+@cache
+def _warn_of_memory() -> None:
+    log.warning("the GPU has no room for some blocks, so those run on the CPU")
+
+
+def on_device_or_cpu(on_device: Callable[[], Any], on_cpu: Callable[[], Any]) -> Any:
+    try:
+        with device_errors():
+            return on_device()
+    except MemoryError:
+        _warn_of_memory()
+    device.probe().cupy.get_default_memory_pool().free_all_blocks()  # Other workers may be short too.
+    return on_cpu()
+
+
+class CheckedBackend:
+    def __init__(self, basis: np.ndarray, values: np.ndarray, blocks: Blocks) -> None:
+        self._inputs = basis, values, blocks
+        self._on_device: CudaBackend | None = None
+        self._on_cpu: CpuBackend | None = None
+
+    def _call(self, plan: Plan, work: Callable[[Backend], Any]) -> Any:
+        def on_device() -> Any:
+            self_check(Variant.of(plan.layout))
+            backend = self._on_device or CudaBackend(*self._inputs)
+            self._on_device = None  # so that a failure frees its memory
+            result = work(backend)
+            self._on_device = backend
+            return result
+
+        def on_cpu() -> Any:
+            self._on_cpu = self._on_cpu or CpuBackend(*self._inputs)
+            return work(self._on_cpu)
+
+        return on_cpu() if self._on_cpu else on_device_or_cpu(on_device, on_cpu)
+
+    def densities(self, plans: Sequence[Plan], per_block: bool) -> np.ndarray:
+        return self._call(plans[0], lambda backend: backend.densities(plans, per_block))
+
+    def scores(
+        self, plan: Plan, per_block: bool, innovations: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return self._call(plan, lambda backend: backend.scores(plan, per_block, innovations))
+
+    def condition(self, plan: Plan) -> tuple[np.ndarray, np.ndarray]:
+        return self._call(plan, lambda backend: backend.condition(plan))
+
+    def whitening(self, plan: Plan) -> np.ndarray:
+        return self._call(plan, lambda backend: backend.whitening(plan))

@@ -1,28 +1,44 @@
 """The path that keeps each block in shared memory."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from gpuargo.likelihood.backends.cuda import device
-from gpuargo.likelihood.backends.cuda.problem import MAX_GRID_X, Problem
+from gpuargo.likelihood.backends.cuda.problem import MAX_GRID_X, Problem, pull_length
+from gpuargo.models.plan import Layout
+
+# Four thread blocks of this size fit in the 164 kB of an A100's multiprocessor, with the 1 kB that CUDA keeps of each.
+WANTED_BYTES = 40 * 1024
 
 
-def launch_shape(problem: Problem, gradient: bool) -> tuple[int, int] | None:
-    """How many threads share each point's adjoint, and the shared bytes; None if a block does not fit."""
-    m, n = problem.size, 2 * problem.size
-    doubles = m * problem.layout.n_features + (n + 1) * (n + 2) // 2 + 2 * n
-    room, parts = device.SHARED_BYTES // 8, 0
+@dataclass(frozen=True)
+class LaunchShape:
+    parts: int  # threads that share the adjoint of one point and component
+    shared_bytes: int
+
+
+def launch_shape(layout: Layout, size: int, given: int, gradient: bool) -> LaunchShape | None:
+    """None if a block does not fit. `kernels/cuda/fused.h` lays the memory out."""
+    n = layout.n_variables * size
+    fixed = size * layout.n_features + (n + 1) * (n + 2) // 2 + 2 * n
+    scratch = n
+    parts = 0
     if gradient:
-        doubles += n * (n - 2 * problem.given + 2)
-        parts = max(1, min(device.THREADS // m, (room - doubles) // (m * problem.pull_length)))
-        doubles += parts * m * problem.pull_length
-    return (parts, 8 * doubles) if doubles <= room else None
+        each_part = size * pull_length(layout)
+        threads_for = device.THREADS // (size * len(layout.components))
+        parts = max(1, min(threads_for, (WANTED_BYTES // 8 - fixed) // each_part))
+        scratch = max(n * (n - layout.n_variables * given + 2), parts * each_part)
+    shared_bytes = 8 * (fixed + scratch)
+    return LaunchShape(parts, shared_bytes) if shared_bytes <= device.SHARED_BYTES else None
 
 
 def run(problem: Problem, gradient: bool, results: Any) -> None:
-    shape = launch_shape(problem, gradient)
+    shape = launch_shape(problem.layout, problem.size, problem.given, gradient)
     assert shape is not None
-    name, extra = ("fused_scores", (np.int32(shape[0]),)) if gradient else ("fused_densities", ())
+    name = "fused_scores" if gradient else "fused_densities"
+    arguments = (np.int32(shape.parts), results) if gradient else (results,)
     for first in range(0, problem.items, MAX_GRID_X):
-        problem.launch(name, first, min(MAX_GRID_X, problem.items - first), *extra, results, shared_bytes=shape[1])
+        count = min(MAX_GRID_X, problem.items - first)
+        problem.launch(name, first, count, *arguments, shared_bytes=shape.shared_bytes)

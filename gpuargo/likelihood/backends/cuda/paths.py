@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from gpuargo.errors import InputError, RunError, require_choice
-from gpuargo.likelihood.backends.cuda import fused
+from gpuargo.errors import InputError, require_choice
+from gpuargo.likelihood.backends.cuda import device, fused
 from gpuargo.likelihood.backends.cuda.batched import BatchedPath
-from gpuargo.likelihood.backends.cuda.problem import Problem
+from gpuargo.likelihood.backends.cuda.problem import Problem, allocate
 from gpuargo.likelihood.blocks import Blocks
 from gpuargo.models.plan import Plan
 
@@ -25,13 +25,6 @@ class CudaBackend:
         self._problem = Problem(basis, values, blocks)
         self._batched = BatchedPath(self._problem)
 
-    def _results(self, *shape: int) -> Any:
-        cupy = self._problem.cupy
-        try:
-            return cupy.empty((self._problem.items, *shape), np.float64)
-        except cupy.cuda.memory.OutOfMemoryError:
-            raise RunError("the GPU has no room for this region's results; free its memory or use the cpu") from None
-
     def _run(self, path: str, gradient: bool, results: Any) -> None:
         if path == "fused":
             fused.run(self._problem, gradient, results)
@@ -41,12 +34,13 @@ class CudaBackend:
     def _seconds(self, path: str, gradient: bool, results: Any) -> float:
         began = time.perf_counter()
         self._run(path, gradient, results)
-        self._problem.cupy.cuda.runtime.deviceSynchronize()
+        device.probe().cupy.cuda.runtime.deviceSynchronize()
         return time.perf_counter() - began
 
     def _path(self, gradient: bool, results: Any) -> str:
         problem = self._problem
-        if fused.launch_shape(problem, gradient) is None:
+        key = problem.layout, problem.size, problem.given, gradient
+        if fused.launch_shape(*key) is None:
             if self._forced == "fused":
                 raise InputError(
                     f"blocks of {problem.size} points do not fit the fused kernel; unset GPUARGO_CUDA_PATH"
@@ -54,7 +48,6 @@ class CudaBackend:
             return "cusolver"
         if self._forced != "auto":
             return self._forced
-        key = problem.size, problem.given, problem.layout, gradient
         if key not in fastest:  # The first run of each also pays for loading and allocation.
             fastest[key] = min(PATHS, key=lambda path: min(self._seconds(path, gradient, results) for _ in range(2)))
         return fastest[key]
@@ -63,7 +56,7 @@ class CudaBackend:
         self, plans: Sequence[Plan], gradient: bool, per_block: bool, innovations: np.ndarray | None = None
     ) -> np.ndarray:
         self._problem.load(plans, innovations)
-        results = self._results(1 + gradient * self._problem.n_coefficients)
+        results = allocate((self._problem.items, 1 + gradient * self._problem.n_coefficients))
         self._run(self._path(gradient, results), gradient, results)
         return (results if per_block else self._problem.sum_blocks(results)).get()
 
@@ -77,9 +70,16 @@ class CudaBackend:
         return results[:, 0], results[:, 1:]
 
     def condition(self, plan: Plan) -> tuple[np.ndarray, np.ndarray]:
-        self._problem.load([plan])
-        targets = 2 * (self._problem.size - self._problem.given)
-        results = self._results(targets + 1, targets)
+        problem = self._problem
+        problem.load([plan])
+        results = allocate((problem.items, 1 + problem.target_rows, problem.target_rows))
         self._batched.krige(results)
         host = results.get()
         return host[:, 0], host[:, 1:]
+
+    def whitening(self, plan: Plan) -> np.ndarray:
+        problem = self._problem
+        problem.load([plan])
+        results = allocate((problem.items, problem.rows, problem.target_rows))
+        self._batched.whiten(results)
+        return results.get()
