@@ -10,6 +10,7 @@ import xarray as xr
 from gpuargo.api.objects import Fit, Model, inner_model, public_fit
 from gpuargo.data.export import layers_dataset, to_dataset
 from gpuargo.data.mean.field import METHODS, MeanField
+from gpuargo.data.rules import Rules
 from gpuargo.data.sources import read_points, read_targets
 from gpuargo.errors import InputError, log, require_choice
 from gpuargo.inference import diagnostics, layers
@@ -25,13 +26,14 @@ from gpuargo.points import VARIABLES, Points
 from gpuargo.schema import validate
 
 
-def read(source: Any, qc: str = "standard") -> xr.Dataset:
+def read(source: Any, qc: str = "standard", estimated_positions: bool = False) -> xr.Dataset:
     """Observations along `point`, from a path, glob, list of paths, store, DataFrame or Dataset.
 
     `qc` is "standard" or "research", and applies to sources that carry Argo's flags. Rows keep their order.
+    `estimated_positions` keeps profiles whose position was interpolated, as under ice.
     Longitudes come back in [-180, 180). Repeated rows, and rows outside 0 to 2000 dbar, are left out with a count.
     """
-    return to_dataset(read_points(source, qc))
+    return to_dataset(read_points(source, Rules(qc, estimated_positions)))
 
 
 def fit(

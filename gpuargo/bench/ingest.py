@@ -10,8 +10,9 @@ import xarray as xr
 from scipy.io import netcdf_file
 
 from gpuargo.bench.measure import Request, Row, in_fresh_process, once, require, side_by_side
+from gpuargo.data.files import expand_paths
 from gpuargo.data.ingest import ingest as write_store
-from gpuargo.data.sources import expand_paths, read_points
+from gpuargo.data.sources import read_points
 from gpuargo.errors import InputError, log
 
 

@@ -6,7 +6,7 @@ from typing import Annotated
 
 from typer import Option
 
-from gpuargo.cli.options import Inputs, Qc
+from gpuargo.cli.options import Estimated, Inputs, Qc
 from gpuargo.errors import RunError
 
 
@@ -19,7 +19,7 @@ def download(
     retries: Annotated[int, Option(min=0, help="Further tries after one that brings nothing new.")] = 5,
     timeout: Annotated[float, Option(min=0.01, help="Seconds to wait on a silent server.")] = 60.0,
 ) -> None:
-    """Fetch the GDAC's daily files. Run again, it resumes."""
+    """Fetch the GDAC's daily files. Run again, it resumes, and fetches what has changed."""
     from gpuargo.data import download as gdac
 
     names = gdac.daily_files(start.date(), end.date(), basin or list(gdac.BASINS))
@@ -33,14 +33,19 @@ def ingest(
     inputs: Inputs,
     out: Annotated[str, Option(metavar="STORE.zarr", help="The store to make: a path or URL.")],
     qc: Qc = "standard",
+    estimated_positions: Estimated = False,
     strict: Annotated[bool, Option("--strict", help="Stop at an unreadable file instead of skipping it.")] = False,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace a store that is already there.")] = False,
 ) -> None:
-    """Read tables or Argo files into a Zarr store."""
+    """Read tables or Argo files into a Zarr store. To update one, name it among the inputs."""
+    from gpuargo.data.files import expand_paths
+    from gpuargo.data.folder import Folder
     from gpuargo.data.ingest import ingest as write
-    from gpuargo.data.sources import expand_paths
+    from gpuargo.data.rules import Rules
 
-    print(write(expand_paths(inputs), out, qc, strict, overwrite))
+    paths = expand_paths(inputs)
+    updating = Folder(out).location in [Folder(path).location for path in paths]
+    print(write(paths, out, Rules(qc, estimated_positions), strict, overwrite or updating))
 
 
 def residuals(
@@ -49,15 +54,17 @@ def residuals(
     mean: Annotated[str, Option(help="yarger or roemmich-gilson.")] = "yarger",
     screen: Annotated[bool, Option(help="Turn gross outliers into missing values.")] = True,
     qc: Qc = "standard",
+    estimated_positions: Estimated = False,
 ) -> None:
     """Remove a mean field from measured values."""
     from gpuargo.api.functions import remove_mean
     from gpuargo.data.export import check_table_name, write_table
     from gpuargo.data.folder import Folder
+    from gpuargo.data.rules import Rules
     from gpuargo.data.sources import read_points
 
     check_table_name(out, inputs)
-    dataset, field = remove_mean(read_points(inputs, qc), mean, screen)
+    dataset, field = remove_mean(read_points(inputs, Rules(qc, estimated_positions)), mean, screen)
     Folder(out.parent).write((stored := out.with_suffix(".mean.npz")).name, field.to_bytes())
     write_table(dataset, out)
     print(f"{dataset.sizes['point']:,} residuals are in {out}, and the mean field is in {stored}")

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Exit, Option
 
-from gpuargo.cli.options import Backend, Inputs, Json, Layers, Qc, Time, numbers, parse_layers
+from gpuargo.cli.options import Backend, Estimated, Inputs, Json, Layers, Qc, Time, numbers, parse_layers
 from gpuargo.errors import InputError, RunError
 
 Table = Annotated[Path | None, Option(help="A .csv, .parquet or .nc file. Default: CSV on standard output.")]
@@ -34,14 +34,13 @@ def _emit(dataset: Any, out: Path | None) -> None:
         write_table(dataset, out)
 
 
-def _region(inputs: list[str], qc: str, lat: float | None, lon: float | None, radius_km: float | None) -> Any:
+def _region(inputs: list[str], rules: Any, lat: float | None, lon: float | None, radius_km: float | None) -> Any:
     from gpuargo import sphere
     from gpuargo.data.sources import read_points
-    from gpuargo.data.store import Store
-    from gpuargo.sweep.prepare import is_store
+    from gpuargo.data.store import Store, is_store
 
     if lat is None and lon is None and radius_km is None:
-        return read_points(inputs, qc)
+        return read_points(inputs, rules)
     if lat is None or lon is None:
         raise InputError("a region needs both --lat and --lon")
     radius = 900.0 if radius_km is None else radius_km
@@ -50,10 +49,11 @@ def _region(inputs: list[str], qc: str, lat: float | None, lon: float | None, ra
             f"--lat {lat:g} --lon {lon:g} --radius-km {radius:g}: give a latitude from -90 to 90, "
             "a longitude from -360 to 360 and a radius above 0"
         )
-    if len(inputs) == 1 and is_store(inputs[0]):
+    if len(inputs) == 1 and is_store(inputs[0]) and Store(inputs[0]).serves(rules):
+        Store(inputs[0]).warn_of_limits(rules)
         points = Store(inputs[0]).near((lat, lon), radius)
     else:
-        points = read_points(inputs, qc)
+        points = read_points(inputs, rules)
         points = points[sphere.distance_km(points.latitude, points.longitude, (lat, lon)) <= radius]
     if not len(points):
         raise InputError(
@@ -94,11 +94,13 @@ def fit(
     estimate_smoothness: Annotated[bool, Option("--estimate-smoothness")] = False,
     fix: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Hold a parameter; repeatable.")] = None,
     qc: Qc = "standard",
+    estimated_positions: Estimated = False,
     as_json: Json = False,
 ) -> None:
     """Fit one model to one region, and print the estimates."""
     from gpuargo.api import functions as api
     from gpuargo.data.export import strict_json
+    from gpuargo.data.rules import Rules
     from gpuargo.inference.checks import fittable
 
     form: dict[str, Any] = {"estimate_smoothness": True} if estimate_smoothness else {}
@@ -107,7 +109,8 @@ def fit(
         form["smoothness"] = values[0] if len(values) == 1 else dict(zip(("temperature", "salinity", "third"), values))
     if fix:
         form["fixed"] = {name: value for name, _, value in (text.partition("=") for text in fix)}
-    start, points = _load_model(model) if model.endswith(".json") else model, _region(inputs, qc, lat, lon, radius_km)
+    start = _load_model(model) if model.endswith(".json") else model
+    points = _region(inputs, Rules(qc, estimated_positions), lat, lon, radius_km)
     try:
         fittable(points)
     except InputError as error:

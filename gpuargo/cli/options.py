@@ -9,6 +9,9 @@ from gpuargo.errors import InputError
 Inputs = Annotated[list[str], Argument(metavar="DATA...", help="Files, folders, globs or a store.", show_default=False)]
 RunFolder = Annotated[str, Argument(metavar="RUN", help="A run's folder or URL.")]
 Qc = Annotated[str, Option(help="Argo flags to accept: standard or research.")]
+Estimated = Annotated[
+    bool, Option("--estimated-positions", help="Keep profiles with interpolated positions, as under ice.")
+]
 Backend = Annotated[str, Option(help="auto, cuda, cpu or numpy.")]
 JobBackend = Annotated[str | None, Option(help="auto, cuda, cpu or numpy, in place of the job's.")]
 Workers = Annotated[int | None, Option(min=1, help="Worker processes, or batch jobs. Default: one a core, or a GPU.")]

@@ -3,128 +3,47 @@
 Every layout is first brought to profiles by levels. A table of points is then profiles of one level each.
 """
 
-import re
-from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from gpuargo import sphere
-from gpuargo.data.cells import Cells, from_julian
-from gpuargo.data.columns import Tally, usable_rows
+from gpuargo.data import copies
+from gpuargo.data.arrays import strings
+from gpuargo.data.cells import Cells
+from gpuargo.data.columns import Tally, refuse_kelvin, times_of, warn_of_unread
+from gpuargo.data.copies import Batch
+from gpuargo.data.foreign import NotProfiles
+from gpuargo.data.headers import (
+    ARGO_FIELDS,
+    PARAMETERS,
+    canonical,
+    check_lost_column,
+    check_unit,
+    field_name,
+    match_columns,
+)
+from gpuargo.data.rules import Rules
+from gpuargo.data.table import Table
 from gpuargo.errors import InputError
-from gpuargo.points import Points
+from gpuargo.points import MAX_PRESSURE, NO_FLOAT, VARIABLES, Points, changes, scramble
 
-QC = ("standard", "research")
-PARAMETERS = ("PRES", "TEMP", "PSAL")
-_SUFFIXES = ("", "_QC", "_ADJUSTED", "_ADJUSTED_QC", "_DATA_MODE")
-FIELDS = {
-    *(parameter + suffix for parameter in PARAMETERS for suffix in _SUFFIXES),
-    *("PRES_ADJUSTED_ERROR", "PRES_ERROR", "DATA_TYPE", "DATA_MODE", "PARAMETER_DATA_MODE", "STATION_PARAMETERS"),
-    *("PLATFORM_NUMBER", "CYCLE_NUMBER", "DIRECTION", "VERTICAL_SAMPLING_SCHEME"),
-    *("LATITUDE", "LONGITUDE", "POSITION_QC", "JULD", "JULD_QC", "TIME", "TIME_QC"),
-}
 MAX_PRESSURE_ERROR = 20.0
+FILL = 99_999
+_OURS_AS_ARGO = {ours: theirs for theirs, ours in PARAMETERS.items()}
+_OURS_AS_ARGO |= {"latitude": "LATITUDE", "longitude": "LONGITUDE", "float_id": "PLATFORM_NUMBER"}
+_SIGNS = {"DATA_TYPE", "DATA_MODE", "PRES_DATA_MODE", "PRES_ERROR", "POSITION_QC"}
+_SIGNS |= {name + ending for name in PARAMETERS for ending in ("_QC", "_ADJUSTED")}
 
 
-@dataclass(frozen=True)
-class Batch:
-    """Rows from one source. Of the copies of an Argo profile, the one of highest rank is kept; tables have rank 0."""
-
-    points: Points
-    rank: np.ndarray
-    claims: np.ndarray  # (profile, rank) of every copy seen, even one whose values were all flagged
-
-    @classmethod
-    def plain(cls, points: Points) -> "Batch":
-        return cls(points, np.zeros(len(points), np.int64), np.zeros((0, 2), np.int64))
-
-
-def field_name(header: object) -> str:
-    words = re.split(r"[(\[]", str(header))[0].strip()
-    return re.sub(r"[\s_.-]+|(?<=[a-z])(?=[A-Z])", "_", words).upper()
-
-
-def is_argo(headers: Iterable) -> bool:
-    names = set(map(field_name, headers))
-    flagged = names & {"DATA_MODE", "PARAMETER_DATA_MODE", "PRES_QC", "TEMP_QC", "PRES_ADJUSTED", "DIRECTION"}
-    return "DATA_TYPE" in names or bool(
-        flagged and names & {"PRES", "PRES_ADJUSTED"} and names >= {"PLATFORM_NUMBER", "CYCLE_NUMBER"}
-    )
-
-
-def _strings(array: np.ndarray, dimensions: int) -> np.ndarray:
-    """Stripped bytes, whether they came as characters along a last axis, as text or as numbers."""
-    if array.dtype == "S1" and array.ndim > dimensions:
-        array = np.ascontiguousarray(array).view(f"S{array.shape[-1]}")[..., 0]
-    elif array.dtype.kind != "S":
-        cells = [c if isinstance(c, bytes) else b"" if c != c else str(c).encode() for c in array.ravel().tolist()]
-        array = np.array(cells, "S").reshape(array.shape)
-    return np.strings.strip(array)
-
-
-class _Source:
-    def __init__(self, variables: Mapping, cells: Cells) -> None:
-        self.fields, self.cells = {field_name(name): array for name, array in variables.items()}, cells
-        kind = bytes(_strings(self.fields.get("DATA_TYPE", np.array(b"")), 0).ravel()[0]).decode("latin-1")
-        if "meta" in kind or "traj" in kind or "tech" in kind:
-            raise InputError(f"{cells.source} holds {kind}, not profiles; use the float's _prof.nc file")
-        if not {"TEMP", "TEMP_ADJUSTED", "PSAL", "PSAL_ADJUSTED"} & set(self.fields):
-            what = "is a biogeochemical file, without" if kind.startswith("B") else "has no"
-            raise InputError(f"{cells.source} {what} temperature or salinity; use the core or synthetic file")
-        for name in ("LATITUDE", "LONGITUDE", "PLATFORM_NUMBER", "CYCLE_NUMBER"):
-            if name not in self.fields:
-                raise InputError(f"{cells.source} has no {name}; export it with the measurements")
-        self.count = len(self.fields["LATITUDE"])
-        self.original = "JULD" in self.fields
-
-    def numbers(self, name: str) -> np.ndarray:
-        if name not in self.fields:
-            return np.full((self.count, 1), np.nan)
-        array = self.fields[name]
-        if array.dtype.kind == "f":  # A wild value here is for its flag to reject.
-            return np.where(np.abs(array) < 99_999, array, np.nan).reshape(self.count, -1)
-        return self.cells.numbers(name, array.ravel()).reshape(self.count, -1)
-
-    def letters(self, name: str, default: bytes) -> np.ndarray:
-        array = self.fields.get(name, np.full(self.count, default))
-        if array.dtype.kind in "iuf":
-            array = np.where((array >= 0) & (array <= 9), array + ord("0"), ord(" ")).astype(np.uint8).view("S1")
-        elif array.dtype != "S1":
-            array = _strings(array, array.ndim).astype("S1")
-        return array.reshape(self.count, -1).view(np.uint8)
-
-    def has(self, name: str, allowed: bytes, default: bytes = b"1") -> np.ndarray:
-        return _among(self.letters(name, default), allowed)
-
-    def mode(self, parameter: str) -> np.ndarray:
-        if "PARAMETER_DATA_MODE" in self.fields and "STATION_PARAMETERS" in self.fields:
-            own = _strings(self.fields["STATION_PARAMETERS"], 2) == parameter.encode()
-            return np.where(own, self.letters("PARAMETER_DATA_MODE", b" "), 0).max(1, keepdims=True)
-        name = f"{parameter}_DATA_MODE" if f"{parameter}_DATA_MODE" in self.fields else "DATA_MODE"
-        # argopy's research mode keeps delayed-mode values with their errors, and drops the modes and the flags.
-        screened = "PRES_ERROR" in self.fields and "PRES_QC" not in self.fields
-        return self.letters(name, b"D" if screened else b"R")
-
-    def parameter(self, name: str, qc: str) -> tuple[np.ndarray, np.ndarray]:
-        """The values that the data mode selects, and whether each passes."""
-        mode, flags = self.mode(name), b"12" if qc == "standard" else b"1"
-        values, good = self.numbers(name), self.has(f"{name}_QC", flags)
-        merged = f"{name}_ADJUSTED" not in self.fields and (not self.original or "PRES_ERROR" in self.fields)
-        if not merged:  # argopy picks by the mode itself, and drops the word "adjusted" from the names.
-            adjusted = _among(mode, b"AD")
-            values = np.where(adjusted, self.numbers(f"{name}_ADJUSTED"), values)
-            good = np.where(adjusted, self.has(f"{name}_ADJUSTED_QC", flags), good)
-        return values, good & _among(mode, b"RAD" if qc == "standard" else b"D") & ~np.isnan(values)
-
-    def time(self) -> np.ndarray:
-        name = "JULD" if self.original else "TIME"
-        if name not in self.fields:
-            raise InputError(f"{self.cells.source} has no TIME; export it with the measurements")
-        if self.original and self.fields[name].dtype.kind != "M":
-            return from_julian(self.numbers(name)[:, 0])
-        times = self.cells.times(self.fields[name])
-        return (times + np.timedelta64(500, "ms")).astype("M8[s]").astype("M8[ns]")
+def is_argo(table: Table) -> bool:
+    """Whether it names its floats and its times, and has some of Argo's flags, modes or adjusted values."""
+    names = set(map(field_name, table.columns))
+    ours = set(map(canonical, table.columns))
+    signs = names & _SIGNS or names >= {"DIRECTION", "CYCLE_NUMBER"}
+    return "DATA_TYPE" in names or bool(signs and "float_id" in ours and ours & {"time", "date"})
 
 
 def _among(letters: np.ndarray, allowed: bytes) -> np.ndarray:
@@ -134,55 +53,254 @@ def _among(letters: np.ndarray, allowed: bytes) -> np.ndarray:
     return found
 
 
-def _screen(source: _Source, qc: str, ordinal: int, tally: Tally) -> Batch:
-    (pressure, good_pressure), *measured = (source.parameter(name, qc) for name in PARAMETERS)
-    latitude, longitude, time = source.numbers("LATITUDE"), source.numbers("LONGITUDE"), source.time()
-    scheme = _strings(source.fields.get("VERTICAL_SAMPLING_SCHEME", np.full(source.count, b"")), 1)
-    primary = (scheme == b"") | np.strings.startswith(scheme, b"Primary")
-    placed = source.has("POSITION_QC", b"125") & (np.abs(latitude) <= 90) & (np.abs(longitude) <= 360)
-    timed = source.has("JULD_QC" if source.original else "TIME_QC", b"1258") & ~np.isnat(time)[:, None]
-    checks = {"not the primary sampling": primary[:, None], "bad position": placed, "bad time": timed}
-    if qc == "research":
-        error = source.numbers("PRES_ADJUSTED_ERROR" if "PRES_ADJUSTED_ERROR" in source.fields else "PRES_ERROR")
-        checks["not in delayed mode"] = _among(source.mode("PRES"), b"D")
-        checks["pressure error unknown, or 20 dbar or more"] = error < MAX_PRESSURE_ERROR
-    checks |= {"bad pressure": good_pressure, "no good temperature or salinity": measured[0][1] | measured[1][1]}
-    keep = ~np.isnan(pressure) | ~np.isnan(source.numbers("PRES"))
-    for reason, passes in checks.items():
-        tally[reason] += int(np.count_nonzero(keep & ~passes))
-        keep = keep & passes
-    values = np.column_stack([np.broadcast_to(np.where(good, v, np.nan), keep.shape)[keep] for v, good in measured])
-    for name, (v, good) in zip(("temperature", "salinity"), measured):
-        tally[f"bad {name} (the level is kept)"] += int(np.count_nonzero(keep & ~good & ~np.isnan(v)))
+@dataclass(frozen=True)
+class _Parameter:
+    """The values that the data mode selects, and whether each passes the two sets of rules."""
 
-    platform = source.cells.labels(_strings(source.fields["PLATFORM_NUMBER"], 1).astype(object))
-    cycle = np.nan_to_num(source.numbers("CYCLE_NUMBER")[:, 0], nan=9999).astype(np.int64)
-    # The label reads as the WMO number, four digits of cycle, and 1 if descending.
-    profile = (platform * 10_000 + cycle) * 10 + source.has("DIRECTION", b"D", b"A")[:, 0]
-    # Delayed mode wins; then a core file over a synthetic one; then the first met.
-    mode = source.mode("TEMP")[:, 0]
-    quality = 4 * (mode == ord("D")) + 2 * (mode == ord("A")) + ("PARAMETER_DATA_MODE" not in source.fields)
-    rank = ((quality.astype(np.int64) + 1) << 56) - (ordinal << 24) - np.arange(source.count) * (keep.shape[1] > 1)
-    row = np.nonzero(keep)[0]
+    values: np.ndarray
+    standard: np.ndarray
+    research: np.ndarray
+
+    def passes(self, rules: Rules) -> np.ndarray:
+        return self.research if rules.research else self.standard
+
+
+class _Source:
+    """A table's columns under Argo's names, each (profiles, levels) or (profiles, 1)."""
+
+    def __init__(self, table: Table, cells: Cells) -> None:
+        self.cells = cells
+        self._table = table
+        self._ours = match_columns(table.columns, (), cells.source)
+        self.fields = {}
+        for header, column in table.columns.items():
+            check_unit(cells.source, header)
+            name = field_name(header)
+            name = name if name in ARGO_FIELDS else _OURS_AS_ARGO.get(canonical(header) or "", name)
+            self.fields[name] = column[:, None] if column.ndim == 1 else column
+        self._check()
+        self.count = len(self.fields["LATITUDE"])
+
+    def has_column(self, parameter: str) -> bool:
+        return parameter in self.fields or f"{parameter}_ADJUSTED" in self.fields
+
+    def _check(self) -> None:
+        source = self.cells.source
+        lacking = [ours for name, ours in PARAMETERS.items() if not self.has_column(name)]
+        for name in lacking:
+            check_lost_column(source, self._table.others, name)
+        if set(lacking) >= set(VARIABLES):
+            raise NotProfiles(f"{source} has no temperature or salinity; use the core or synthetic file")
+        if "pressure" in lacking:
+            raise InputError(f"{source} has no PRES; export it with the measurements, or make it by gsw.p_from_z")
+        for name in ("LATITUDE", "LONGITUDE", "PLATFORM_NUMBER"):
+            if name not in self.fields:
+                raise InputError(f"{source} has no {name}; export it with the measurements")
+        if "PARAMETER_DATA_MODE" in self.fields:
+            raise InputError(f"{source}: a table cannot say whose each PARAMETER_DATA_MODE is; give the netCDF file")
+        if "DATA_TYPE" not in self.fields:
+            warn_of_unread(self._table.others, lacking, self.cells)
+
+    def numbers(self, name: str) -> np.ndarray:
+        if name not in self.fields:
+            return np.full((self.count, 1), np.nan)
+        array = self.fields[name]
+        if array.dtype.kind == "f":  # A wild value here is for its flag to reject.
+            return np.where(np.abs(array) < FILL, array, np.nan)
+        return self.cells.numbers(PARAMETERS.get(name.split("_")[0], name), array.ravel()).reshape(array.shape)
+
+    def letters(self, name: str, default: bytes) -> np.ndarray:
+        """The first character of each cell, as a byte."""
+        array = self.fields.get(name, np.full((self.count, 1), default))
+        if array.dtype.kind in "iuf":
+            return np.where((array >= 0) & (array <= 9), array + ord("0"), ord(" ")).astype(np.uint8)
+        return (array if array.dtype == "S1" else strings(array).astype("S1")).view(np.uint8)
+
+    def flagged(self, name: str, allowed: bytes, default: bytes = b"1") -> np.ndarray:
+        return _among(self.letters(name, default), allowed)
+
+    @cached_property
+    def time(self) -> np.ndarray:
+        """To the nearest second, so that one time written in two ways stays one time."""
+        time = times_of(self._table.columns, self._ours, self.cells)
+        if time is None:
+            raise InputError(f"{self.cells.source} has no TIME; export it with the measurements")
+        return (time + np.timedelta64(500, "ms")).astype("M8[s]").astype("M8[ns]")
+
+    @cached_property
+    def platform(self) -> np.ndarray:
+        return self.cells.labels(strings(self.fields["PLATFORM_NUMBER"][:, 0]).astype(object))
+
+    @cached_property
+    def profile(self) -> np.ndarray:
+        """The WMO number, four digits of cycle, and 1 if descending. Or else a hash of the float and the time."""
+        cycle = self.numbers("CYCLE_NUMBER")[:, 0]
+        descending = self.flagged("DIRECTION", b"D", b"A")[:, 0]
+        numbered = (self.platform * 10_000 + np.nan_to_num(cycle).astype(np.int64)) * 10 + descending
+        known = ~np.isnan(cycle) & (self.platform != NO_FLOAT)
+        return np.where(known, numbered, (scramble(self.platform, self.time) >> np.uint64(11)).astype(np.int64))
+
+    @cached_property
+    def _implied_mode(self) -> np.ndarray:
+        """Without a mode, a profile that has any adjusted value is adjusted throughout, with no fallback."""
+        if (
+            "PRES_ERROR" in self.fields and "PRES_QC" not in self.fields
+        ):  # argopy's research mode drops modes and flags.
+            return np.full((self.count, 1), ord("D"))
+        adjusted = np.zeros(self.count, bool)
+        delayed = np.zeros(self.count, bool)
+        for name in PARAMETERS:
+            adjusted |= ~np.isnan(self.numbers(f"{name}_ADJUSTED")).all(1)
+            adjusted |= self.flagged(f"{name}_ADJUSTED_QC", b"1234", b" ").any(1)
+            delayed |= self.flagged(f"{name}_ADJUSTED_DM", b"D", b" ").any(1)
+        adjusted, delayed = (np.isin(self.profile, self.profile[own]) for own in (adjusted, delayed))
+        return np.where(delayed, ord("D"), np.where(adjusted, ord("A"), ord("R")))[:, None]
+
+    def mode(self, parameter: str) -> np.ndarray:
+        for name in (f"{parameter}_DATA_MODE", "DATA_MODE"):
+            if name in self.fields:
+                return self.letters(name, b" ")
+        return self._implied_mode
+
+    def _chosen_columns(self, name: str, adjusted: np.ndarray) -> tuple[str, str]:
+        """The columns that serve the real-time profiles, and the adjusted ones."""
+        if f"{name}_ADJUSTED" in self.fields:
+            if name not in self.fields and self.flagged("DATA_MODE", b"R", b" ").any():
+                self.cells.warn(f"there is no {name}, so its real-time profiles are left out")
+            return name, f"{name}_ADJUSTED"
+        # argopy picks by the mode itself, and drops the word "adjusted" from the names.
+        merged = not any(f"{other}_ADJUSTED" in self.fields for other in PARAMETERS)
+        merged &= "JULD" not in self.fields or "PRES_ERROR" in self.fields
+        if name in self.fields and adjusted.any() and not merged:
+            if "DATA_MODE" in self.fields:
+                raise InputError(f"{self.cells.source} has adjusted profiles, and no {name}_ADJUSTED; export it too")
+            self.cells.warn(f"there is no {name}_ADJUSTED, so {name} is used as it is")
+        return name, name
+
+    def parameter(self, name: str) -> _Parameter:
+        mode = self.mode(name)
+        adjusted = _among(mode, b"AD")
+        columns = self._chosen_columns(name, adjusted)
+        for column, used in zip(columns, (~adjusted, adjusted)):
+            if column in self.fields and f"{column}_QC" not in self.fields and used.any() and self._expects_flags:
+                self.cells.warn(f"there is no {column}_QC, so {column} is used without flags")
+        raw, corrected = columns
+        values = np.where(adjusted, self.numbers(corrected), self.numbers(raw))
+        flags = np.where(adjusted, self.letters(f"{corrected}_QC", b"1"), self.letters(f"{raw}_QC", b"1"))
+        known = ~np.isnan(values)
+        standard = _among(flags, b"12") & _among(mode, b"RAD") & known
+        return _Parameter(values, standard, _among(flags, b"1") & _among(mode, b"D") & known)
+
+    @property
+    def _expects_flags(self) -> bool:
+        """argopy's research mode and EasyOneArgo hold good values alone."""
+        return any(name.endswith(("_QC", "_ADJUSTED")) for name in self.fields)
+
+    def rank(self, order: int) -> np.ndarray:
+        mode = self.mode("TEMP" if self.has_column("TEMP") else "PSAL")[:, 0]
+        synthetic = "PRES_DATA_MODE" in self.fields and "DATA_MODE" not in self.fields
+        quality = 4 * (mode == ord("D")) + 2 * (mode == ord("A")) + (not synthetic) + copies.UNKNOWN_QUALITY + 1
+        updated = pd.NaT
+        if "DATE_UPDATE" in self.fields and self.count:
+            updated = pd.to_datetime(
+                strings(self.fields["DATE_UPDATE"]).ravel()[0][:8].decode("latin-1"), errors="coerce"
+            )
+        days = 0 if updated is pd.NaT else int(np.clip(updated.value // (86_400 * 10**9), 0, 2**16 - 1))
+        return (quality.astype(np.int64) << copies.QUALITY_SHIFT) + (days << copies.UPDATE_SHIFT) + order
+
+
+def _profile_checks(source: _Source, rules: Rules) -> dict[str, np.ndarray]:
+    """For each reason to leave a whole profile out, the profiles that pass."""
+    scheme = strings(source.fields.get("VERTICAL_SAMPLING_SCHEME", np.full((source.count, 1), b"")))
+    in_range = (np.abs(source.numbers("LATITUDE")) <= 90) & (np.abs(source.numbers("LONGITUDE")) <= 360)
+    time_flag = next((name for name in ("JULD_QC", "TIME_QC") if name in source.fields), "DATE_QC")
+    return {
+        "not the primary sampling": (scheme == b"") | np.strings.startswith(scheme, b"Primary"),
+        "bad position": source.flagged("POSITION_QC", b"1258") & in_range,
+        "estimated position": ~source.flagged("POSITION_QC", b"8") | rules.estimated_positions,
+        "bad time": source.flagged(time_flag, b"1258") & ~np.isnat(source.time)[:, None],
+    }
+
+
+def _claims(source: _Source, rank: np.ndarray, placed: np.ndarray, claiming: np.ndarray) -> np.ndarray:
+    claims = np.zeros(source.count, copies.CLAIM)
+    claims["profile"] = source.profile
+    claims["rank"] = rank
+    claims["float_id"] = source.platform
+    claims["time"] = source.time.view(np.int64)
+    claims["latitude"] = np.where(placed, source.numbers("LATITUDE")[:, 0], np.nan)
+    claims["longitude"] = sphere.wrap_longitude(source.numbers("LONGITUDE")[:, 0])
+    claims = claims[claiming]
+    return claims[changes(claims["profile"], claims["rank"])]
+
+
+def _screen(source: _Source, rules: Rules, order: int, tally: Tally) -> Batch:
+    pressure, *measured = (source.parameter(name) for name in PARAMETERS)
+    raw_pressure = source.numbers("PRES")
+    level = np.where(np.isnan(raw_pressure), pressure.values, raw_pressure)
+    error = source.numbers("PRES_ADJUSTED_ERROR" if "PRES_ADJUSTED_ERROR" in source.fields else "PRES_ERROR")
+    of_profiles = _profile_checks(source, rules)
+    for_research = {
+        "not in delayed mode": _among(source.mode("PRES"), b"D"),
+        "pressure error unknown, or 20 dbar or more": error < MAX_PRESSURE_ERROR,
+    }
+    of_levels = {
+        "bad pressure": pressure.passes(rules),
+        "no good temperature or salinity": measured[0].passes(rules) | measured[1].passes(rules),
+        "pressure below 0 dbar": pressure.values >= 0,
+        "deeper than 2000 dbar": pressure.values <= MAX_PRESSURE,
+    }
+    shape = np.broadcast_shapes(level.shape, *(own.values.shape for own in measured))
+    good = has_level = np.broadcast_to(~np.isnan(level), shape)
+    for reason, passes in (of_profiles | (for_research if rules.research else {}) | of_levels).items():
+        tally[reason] += int(np.count_nonzero(good & ~passes))
+        good = good & passes
+    for name, own in zip(VARIABLES, measured):
+        tally[f"bad {name} (the level is kept)"] += int(
+            np.count_nonzero(good & ~own.passes(rules) & ~np.isnan(own.values))
+        )
+
+    placed = np.logical_and.reduce(list(of_profiles.values()))
+    kept = good | (has_level & placed & (level <= MAX_PRESSURE))
+
+    def rows_of(array: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(array, shape)[kept]
+
+    values = np.column_stack([rows_of(np.where(good & own.passes(rules), own.values, np.nan)) for own in measured])
+    refuse_kelvin(values[:, 0], source.cells)
+    sound = pressure.research & np.logical_and(*np.broadcast_arrays(*for_research.values()))
+    marks = sum(has for has, name in zip(copies.HAS, ("TEMP", "PSAL")) if source.has_column(name))
+    marks += sum(bit * rows_of(sound & own.research) for bit, own in zip(copies.RESEARCH, measured))
+    primary = of_profiles["not the primary sampling"][:, 0]
+    rank = source.rank(order)
+    if shape[1] > 1:  # A file of profiles can hold one twice.
+        rank -= pd.Series(rank).groupby([source.profile, primary]).cumcount().clip(upper=3).to_numpy()
+    row = np.nonzero(kept)[0]
     points = Points(
-        latitude[row, 0].astype(float),
-        sphere.wrap_longitude(longitude[row, 0]),
-        pressure[keep].astype(float),
-        values.astype(float),
-        profile[row],
-        time[row],
-        platform[row],
-        source.cells.names,
+        latitude=source.numbers("LATITUDE")[row, 0].astype(float),
+        longitude=sphere.wrap_longitude(source.numbers("LONGITUDE")[:, 0])[row],
+        pressure=rows_of(np.where(good, pressure.values, level)).astype(float),
+        values=values.astype(float),
+        profile=source.profile[row],
+        time=source.time[row],
+        float_id=source.platform[row],
+        names=source.cells.names,
     )
-    usable = usable_rows(points, tally)
-    return Batch(points[usable], rank[row[usable]], np.unique(np.column_stack([profile, rank])[primary], axis=0))
+    claiming = primary & (has_level.any(1) | (shape[1] > 1))
+    return Batch(
+        points,
+        rank[row],
+        rows_of(level).astype(float),
+        marks.astype(np.int8),
+        _claims(source, rank, placed[:, 0], claiming),
+    )
 
 
-def screen(variables: Mapping, cells: Cells, qc: str, ordinal: int, tally: Tally) -> Batch:
-    """The good levels of a source. `ordinal` is its place among the inputs."""
+def screen(table: Table, cells: Cells, rules: Rules, order: int, tally: Tally) -> Batch:
+    """A source's levels. `order` is its place among the inputs, from `copies.order_bits`."""
     try:
         with np.errstate(invalid="ignore"):
-            return _screen(_Source(variables, cells), qc, ordinal, tally)
+            return _screen(_Source(table, cells), rules, order, tally)
     except InputError:
         raise
     except (ValueError, IndexError, TypeError) as error:

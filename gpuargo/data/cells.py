@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from gpuargo.errors import InputError
+from gpuargo.errors import InputError, log
 from gpuargo.points import EPOCH, NO_FLOAT
 
 MISSING = {"", "na", "n/a", "n.a.", "#n/a", "nan", "nat", "<na>", "null", "none", "nd", "-", "--", "–", "—", "?", "."}
@@ -18,13 +18,17 @@ _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _TWO_MARKS = re.compile(r"[+-]?\d{1,3}(,\d{3})+\.\d*|[+-]?\d{1,3}(\.\d{3})+,\d*")
 _DAY_AND_MONTH = re.compile(r"(\d{1,2})[/.-](\d{1,2})[/.-](\d{2,4})(.*)")
 _NAMED_MONTH = re.compile(r"(?=.*[a-zA-Z]{3})(?=.*\b\d{4}\b)(?=.*\b\d{1,2}(st|nd|rd|th)?\b)")
+_DATE = re.compile(r"\d{1,4}[-/.]\d\d?[-/.]\d|\d{4}-\d\d|\d\d? [A-Za-z]{3}")
+LAST_JULIAN_DAY = 50_000  # in 2086
 EARLIEST, LATEST = np.datetime64("1800-01-01"), np.datetime64("2200-01-01")
 
 
-def _text(cell: object) -> str:
-    if isinstance(cell, bytes):
-        cell = cell.decode("latin-1")
-    return "" if cell is None else str(cell).strip()
+def cell_text(cell: object) -> str:
+    """Also of bytes, and of bytes as pandas writes them to CSV: b'1'."""
+    text = cell.decode("latin-1") if isinstance(cell, bytes) else "" if cell is None else str(cell)
+    if text.startswith("b'") and text.endswith("'"):
+        text = text[2:-1]
+    return text.strip(" \t\r\n\0\u00a0")
 
 
 @dataclass
@@ -36,13 +40,20 @@ class Cells:
     decimal_comma: bool = False
     day_first: bool | None = None
     names: dict[int, str] = field(default_factory=dict)
+    warned: set[str] = field(default_factory=set)
+
+    def warn(self, message: str) -> None:
+        """Once, however many pieces the source comes in."""
+        if message not in self.warned:
+            self.warned.add(message)
+            log.warning("%s: %s", self.source, message)
 
     def refuse(self, row: int, name: str, value: object, remedy: str) -> InputError:
         shown = repr(value) if isinstance(value, str) else str(value)
         return InputError(f"{self.source}, {self.where(int(row))}: {name} is {shown[:60]}; {remedy}")
 
     def _number(self, row: int, name: str, cell: object) -> float:
-        text = _text(cell).lower().replace("−", "-").lstrip("'")
+        text = cell_text(cell).lower().replace("−", "-").lstrip("'")
         if text in MISSING:
             return np.nan
         text = re.sub(r"(?<=\d)[ \u00a0\u202f'’](?=\d{3}(\D|$))", "", text)
@@ -52,7 +63,7 @@ class Cells:
             raise self.refuse(row, name, cell, "that may be decimals or thousands; save without thousands separators")
         if not _NUMBER.fullmatch(text := text.replace(",", ".")):
             raise self.refuse(row, name, cell, "write a number, or leave the cell empty")
-        if name != "pressure" and "," in _text(cell):
+        if name != "pressure" and "," in cell_text(cell):
             self.decimal_comma = True
         return float(text)
 
@@ -80,7 +91,7 @@ class Cells:
             return column.astype(np.int64)
         codes, unique = pd.factorize(column, use_na_sentinel=False)
         found = []
-        for text in map(_text, unique):
+        for text in map(cell_text, unique):
             if re.fullmatch(r"-?\d{1,18}(\.0*)?", text, re.ASCII):
                 found.append(int(text.split(".")[0]))
             elif re.fullmatch(r"[1-9]\d{0,2}([.,\s'])\d{3}\1\d{3}", text):  # a WMO number, grouped by a spreadsheet
@@ -109,7 +120,7 @@ class Cells:
     def _parse_times(self, column: np.ndarray) -> np.ndarray:
         codes, unique = pd.factorize(column, use_na_sentinel=False)
         rows = np.unique(codes, return_index=True)[1]
-        texts = [re.sub(r"^(\d{8})\.0$", r"\1", _text(cell)) for cell in unique]
+        texts = [re.sub(r"^(\d{8})\.0$", r"\1", cell_text(cell)) for cell in unique]
         absent = {*MISSING, *(f"{fill:g}" for fill in FILLS)}
         texts = self._iso(["" if text.lower() in absent else text for text in texts], rows)
         dated = [t if re.match(r"\d{4}([-/.]\d\d?[-/.]\d|\d{4}(T|\s|$|\d{4,6}$))", t) else "" for t in texts]
@@ -135,8 +146,15 @@ class Cells:
 
     def times(self, column: np.ndarray, julian: bool = False) -> np.ndarray:
         """UTC as datetime64[ns], NaT where missing. `julian` columns count days from 1950, as Argo's JULD does."""
-        if column.dtype.kind != "M" and julian:
-            return from_julian(self.numbers("time", column))
+        if column.dtype.kind != "M" and julian and not _holds_dates(column):
+            days = self.numbers("JULD", column)
+            wrong = np.flatnonzero(np.abs(days) >= LAST_JULIAN_DAY)
+            if len(wrong):
+                remedy = (
+                    "it should count days from 1950, as Argo's does; for another origin, such as MATLAB's, write dates"
+                )
+                raise self.refuse(wrong[0], "JULD", days[wrong[0]], remedy)
+            return from_julian(days)
         times = column if column.dtype.kind == "M" else self._parse_times(column)
         days = times.astype("M8[D]")
         if len(wrong := np.flatnonzero((days < EARLIEST) | (days > LATEST))):
@@ -144,8 +162,12 @@ class Cells:
         return times.astype("M8[ns]")
 
 
+def _holds_dates(column: np.ndarray) -> bool:
+    return column.dtype.kind not in "fiu" and any(_DATE.match(cell_text(cell)) for cell in pd.unique(column))
+
+
 def from_julian(days: np.ndarray) -> np.ndarray:
     """To the nearest second, so that one time written in two ways stays one time."""
-    valid = np.abs(days) < 50_000
+    valid = np.abs(days) < LAST_JULIAN_DAY
     seconds = np.round(np.where(valid, days, 0) * 86_400).astype("m8[s]")
     return np.where(valid, EPOCH + seconds, np.datetime64("NaT", "ns"))

@@ -1,39 +1,21 @@
-"""Named columns to `Points`: the one place where tables in memory are recognised and checked."""
+"""Plain tables to `Points`: those without Argo's flags and modes."""
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from gpuargo import sphere
+from gpuargo.data.arrays import in_memory
 from gpuargo.data.cells import Cells
+from gpuargo.data.headers import COORDINATES, letters, match_columns
+from gpuargo.data.table import Table
 from gpuargo.errors import InputError
 from gpuargo.points import MAX_PRESSURE, VARIABLES, Points, as_pairs, scramble
 
-COORDINATES = ("latitude", "longitude", "pressure")
-SPELLINGS = {
-    "latitude": "latitude lat",
-    "longitude": "longitude lon long lng",
-    "pressure": "pressure pres press",
-    "temperature": "temperature temp temperatureresiduals temperatureresidual tempresidual",
-    "salinity": "salinity psal sal salt salinityresiduals salinityresidual psalresidual",
-    "profile": "profile profilenumber profileid",
-    "time": "time datetime timestamp juld",
-    "date": "date",
-    "float_id": "floatid float platformnumber platform wmo",
-}
-_NAMES = {spelling: name for name, spellings in SPELLINGS.items() for spelling in spellings.split()}
-_UNIT_SUFFIX = re.compile(r"(degrees?|deg)?(north|east|celsius|[nec])?|dbar|decibars?|db|psu|pss78|its90|utc")
-_OTHER_UNITS = {
-    "temperature": (r"(deg(rees?)?)?(f|fahrenheit)", "°C"),
-    "pressure": (r"[hkm]?pa|m?bar|psi|atm|m|met(er|re)s?|km|ft", "dbar"),
-    "latitude": (r"rad(ians?)?|(deg(rees?)?)?s(outh)?", "degrees north"),
-    "longitude": (r"rad(ians?)?|(deg(rees?)?)?w(est)?", "degrees east"),
-}
 _RANGES = {
     "latitude": (-90, 90, "it should lie between -90 and 90; check that latitude and longitude are not swapped"),
     "longitude": (-360, 360, "give degrees east, from -180 to 180 or from 0 to 360"),
@@ -41,75 +23,47 @@ _RANGES = {
     "temperature": (-1e6, 1e6, "give it in °C"),
     "salinity": (-1e6, 1e6, "give it on the practical scale"),
 }
+# A header like these, among those that were not read, may be what the table seems to lack.
+_LOOKS_LIKE = {"temperature": "te?mp|theta", "salinity": "sal", "time": "time|date|year|juld"}
+KELVIN_ABOVE = 200.0
 Tally = Counter[str]  # what was left out, by reason
 
 
-def _letters(text: str) -> str:
-    return re.sub(r"[^a-z0-9]", "", text.lower())
-
-
-def canonical(header: object) -> str | None:
-    """Our name for a column, whatever its case, punctuation and units."""
-    words = re.findall(r"[a-z0-9]+", re.split(r"[(\[]", str(header).lower())[0])
-    for end in range(len(words), 0, -1):
-        if "".join(words[:end]) in _NAMES and _UNIT_SUFFIX.fullmatch("".join(words[end:])):
-            return _NAMES["".join(words[:end])]
-    return None
-
-
-def check_unit(source: str, header: str, unit: str) -> None:
-    pattern, wanted = _OTHER_UNITS.get(canonical(header) or "", (None, ""))
-    if pattern and re.fullmatch(pattern, _letters(unit)):
-        raise InputError(f"{source}: column {header!r} is in {unit}; convert it to {wanted}")
-
-
-def match_columns(headers: Iterable, required: Iterable[str], source: str) -> dict[str, Any]:
-    """Our name to the table's own, for each column that we know."""
-    headers, found = list(headers), {}
-    for name in SPELLINGS:
-        matches = [header for header in headers if canonical(header) == name]
-        if len(matches) > 1:
-            raise InputError(f"{source}: columns {matches[0]!r} and {matches[1]!r} both give {name}; remove one")
-        if matches:
-            found[name] = matches[0]
-            for unit in re.findall(r"[(\[](.*?)[)\]]", str(matches[0])):
-                check_unit(source, str(matches[0]), unit)
-    for name in required:
-        if name not in found:
-            raise InputError(
-                f"{source}: there is no {name} column among {', '.join(map(str, headers[:20]))[:300]}; add one named "
-                + " or ".join(SPELLINGS[name].split()[:2])
+def warn_of_unread(headers: list, lacking: list[str], cells: Cells) -> None:
+    for name in lacking:
+        alike = [str(header) for header in headers if re.search(_LOOKS_LIKE[name], str(header), re.I)]
+        if alike:
+            cells.warn(
+                f"{', '.join(alike[:5])} is not understood, so there is no {name}; rename the column that gives it"
             )
-    return found
 
 
-def as_columns(table: Any, source: str) -> Mapping[Any, np.ndarray]:
-    """A DataFrame, Dataset or mapping as flat arrays of one length."""
-    if isinstance(table, pd.DataFrame):
-        if any(canonical(name) and name not in table.columns for name in table.index.names):
-            table = table.reset_index()
-        match_columns(table.columns, (), source)
-        return {name: column.to_numpy() for name, column in table.items()}
-    if not isinstance(table, Mapping):
-        raise InputError(f"{source}: expected a path, DataFrame, Dataset or dict, not {type(table).__name__}")
-    if hasattr(table, "data_vars"):
-        import xarray as xr
-
-        names = [name for name in table.variables if canonical(name)]  # type: ignore[attr-defined]
-        arrays = xr.broadcast(*(table[name] for name in names))
-        return {name: array.to_numpy().ravel() for name, array in zip(names, arrays)}
-    try:
-        known = {name: np.asarray(column) for name, column in table.items() if canonical(name)}
-        return {name: column.ravel() for name, column in zip(known, np.broadcast_arrays(*known.values()))}
-    except ValueError:
-        raise InputError(f"{source}: the columns differ in length") from None
+def refuse_kelvin(temperature: np.ndarray, cells: Cells) -> None:
+    present = temperature[~np.isnan(temperature)]
+    if len(present) and (present > KELVIN_ABOVE).mean() > 0.9:
+        raise InputError(f"{cells.source}: temperature is about {np.median(present):.0f}, as if in kelvin (K); give °C")
 
 
-def _parse(columns: Mapping[Any, np.ndarray], cells: Cells, required: tuple[str, ...], measured: bool) -> Points:
-    names = match_columns(columns, required, cells.source)
+def times_of(columns: Mapping[Any, np.ndarray], names: dict[str, Any], cells: Cells) -> np.ndarray | None:
+    """From a time, a date, or a date and a time of day."""
+    header = names.get("time", names.get("date"))
+    if header is None:
+        return None
+    column = columns[header].ravel()
+    if "time" in names and "date" in names and len(column) and re.match(r"\s*\d\d?:\d\d", str(column[0])):
+        dates = columns[names["date"]].ravel()
+        column = np.array([f"{str(date).split('T')[0]} {clock}" for date, clock in zip(dates, column)], object)
+    return cells.times(column, julian=letters(str(header)).startswith("juld"))
+
+
+def _parse(table: Table, cells: Cells, required: tuple[str, ...], measured: bool) -> Points:
+    names = match_columns(table.headers, required, cells.source)
     variables = tuple(name for name in VARIABLES if name in names and measured)
     if measured and not variables:
-        match_columns(columns, VARIABLES, cells.source)
+        match_columns(table.headers, VARIABLES, cells.source)
+    lacking = [name for name in VARIABLES if measured and name not in names]
+    warn_of_unread(table.headers, lacking + ["time"] * names.keys().isdisjoint(("time", "date")), cells)
+    columns = table.flat()
     required += variables
     numbers = {}
     for name in sorted(required, key="pressure".__eq__):  # The others show what a comma in a pressure means.
@@ -117,12 +71,9 @@ def _parse(columns: Mapping[Any, np.ndarray], cells: Cells, required: tuple[str,
         low, high, remedy = _RANGES[name]
         if len(wrong := np.flatnonzero((numbers[name] < low) | (numbers[name] > high))):
             raise cells.refuse(wrong[0], name, numbers[name][wrong[0]], remedy)
-    time = None
-    if "time" in names or "date" in names:
-        column = columns[header := names.get("time", names.get("date"))]
-        if "time" in names and "date" in names and re.match(r"\s*\d\d?:\d\d", str(column[0])):
-            column = np.array([f"{str(d).split('T')[0]} {t}" for d, t in zip(columns[names["date"]], column)], object)
-        time = cells.times(column, julian=_letters(str(header)).startswith("juld"))
+    if "temperature" in numbers:
+        refuse_kelvin(numbers["temperature"], cells)
+    time = times_of(columns, names, cells)
     points = Points.at(numbers["latitude"] + 0.0, numbers["longitude"] + 0.0, numbers.get("pressure", 0.0))
     if variables:
         points = points.with_values(as_pairs(np.column_stack([numbers[v] for v in variables]), variables), variables)
@@ -162,8 +113,8 @@ def usable_rows(points: Points, tally: Tally) -> np.ndarray:
     return keep
 
 
-def observations_from(columns: Mapping[Any, np.ndarray], cells: Cells, tally: Tally) -> Points:
-    points = _labelled(_parse(columns, cells, COORDINATES, measured=True))
+def observations_from(table: Table, cells: Cells, tally: Tally) -> Points:
+    points = _labelled(_parse(table, cells, COORDINATES, measured=True))
     keep = usable_rows(points, tally)
     points = replace(points, longitude=sphere.wrap_longitude(points.longitude))
     return points if keep.all() else points[keep]
@@ -175,7 +126,7 @@ def targets_from(table: Any, source: str | Cells = "targets", columns: bool = Fa
         return table
     cells = Cells(source) if isinstance(source, str) else source
     points = _labelled(
-        _parse(as_columns(table, cells.source), cells, COORDINATES[: 2 if columns else 3], measured=False)
+        _parse(in_memory(table, cells.source), cells, COORDINATES[: 2 if columns else 3], measured=False)
     )
     if not len(points):
         raise InputError(f"{cells.source}: there are no rows; give at least one point")

@@ -1,6 +1,7 @@
 """Fetching the GDAC's daily files. Bytes gather in a hidden partial file, from which a later attempt goes on."""
 
 import http.client
+import os
 import re
 import threading
 import urllib.error
@@ -9,7 +10,9 @@ from collections import Counter
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from dataclasses import dataclass, field
 from datetime import date, timedelta
+from email.utils import formatdate, parsedate_to_datetime
 from pathlib import Path
+from typing import Any
 
 from gpuargo.data.netcdf import CLASSIC, MODERN
 from gpuargo.errors import InputError, log, require_choice
@@ -24,6 +27,39 @@ class _Retry(Exception):
     pass
 
 
+class _Unchanged(Exception):
+    pass
+
+
+def _tag_file(final: Path) -> Path:
+    return final.with_name(f".{final.name}.etag")
+
+
+def _modified(headers: Any) -> float | None:
+    try:
+        return parsedate_to_datetime(headers["Last-Modified"]).timestamp()
+    except (TypeError, ValueError):
+        return None
+
+
+def _conditions(final: Path) -> dict[str, str]:
+    """What lets a server answer that the file here is current. A fetched file has the server's time."""
+    if not final.exists():
+        return {}
+    if _tag_file(final).exists():
+        return {"If-None-Match": _tag_file(final).read_text()}
+    return {"If-Modified-Since": formatdate(final.stat().st_mtime, usegmt=True)}
+
+
+def _is_current(final: Path, reply: Any) -> bool:
+    """For a server that pays those conditions no heed."""
+    if not final.exists() or reply.length not in (None, final.stat().st_size):
+        return False
+    if _tag_file(final).exists() and reply.headers["ETag"]:
+        return reply.headers["ETag"] == _tag_file(final).read_text()
+    return (_modified(reply.headers) or 0) <= final.stat().st_mtime
+
+
 @dataclass(frozen=True)
 class Downloader:
     address: str
@@ -31,15 +67,17 @@ class Downloader:
     timeout: float
     stop: threading.Event = field(default_factory=threading.Event)
 
-    def _attempt(self, name: str, partial: Path) -> None:
+    def _attempt(self, name: str, partial: Path, final: Path) -> None:
         """Add to the partial file. If-Range makes the server start again if its file has changed meanwhile."""
         version = partial.with_suffix(".version")
         have = partial.stat().st_size if partial.exists() and version.exists() else 0
-        headers = {"Range": f"bytes={have}-"} if have else {}
+        headers = {"Range": f"bytes={have}-"} if have else _conditions(final)
         if have and (known := version.read_text()):
             headers["If-Range"] = known
         request = urllib.request.Request(f"{self.address.rstrip('/')}/{name}", headers=headers)
         with urllib.request.urlopen(request, timeout=self.timeout) as reply:
+            if not have and _is_current(final, reply):
+                raise _Unchanged
             resumed = re.fullmatch(rf"bytes {have}-\d+/(\d+)", reply.headers.get("Content-Range", ""))
             if reply.status == 206 and not resumed:
                 partial.unlink(missing_ok=True)
@@ -59,18 +97,28 @@ class Downloader:
                 partial.unlink()
                 raise _Retry("the reply is not a netCDF file")
         version.unlink()
+        modified = _modified(reply.headers)
+        if modified:
+            os.utime(partial, (modified, modified))
+        _tag_file(final).unlink(missing_ok=True)
+        partial.replace(final)
+        if reply.headers["ETag"]:
+            _tag_file(final).write_text(reply.headers["ETag"])
 
     def fetch(self, name: str, out: Path) -> str:
         final = out / name
-        if final.exists():
-            return "already here"
-        partial, failures, furthest = final.with_name(f".{final.name}.partial"), 0, 0
+        outcome = "updated" if final.exists() else "downloaded"
+        partial = final.with_name(f".{final.name}.partial")
+        failures = furthest = 0
         while not self.stop.is_set():
             try:
-                self._attempt(name, partial)
-                partial.replace(final)
-                return "downloaded"
+                self._attempt(name, partial, final)
+                return outcome
+            except _Unchanged:
+                return "already here"
             except urllib.error.HTTPError as error:
+                if error.code == 304 or (error.code in (404, 410) and final.exists()):
+                    return "already here"
                 if error.code in (404, 410):
                     return "not on the server"
                 if error.code == 416:
@@ -108,4 +156,6 @@ def download(names: list[str], out: Path, address: str, retries: int, timeout: f
                 advance(1)
         finally:
             downloader.stop.set()
+    if outcomes["not on the server"] == len(names):
+        raise InputError(f"{address} has none of the {len(names):,} files, such as {names[0]}; check it and the dates")
     return outcomes

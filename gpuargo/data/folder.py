@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import shutil
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -23,11 +24,14 @@ def replacing(path: Path) -> Iterator[Path]:
     partial = path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:8]}.partial")
     try:
         yield partial
-        partial.replace(path)
+        if partial.is_dir() and path.is_dir():  # A folder cannot be replaced at once, so the old one steps aside.
+            aside = path.rename(partial.with_suffix(".old"))
+            partial.rename(path)
+            shutil.rmtree(aside, ignore_errors=True)
+        else:
+            partial.replace(path)
     finally:
         if partial.is_dir():
-            import shutil
-
             shutil.rmtree(partial, ignore_errors=True)
         partial.unlink(missing_ok=True)
 

@@ -1,4 +1,4 @@
-"""The variables of a netCDF file as plain arrays, without trusting the file.
+"""The variables of a netCDF file as they are stored, without trusting the file.
 
 The C libraries read a cut-off classic file as zeros, and can crash or hang on a damaged one. So classic files go
 through SciPy's reader, which is Python, and netCDF-4 files through a helper process that may die in our place.
@@ -18,58 +18,64 @@ from typing import Any
 
 import numpy as np
 
-from gpuargo.data.argo import FIELDS
-from gpuargo.data.columns import canonical
+from gpuargo.data.arrays import CF_ATTRIBUTES, MAX_ELEMENTS, Arrays, Variable
+from gpuargo.data.headers import is_read
 from gpuargo.errors import InputError
 
-MAX_ELEMENTS = 200_000_000
-CLASSIC, MODERN = (b"CDF\x01", b"CDF\x02"), (b"\x89HDF", b"CDF\x05")
+CLASSIC = (b"CDF\x01", b"CDF\x02")
+MODERN = (b"\x89HDF", b"CDF\x05")
 
 
-def _plain(name: str, data: np.ndarray, attributes: dict[str, Any]) -> np.ndarray:
-    """Fill values as NaN, packing undone, and CF times as datetime64. Characters stay as they are."""
-    if data.dtype.kind not in "fiu":
-        return data.astype(str) if data.dtype.kind == "O" else data
-    units = attributes.get("units", "")
-    units = units.decode() if isinstance(units, bytes) else str(units)
-    if " since " in units and name.upper() != "JULD":
-        from xarray.coding.times import decode_cf_datetime
-
-        fill = data == attributes.get("_FillValue", np.nan)
-        return decode_cf_datetime(np.where(fill, np.nan, data) if fill.any() else data, units).astype("M8[ns]")
-    if data.dtype.kind == "f" or "scale_factor" in attributes:
-        missing = (data == attributes.get("_FillValue", np.nan)) | (data == attributes.get("missing_value", np.nan))
-        data = np.where(missing, np.nan, data)
-    if "scale_factor" in attributes or "add_offset" in attributes:
-        data = data * attributes.get("scale_factor", 1) + attributes.get("add_offset", 0)
-    return data
+def _plain(value: Any) -> Any:
+    """An attribute as JSON types."""
+    return value.decode("latin-1") if isinstance(value, bytes) else np.asarray(value).tolist()
 
 
-def _wanted(name: str) -> bool:
-    return name.upper() in FIELDS or canonical(name) is not None
+def _cf_attributes(attributes: dict[str, Any], dtype: np.dtype) -> dict[str, Any]:
+    return {key: _plain(attributes[key]) for key in CF_ATTRIBUTES if key in attributes and dtype.kind in "fiu"}
 
 
-def _read_classic(path: Path) -> dict[str, np.ndarray]:
+def _read_classic(path: Path) -> Arrays:
     from scipy.io import netcdf_file
 
-    # From memory, a declared size that the file does not hold fails before anything is allocated.
-    with netcdf_file(io.BytesIO(path.read_bytes()), mmap=False) as file:
-        return {n: _plain(n, v.data, v._attributes) for n, v in file.variables.items() if _wanted(n)}
+    # Mapped, a declared size that the file does not hold fails before anything is allocated.
+    with netcdf_file(path, mmap=True) as file:
+        variables = {}
+        for name, own in file.variables.items():
+            if is_read(name):
+                data = own.data.astype(own.data.dtype.newbyteorder("="))
+                variables[name] = Variable(own.dimensions, data, _cf_attributes(own._attributes, data.dtype))
+        others = [name for name in file.variables if name not in variables]
+        return Arrays(variables, others, str(_plain(file._attributes.get("platform_code", ""))))
 
 
-def _read_modern(path: str) -> dict[str, np.ndarray]:
+def _read_modern(path: str) -> dict[str, Any]:
+    """Each variable's data under its number, and all else as JSON under `header`."""
     import netCDF4
 
     with netCDF4.Dataset(path) as file:
         file.set_auto_maskandscale(False)
         file.set_auto_chartostring(False)
-        variables = {name: variable for name, variable in file.variables.items() if _wanted(name)}
-        for name, variable in variables.items():
-            if math.prod(variable.shape) > MAX_ELEMENTS:
-                raise ValueError(
-                    f"{name} declares the shape {variable.shape}, over the limit of {MAX_ELEMENTS:,} values"
-                )
-        return {name: _plain(name, np.asarray(v[...]), v.__dict__) for name, v in variables.items()}
+        data = {}
+        described = []
+        for name, own in file.variables.items():
+            if not is_read(name):
+                continue
+            if math.prod(own.shape) > MAX_ELEMENTS:
+                raise ValueError(f"{name} declares the shape {own.shape}, over the limit of {MAX_ELEMENTS:,} values")
+            values = np.asarray(own[...])
+            data[str(len(data))] = values.astype(str) if values.dtype.kind == "O" else values
+            described.append([name, own.dimensions, _cf_attributes(own.__dict__, values.dtype)])
+        others = [name for name in file.variables if not is_read(name)]
+        return data | {"header": json.dumps([described, others, str(file.__dict__.get("platform_code", ""))])}
+
+
+def _from_reply(reply: dict[str, np.ndarray]) -> Arrays:
+    described, others, platform = json.loads(str(reply["header"]))
+    variables = {
+        name: Variable(tuple(dims), reply[str(k)], attributes) for k, (name, dims, attributes) in enumerate(described)
+    }
+    return Arrays(variables, others, platform)
 
 
 def _serve() -> None:
@@ -121,13 +127,13 @@ class _Helper:
 _helper = _Helper()
 
 
-def read_netcdf(path: Path, magic: bytes) -> dict[str, np.ndarray]:
+def read_netcdf(path: Path, magic: bytes, source: str) -> Arrays:
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
-            return _read_classic(path) if magic in CLASSIC else _helper.read(path)
+            return _read_classic(path) if magic in CLASSIC else _from_reply(_helper.read(path))
     except Exception as error:
-        raise InputError(f"{path} is not readable as netCDF ({str(error)[:150]}); fetch it again") from None
+        raise InputError(f"{source} is not readable as netCDF ({str(error)[:150]}); fetch it again") from None
 
 
 if __name__ == "__main__":

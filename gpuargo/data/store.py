@@ -1,10 +1,12 @@
 """Reading the Zarr store: points sorted into 2° tiles, so that a region touches few chunks.
 
 The root holds one array for each column, along `point`. The group `index` holds the first row of each tile, and the
-position, time and size of each profile.
+position, time and size of each profile. A store of Argo data also holds what `copies` needs to update it: each
+row's `raw_pressure` and `marks`, and in the group `copies` the best claim to each profile.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
@@ -12,8 +14,12 @@ from typing import Any
 import numpy as np
 
 from gpuargo import sphere
-from gpuargo.data.folder import Folder
-from gpuargo.errors import InputError
+from gpuargo.data import copies
+from gpuargo.data.columns import Tally
+from gpuargo.data.copies import Batch
+from gpuargo.data.folder import Folder, is_url
+from gpuargo.data.rules import Rules
+from gpuargo.errors import InputError, log
 from gpuargo.points import VARIABLES, Points
 
 FORMAT_VERSION = 1
@@ -25,6 +31,16 @@ CACHED_CHUNKS = 64
 
 def is_zarr(path: Path) -> bool:
     return path.suffix == ".zarr" or (path / "zarr.json").exists() or (path / ".zgroup").exists()
+
+
+def is_store(path: str) -> bool:
+    """Whether a path is meant as one of our stores, as against some other Zarr group."""
+    if is_url(path):
+        return True
+    if not Path(path).is_dir() or (Path(path) / ".zgroup").exists():
+        return False
+    root = Folder(path).read_json("zarr.json")
+    return root is None or "gpuargo_store" in root.get("attributes", {})
 
 
 def tile_of(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
@@ -59,15 +75,30 @@ class Store:
         self._group = zarr.open_group(self.folder.location, mode="r")
         self._names = {int(code): text for code, text in self.attributes["names"].items()}
         self.variables = tuple(self.attributes.get("variables", VARIABLES))
+        self.rules = Rules(**self.attributes["rules"]) if "rules" in self.attributes else None  # None before 0.3
         self.chunk = lru_cache(CACHED_CHUNKS)(self._read_chunk)
 
-    @staticmethod
-    def claims(path: str) -> bool:
-        """Whether a path is meant as one of our stores, as against some other Zarr group."""
-        if not Path(path).is_dir() or (Path(path) / ".zgroup").exists():
-            return False
-        root = Folder(path).read_json("zarr.json")
-        return root is None or "gpuargo_store" in root.get("attributes", {})
+    @property
+    def has_modes(self) -> bool:
+        return bool(self.attributes.get("copies"))
+
+    def serves(self, rules: Rules) -> bool:
+        """Whether reading it under these rules would give just what it holds."""
+        return not (self.has_modes and rules.research and self.rules and not self.rules.research)
+
+    def warn_of_limits(self, rules: Rules, merging: bool = False) -> None:
+        """Say what it cannot do."""
+        limits = []
+        if rules.research and not self.has_modes:
+            limits.append("it holds no data modes or flags, so the research rules cannot be applied")
+        if rules.estimated_positions and not (self.rules and self.rules.estimated_positions):
+            limits.append("it was made without estimated positions")
+        if merging and self.rules is None:
+            limits.append("it does not remember data modes, so any file's copy of a profile replaces its own")
+        for limit in limits:
+            log.warning("%s: %s; ingest the Argo files again to mend that", self.folder, limit)
+        if self.rules and self.rules.research and not rules.research:
+            log.warning("%s was made under the research rules, so those apply", self.folder)
 
     @cached_property
     def _arrays(self) -> dict[str, Any]:
@@ -99,6 +130,41 @@ class Store:
             yield from map(self._read_chunk, range(-(-self.attributes["points"] // CHUNK_POINTS)))
         except OSError as error:
             raise InputError(str(error)) from None
+
+    def _own_claims(self, ordinal: int) -> np.ndarray:
+        claims = np.zeros(self.attributes["copies"], copies.CLAIM)
+        for name in copies.CLAIM.names or ():
+            claims[name] = self._group[f"copies/{name}"][:]  # type: ignore[index]
+        claims["rank"] += copies.order_bits(ordinal, 0) - copies.FILE_BIT
+        return claims
+
+    def _unranked(self, points: Points) -> Batch:
+        """Of a store that remembers no modes. Its Argo profiles are known by their labels."""
+        if self.rules or points.float_id is None or points.time is None:
+            return Batch.plain(points)
+        rank = copies.is_numbered(points.profile, points.float_id) * (copies.UNKNOWN_QUALITY << copies.QUALITY_SHIFT)
+        claims = np.zeros(len(points.starts), copies.CLAIM)
+        claims["rank"] = rank[points.starts]
+        for name in ("profile", "float_id", "time", "latitude", "longitude"):
+            claims[name] = getattr(points.heads, name).view(claims[name].dtype)
+        return replace(Batch.plain(points), rank=rank, claims=claims[claims["rank"] > 0])
+
+    def batches(self, rules: Rules, ordinal: int, tally: Tally) -> Iterator[Batch]:
+        """Its rows as copies that others can join or replace. `ordinal` is its place among the inputs."""
+        if not self.has_modes:
+            yield from map(self._unranked, self.pieces())
+            return
+        claims = self._own_claims(ordinal)
+        for number, points in enumerate(self.pieces()):
+            rows = slice(number * CHUNK_POINTS, (number + 1) * CHUNK_POINTS)
+            marks, raw_pressure = (self._group[name][rows] for name in ("marks", "raw_pressure"))  # type: ignore[index]
+            at = np.searchsorted(claims["profile"], points.profile).clip(max=len(claims) - 1)
+            rank = np.where(marks != 0, claims["rank"][at], 0)
+            if not self.serves(rules):
+                passes = (marks[:, None] & copies.RESEARCH != 0) | (marks[:, None] == 0)
+                tally["does not pass the research rules"] += int((~passes.any(1)).sum())
+                points = points.with_values(np.where(passes, points.values, np.nan))
+            yield Batch(points, rank, raw_pressure, marks, claims[: 0 if number else None])
 
     def profiles(self) -> tuple[Points, np.ndarray]:
         """Each profile's position and time, and its number of points. No observation is read."""

@@ -2,10 +2,8 @@
 
 import codecs
 import csv
-import gzip
 import io
 import re
-import zlib
 from collections.abc import Iterator
 from itertools import chain, islice
 from pathlib import Path
@@ -13,8 +11,10 @@ from typing import IO, Any
 
 import numpy as np
 
+from gpuargo.data import dialects
 from gpuargo.data.cells import Cells
-from gpuargo.data.columns import COORDINATES, canonical, check_unit, match_columns
+from gpuargo.data.headers import COORDINATES, check_unit, is_read, match_columns, quantity
+from gpuargo.data.table import Table
 from gpuargo.errors import InputError
 
 MAX_LINE = 1_000_000
@@ -47,7 +47,7 @@ def decoded(raw: IO[bytes]) -> IO[str]:
     return io.TextIOWrapper(raw, encoding, "replace")
 
 
-def _lines(text: IO[str], path: Path) -> Iterator[str]:
+def _lines(text: IO[str], path: str) -> Iterator[str]:
     for number, line in enumerate(iter(lambda: text.readline(MAX_LINE + 1), ""), 1):
         if len(line) > MAX_LINE or "\0" in line:
             problem = "is not text" if "\0" in line else f"is over the limit of {MAX_LINE:,} characters"
@@ -61,7 +61,7 @@ def _rows(lines: Iterator[str] | list[str], separator: str) -> Any:
     )
 
 
-def _find_header(head: list[str], path: Path) -> tuple[int, str, list[str]]:
+def _find_header(head: list[str], path: str) -> tuple[int, str, list[str]]:
     """The line and the separator that give the most names that we know. A title or comment comes second to a header."""
     candidates = []
     for number, line in enumerate(head):
@@ -69,8 +69,8 @@ def _find_header(head: list[str], path: Path) -> tuple[int, str, list[str]]:
             if line.count(separator) >= MAX_COLUMNS and separator != " ":
                 raise InputError(f"{path}, line {number + 1} is over the limit of {MAX_COLUMNS:,} columns; remove some")
             header = [cell.strip() for cell in next(_rows([line.lstrip("#% ")], separator), [])]
-            known = set(map(canonical, header[:MAX_COLUMNS])) - {None}
-            rank = len(known & set(COORDINATES)), separator != " ", line[0] not in "#%", len(known), -number
+            known = set(map(quantity, header[:MAX_COLUMNS])) - {None}
+            rank = len(known & set(COORDINATES)), separator != " ", line[0] not in "#%/", len(known), -number
             candidates.append((rank, (number, separator, header)))
     if not candidates:
         if not "".join(head).strip():
@@ -80,54 +80,76 @@ def _find_header(head: list[str], path: Path) -> tuple[int, str, list[str]]:
 
 
 def _is_units_row(row: list[str], header: list[str]) -> bool:
-    coordinates = [cell for cell, name in zip(row, header) if canonical(name) in COORDINATES]
+    coordinates = [cell for cell, name in zip(row, header) if quantity(name) in COORDINATES]
     return all(re.search(r"deg|°|bar|pa|^m$|^db$|rad|^$", cell.strip(), re.I) for cell in coordinates)
 
 
-def _pieces(text: IO[str], path: Path, cells: Cells) -> Iterator[dict[str, np.ndarray]]:
-    lines = _lines(text, path)
+def _is_comment(row: list[str]) -> bool:
+    return row[0].startswith(("#", "//")) and not row[0].startswith("#N")  # #N/A is a spreadsheet's missing value.
+
+
+def _fitted(row: list[str], header: list[str], needed: int, separator: str, where: str) -> list[str]:
+    """Spreadsheets drop or add empty cells at the end of a row. Any other difference from the header is refused."""
+    if len(row) < needed or "".join(row[len(header) :]).strip() or (separator == " " and len(row) < len(header)):
+        raise InputError(
+            f"{where} has {len(row)} cells where the header has {len(header)}; check it for a "
+            "cut-off line, a note, or decimal commas in a comma-separated file"
+        )
+    return (row + [""] * len(header))[: len(header)]
+
+
+def _table(header: list[str], rows: list[list[str]], constants: dict[str, str]) -> Table:
+    columns = {name: column for name, column in zip(header, np.array(rows, object).T) if is_read(name)}
+    columns |= {name: np.full(len(rows), value, object) for name, value in constants.items()}
+    return Table(columns, [name for name in header if not is_read(name)])
+
+
+def _pieces(text: IO[str], cells: Cells) -> Iterator[Table]:
+    source = cells.source
+    lines = _lines(text, source)
     head = list(islice(lines, HEADER_SEARCH_LINES))
-    skipped, separator, header = _find_header(head, path)
-    match_columns(header, COORDINATES[:2], str(path))
-    reader = _rows(chain(head[skipped + 1 :], lines), separator)
-    needed = max(k for k, name in enumerate(header) if canonical(name) in COORDINATES) + 1
+    skipped, separator, written = _find_header(head, source)
+    reader = body = _rows(chain(head[skipped + 1 :], lines), separator)
+    header = written
+    if dialects.is_odv(written):
+        odv = dialects.Odv(written)
+        header = odv.header
+        body = odv.completed(reader)
+        cells.day_first = False if "mon/day/yr" in written else None
+    constants = dialects.easy_one_argo(head[:skipped])
+    match_columns([*header, *constants], COORDINATES[:2], source)
+    needed = max((k + 1 for k, name in enumerate(header) if quantity(name) in COORDINATES), default=0)
     rows: list[list[str]] = []
-    numbers: list[int] = []
-    cells.where, first = lambda row: f"line {numbers[row]}", True
-    for row in chain(reader, [None]):
-        if rows and (row is None or len(rows) == PIECE_ROWS):
-            yield dict(zip(header, np.array(rows, object).T))
-            rows.clear()
-            numbers.clear()
-        if not row or row[0][:1] == "#" and row[0][:2] != "#N" or row == header or not "".join(row).strip():
+    line_numbers: list[int] = []
+    cells.where = lambda row: f"line {line_numbers[row]}"
+    first = True
+    for row in body:
+        if not "".join(row).strip() or _is_comment(row) or row == written:
             continue
         line = skipped + 1 + reader.line_num
         if len(row) != len(header):
-            if (
-                len(row) < needed
-                or "".join(row[len(header) :]).strip()
-                or (separator == " " and len(row) < len(header))
-            ):
-                raise InputError(
-                    f"{path}, line {line} has {len(row)} cells where the header has {len(header)}; check it for a "
-                    "cut-off line, a note, or decimal commas in a comma-separated file"
-                )
-            row = (row + [""] * len(header))[: len(header)]  # Spreadsheets drop or add empty cells at the end.
+            row = _fitted(row, header, needed, separator, f"{source}, line {line}")
         if first and _is_units_row(row, header):
             for name, unit in zip(header, row):
-                check_unit(str(path), name, unit)
-        else:
-            rows.append(row)
-            numbers.append(line)
-            first = False
+                check_unit(source, name, unit)
+            continue
+        first = False
+        rows.append(row)
+        line_numbers.append(line)
+        if len(rows) == PIECE_ROWS:
+            yield _table(header, rows, constants)
+            rows.clear()
+            line_numbers.clear()
+    if rows:
+        yield _table(header, rows, constants)
 
 
-def read_text(path: Path, cells: Cells) -> Iterator[dict[str, np.ndarray]]:
+def read_text(path: Path, cells: Cells) -> Iterator[Table]:
     """Columns of text, a piece at a time. While a piece is out, `cells` names its rows by their lines."""
-    with path.open("rb") as raw:
-        zipped = raw.read(2) == b"\x1f\x8b"
     try:
-        with decoded(gzip.open(path) if zipped else path.open("rb")) as text:  # type: ignore[arg-type]
-            yield from _pieces(text, path, cells)
-    except (csv.Error, EOFError, zlib.error, gzip.BadGzipFile, UnicodeError) as error:
-        raise InputError(f"{path} is damaged or has an unclosed quote ({error}); save or fetch it again") from None
+        with decoded(path.open("rb")) as text:
+            yield from _pieces(text, cells)
+    except (csv.Error, UnicodeError) as error:
+        raise InputError(
+            f"{cells.source} is damaged or has an unclosed quote ({error}); save or fetch it again"
+        ) from None

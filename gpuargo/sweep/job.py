@@ -12,6 +12,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from gpuargo.data.folder import is_url
+from gpuargo.data.rules import Rules
 from gpuargo.data.text import decoded
 from gpuargo.errors import InputError
 from gpuargo.inference import levelwise
@@ -69,7 +70,12 @@ PredictorName = Annotated[str, AfterValidator(lambda name: _among(name, [*regist
 class Data(Schema):
     input: Annotated[list[str], BeforeValidator(_listed), Field(min_length=1)]
     qc: Literal["standard", "research"] = "standard"
+    estimated_positions: bool = False
     strict: bool = False
+
+    @property
+    def rules(self) -> Rules:
+        return Rules(self.qc, self.estimated_positions)
 
 
 class Select(Schema):
@@ -174,7 +180,7 @@ class Job(Schema):
 
     def settings(self) -> dict[str, Any]:
         """What a region's result depends on, besides its data. A run never mixes two versions of this."""
-        own: Any = {"data": {"qc"}, "regions": {"radius_km", "min_profiles"}}
+        own: Any = {"data": {"qc", "estimated_positions"}, "regions": {"radius_km", "min_profiles"}}
         found = self.model_dump(mode="json", include=own | dict.fromkeys(("select", "mean", "fit", "evaluate"), True))
         del found["fit"]["models"], found["fit"]["backend"]
         return found

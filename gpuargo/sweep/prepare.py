@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from gpuargo import __version__
-from gpuargo.data.folder import Folder, is_url
+from gpuargo.data.files import expand_paths
+from gpuargo.data.folder import Folder
 from gpuargo.data.ingest import ingest
-from gpuargo.data.sources import expand_paths
-from gpuargo.data.store import Store
+from gpuargo.data.store import Store, is_store
 from gpuargo.errors import InputError, log
 from gpuargo.inference.checks import check_residuals, require_variables
 from gpuargo.inference.settings import check_settings
@@ -34,10 +34,6 @@ def check_job(job: Job) -> None:
         raise InputError(f"{min(named)} is a baseline that is only scored; add an [evaluate] table to the job")
     if job.map and job.map.model and job.map.model not in job.fit.models:
         raise InputError(f"map.model is {job.map.model}, which fit.models does not name; add it there")
-
-
-def is_store(path: str) -> bool:
-    return is_url(path) or Store.claims(path)
 
 
 def _fingerprint(path: str, known: dict[str, list]) -> list:
@@ -77,7 +73,7 @@ def open_data(job: Job, paths: list[str], location: str) -> Store:
     if len(paths) == 1 and is_store(paths[0]):
         store = Store(paths[0])
     else:
-        log.info("%s", ingest(paths, location, job.data.qc, job.data.strict, overwrite=True))
+        log.info("%s", ingest(paths, location, job.data.rules, job.data.strict, overwrite=True))
         store = Store(location)
     for family in registry.among(job.fit.models):
         require_variables(family, store.variables)

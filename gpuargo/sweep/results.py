@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import shutil
 import warnings
 from pathlib import Path
 from typing import Any
@@ -150,16 +149,10 @@ def publish(dataset: xr.Dataset, folder: Folder) -> None:
             if folder.read(key) != (data := objects[key].to_bytes()):
                 folder.write(key, data, durable=False)
         return
-    final = Path(folder.location)
-    aside = final.with_name(f".{final.name}.old")
-    with replacing(final) as partial:
+    with replacing(Path(folder.location)) as partial:
         for key, buffer in objects.items():
             (partial / key).parent.mkdir(parents=True, exist_ok=True)
             (partial / key).write_bytes(buffer.to_bytes())
-        shutil.rmtree(aside, ignore_errors=True)
-        if final.exists():
-            final.rename(aside)
-    shutil.rmtree(aside, ignore_errors=True)
 
 
 def load_results(run: Run) -> xr.Dataset:

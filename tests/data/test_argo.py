@@ -115,4 +115,6 @@ def test_an_export_with_retyped_headers_keeps_its_flags(tmp_path, caplog):
     found = read(path)
     np.testing.assert_array_equal([found.temperature, found.float_id], [[12.5, np.nan], [1900001] * 2])
     path.write_text(path.read_text().replace("Cycle Number", "Other"))
+    assert read(path).temperature.count() == 1
+    path.write_text(path.read_text().replace("Platform Number", "Another"))
     assert read(path).temperature.count() == 2 and "Temp Qc is not applied" in caplog.text

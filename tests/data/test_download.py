@@ -1,7 +1,9 @@
+import os
 import threading
 import time
 from collections import Counter
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from functools import partial
+from http.server import BaseHTTPRequestHandler, SimpleHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 from support.cases import cli
@@ -22,6 +24,9 @@ def gdac():
                 return self.send_error(404 if day == 2 else 503)
             if day == 5 and seen[5] == 1:
                 return time.sleep(1.5)
+            if "If-Modified-Since" in self.headers:
+                self.send_response(304)
+                return self.end_headers()
             start = int(self.headers.get("Range", "bytes=0-")[6:-1])
             self.send_response(206 if start else 200)
             self.send_header("Content-Length", len(BODY) - start)
@@ -50,4 +55,25 @@ def test_download_retries_resumes_and_leaves_no_partial_file(gdac, tmp_path):
     state["broken"] = False
     assert "4 already here, 1 downloaded" in cli(*words).stdout
     assert [path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()] == [BODY] * 5
-    assert seen[1] == 1 and state["sent"] == 5 * len(BODY)
+    assert seen[1] == 2 and state["sent"] == 5 * len(BODY)
+
+
+def test_what_changed_on_the_server_is_fetched_again(tmp_path):
+    served, out = tmp_path / "served/geo/indian_ocean/2016/01", tmp_path / "out"
+    served.mkdir(parents=True)
+    for day in "123":
+        (served / f"2016010{day}_prof.nc").write_bytes(BODY)
+        os.utime(served / f"2016010{day}_prof.nc", (1e9, 1e9))
+    handler = partial(SimpleHTTPRequestHandler, directory=tmp_path / "served")
+    with ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        url = f"http://127.0.0.1:{server.server_port}"
+        words = ["download", "--start", "2016-01-01", "--end", "2016-01-03", "--basin", "indian", "--out", out, "--url"]
+        assert "3 downloaded" in cli(*words, url).stdout
+        (served / "20160102_prof.nc").write_bytes(changed := BODY[:-1] + b"x")
+        os.utime(served / "20160102_prof.nc", (1.1e9, 1.1e9))
+        assert "2 already here, 1 updated" in cli(*words, url).stdout
+        assert next(out.rglob("20160102_prof.nc")).read_bytes() == changed
+        words[-2] = tmp_path / "other"
+        assert f"{url}/wrong has none" in cli(*words, f"{url}/wrong", status=2).stderr
+        server.shutdown()

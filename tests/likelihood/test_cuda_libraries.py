@@ -28,7 +28,7 @@ SHARED_KB = {"80": 164, "90": 228}  # of a multiprocessor, which also has 65,536
 
 @functools.cache
 def compiled(variant, arch):
-    """Each kernel's registers and spilled bytes, by CuPy's own compiler, with the one question to the device answered."""
+    """Each kernel's registers and spilled bytes, by CuPy's own compiler, told the architecture."""
     log = io.StringIO()
 
     def raw_module(code, options):

@@ -1,0 +1,64 @@
+"""Files that we know and do not read, each refused by its name and with the way to convert it."""
+
+import re
+from collections.abc import Iterable
+
+from gpuargo.errors import InputError
+
+_COLUMNS = "columns latitude, longitude, time, pressure, temperature and salinity"
+_FROM_DEPTH = f"turn depth into pressure with gsw.p_from_z, and save a table with {_COLUMNS}"
+_WOD = "from the World Ocean Database", f"open it with wodpy, {_FROM_DEPTH}"
+_BY_HEAD = {
+    rb"MATLAB \d": ("a MATLAB .mat file", f"save a table with {_COLUMNS}, by writetable"),
+    rb"RD[XAB]\d\n|X\n\0\0\0": ("an R .rda or .rds file", f"save a data frame with {_COLUMNS}, by write.csv"),
+    rb"\s*(\[\s*)?\{\s*\"": (
+        "JSON, as from Argovis",
+        f"flatten it with pandas.json_normalize to a table with {_COLUMNS}",
+    ),
+    rb"#-{20,}[^\n]*\nCAST\b": _WOD,
+    rb"[ABCQ]\d{8,}[A-Z]{2}\d": _WOD,
+}
+_BY_VARIABLE = {
+    "wod_unique_cast": _WOD,
+    "DEPH_CORRECTED": (
+        "a file of EN4 profiles",
+        f"take TEMP and PSAL_CORRECTED where their flags are 1, {_FROM_DEPTH}",
+    ),
+    "temperature_observation_weights": ("an EN4 analysis", f"it is already a map. For EN4's profiles, {_FROM_DEPTH}"),
+}
+_NOT_PROFILES_NAME = re.compile(r"\d+_(meta|tech|B?[RD]?traj)\.nc(\.gz)?|B[RD]\d+_\d+D?\.nc(\.gz)?|.*_index\.csv")
+
+
+class NotProfiles(InputError):
+    """One of the other files in a float's folder. Among several inputs it is passed over."""
+
+
+def _refusal(source: str, what: str, remedy: str) -> InputError:
+    return InputError(f"{source} is {what}, which gpuargo does not read; {remedy}")
+
+
+def check_head(head: bytes, source: str) -> None:
+    for pattern, (what, remedy) in _BY_HEAD.items():
+        if re.match(pattern, head):
+            raise _refusal(source, what, remedy)
+
+
+def check_variables(names: Iterable[str], source: str) -> None:
+    for name in names:
+        if name in _BY_VARIABLE:
+            raise _refusal(source, *_BY_VARIABLE[name])
+
+
+def check_argo_type(kind: str, source: str) -> None:
+    """`kind` is a file's DATA_TYPE."""
+    if re.search("meta|traj|tech", kind):
+        raise NotProfiles(f"{source} holds {kind}, not profiles; use the float's _prof.nc file")
+    if kind.startswith("B-"):
+        raise NotProfiles(
+            f"{source} is a biogeochemical file, without temperature or salinity; use the core or synthetic file"
+        )
+
+
+def named_as_other(file_name: str) -> bool:
+    """Whether the GDAC's name for a file already shows that it holds no profiles of temperature or salinity."""
+    return _NOT_PROFILES_NAME.fullmatch(file_name) is not None
