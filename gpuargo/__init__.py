@@ -8,11 +8,12 @@ from typing import Any
 
 from gpuargo.errors import InputError
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _HOMES = {
     **dict.fromkeys(("Fit", "Likelihood", "Model"), "api.objects"),
     **dict.fromkeys(("read", "residuals", "fit", "predict", "predict_layers", "simulate", "diagnose"), "api.functions"),
+    **dict.fromkeys(("run", "open_run"), "api.sweeping"),
 }
 __all__ = ["InputError", *_HOMES]
 

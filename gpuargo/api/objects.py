@@ -79,7 +79,8 @@ class Fit(Tabular):
 
     def to_dict(self) -> dict[str, Any]:
         """The same fields as JSON types, with None for a missing standard error."""
-        return Estimate(**vars(self) | {"model": inner_model(self.model)}).to_dict()
+        fields: dict[str, Any] = vars(self) | {"model": inner_model(self.model)}
+        return Estimate(**fields).to_dict()
 
     def _error(self, name: str, error: float | None) -> str:
         if error is None:
@@ -107,7 +108,8 @@ class Fit(Tabular):
 
 
 def public_fit(estimate: Estimate) -> Fit:
-    return Fit(**vars(estimate) | {"model": Model(estimate.model.spec)})
+    fields: dict[str, Any] = vars(estimate) | {"model": Model(estimate.model.spec)}
+    return Fit(**fields)
 
 
 def inner_model(given: Model | Fit | Mapping | CovarianceModel) -> CovarianceModel:

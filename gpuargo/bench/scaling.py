@@ -33,11 +33,11 @@ def evaluation_alone(path: str) -> dict:
 
 
 def sweep_alone(path: str, out: str, workers: int) -> dict:
-    from gpuargo.sweep.driver import sweep
+    from gpuargo.api.sweeping import carry_out
     from gpuargo.sweep.job import read_job
 
     began = time.process_time()
-    seconds, run = once(partial(sweep, read_job(Path(path)), out, workers))
+    seconds, run = once(partial(carry_out, read_job(Path(path)), out, workers))
     return {"seconds": seconds, "driver_seconds": time.process_time() - began, "done": run.status()["done"]}
 
 

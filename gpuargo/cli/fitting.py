@@ -159,14 +159,13 @@ def predict(
     """Krige at points, or over layers, with standard deviations."""
     import numpy as np
 
-    from gpuargo.api.prediction import as_dataset
+    from gpuargo.api.sweeping import open_run
     from gpuargo.data import export
     from gpuargo.data.cells import Cells
     from gpuargo.data.folder import is_url
     from gpuargo.data.sources import read_points, read_targets
     from gpuargo.inference.layers import check_layers
     from gpuargo.maps import blend
-    from gpuargo.sweep.run import Run
 
     if out:
         export.check_table_name(out, [targets, *(data or [])])
@@ -185,8 +184,7 @@ def predict(
         return
     if data or mean:
         raise InputError("a run brings its own data and mean; leave out --data and --mean")
-    run = Run(source)
-    _emit(as_dataset(blend.predict_run(run, model, points, wanted, how), points, wanted, run.variables), out)
+    _emit(open_run(source).predict(points, model, wanted, conditioning, profiles, backend), out)
 
 
 def simulate(

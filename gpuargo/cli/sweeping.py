@@ -42,26 +42,22 @@ def _job(path: Path, backend: str | None, evaluate: dict[str, Any] | None = None
 def _sweep(
     job: Any, out: str, workers: int | None, scheduler: str | None, retry_failed: bool = False, closing: Any = None
 ) -> None:
-    from gpuargo.sweep.driver import sweep as drive
+    from gpuargo.api.sweeping import carry_out
     from gpuargo.sweep.ranking import closing_tables
     from gpuargo.sweep.results import load_results
     from gpuargo.sweep.run import describe_status
 
-    with _resumable():
-        run = drive(job, out, workers, scheduler, retry_failed)
+    def fitted(run: Any) -> None:
         state = run.status()
         parts = [describe_status(state), closing_tables(load_results(run)), closing and closing(run)]
         if not state["done"] and not state["failed"]:
             fullest = max(range(len(run.keys)), key=run.regions["profiles"].__getitem__)
             parts.append(f"Nothing was fitted. The fullest region has {run.reason(fullest)}.")
         print(*filter(None, parts), f"Results: {run.folder.path('results.zarr')}", sep="\n\n", flush=True)
-        if job.map and state["done"]:
-            _write_map(run, job.map, run.folder.path("map.zarr" if run.folder.remote else "map.nc"), workers, scheduler)
-        if job.report:
-            from gpuargo.report.page import write_report
 
-            print(f"Report: {write_report(run, job.report.regions)}")
-    if state["failed"]:
+    with _resumable():
+        run = carry_out(job, out, workers, scheduler, retry_failed, fitted, lambda what, path: print(f"{what}: {path}"))
+    if run.status()["failed"]:
         raise Exit(1)
 
 
@@ -76,7 +72,7 @@ def sweep(
 ) -> None:
     """Fit a job's models in every region. Run again, it resumes."""
     if dry_run:
-        from gpuargo.sweep.summary import dry_run as forecast
+        from gpuargo.api.forecast import dry_run as forecast
 
         print(forecast(_job(job, backend), out, workers))
     else:
@@ -135,14 +131,6 @@ def report(
     print(f"Report: {write_report(Run(run), region, figures)}")
 
 
-def _write_map(run: Any, options: Any, out: str, workers: int | None, scheduler: str | None) -> None:
-    from gpuargo.maps import cf
-    from gpuargo.maps.gridded import make_map
-
-    cf.write(make_map(run, options, workers, scheduler), out)
-    print(f"Map: {out}")
-
-
 def map_(
     run: RunFolder,
     out: Annotated[str, Option(metavar="FILE.nc", help="CF netCDF, or Zarr if it ends in .zarr.")],
@@ -158,25 +146,26 @@ def map_(
     scheduler: Scheduler = None,
 ) -> None:
     """Predict on a grid, with errors. Run again, it resumes."""
+    from gpuargo.api.sweeping import map_options, map_run
     from gpuargo.maps import cf
     from gpuargo.maps.blend import chosen_family
-    from gpuargo.schema import validate
-    from gpuargo.sweep.job import Map
     from gpuargo.sweep.run import Run
 
     opened = Run(run)
-    cf.check_output(out)
-    flags = {"model": model, "grid_degrees": grid_degrees, "time": time, "max_distance_km": max_distance_km}
-    given = flags | {
+    given = {
+        "model": model,
+        "grid_degrees": grid_degrees,
+        "time": time,
+        "max_distance_km": max_distance_km,
         "pressures": pressures and numbers("--pressures", pressures),
         "layers": parse_layers(layers) or None,
         "pressure_name": pressure_name,
     }
-    plain = (opened.manifest["job"]["map"] or {}) | {key: value for key, value in given.items() if value is not None}
-    options = validate(Map, plain, "the command line")
     if estimates:
-        cf.write(cf.estimates_dataset(opened, chosen_family(opened, options.model).name), out)
+        cf.check_output(out)
+        cf.write(cf.estimates_dataset(opened, chosen_family(opened, map_options(opened, given).model).name), out)
         print(f"Estimates: {out}")
         return
     with _resumable():
-        _write_map(opened, options, out, workers, scheduler)
+        map_run(opened, out, given, workers, scheduler)
+    print(f"Map: {out}")

@@ -25,8 +25,8 @@ from gpuargo.data.headers import (
     field_name,
     match_columns,
 )
+from gpuargo.data.raw import Table
 from gpuargo.data.rules import Rules
-from gpuargo.data.table import Table
 from gpuargo.errors import InputError
 from gpuargo.points import MAX_PRESSURE, NO_FLOAT, VARIABLES, Points, changes, scramble
 
@@ -291,7 +291,7 @@ def _screen(source: _Source, rules: Rules, order: int, tally: Tally) -> Batch:
         points,
         rank[row],
         rows_of(level).astype(float),
-        marks.astype(np.int8),
+        np.asarray(marks, np.int8),
         _claims(source, rank, placed[:, 0], claiming),
     )
 

@@ -13,7 +13,7 @@ import pandas as pd
 from gpuargo.data import foreign
 from gpuargo.data.cells import cell_text, from_julian
 from gpuargo.data.headers import PARAMETERS, check_unit, field_name, is_read, match_columns, quantity
-from gpuargo.data.table import Table
+from gpuargo.data.raw import Table
 from gpuargo.errors import InputError
 
 MAX_ELEMENTS = 200_000_000

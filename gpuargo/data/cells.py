@@ -169,5 +169,5 @@ def _holds_dates(column: np.ndarray) -> bool:
 def from_julian(days: np.ndarray) -> np.ndarray:
     """To the nearest second, so that one time written in two ways stays one time."""
     valid = np.abs(days) < LAST_JULIAN_DAY
-    seconds = np.round(np.where(valid, days, 0) * 86_400).astype("m8[s]")
+    seconds = np.round(np.where(valid, days, 0) * 86_400).astype("timedelta64[s]")
     return np.where(valid, EPOCH + seconds, np.datetime64("NaT", "ns"))

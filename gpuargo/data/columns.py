@@ -12,7 +12,7 @@ from gpuargo import sphere
 from gpuargo.data.arrays import in_memory
 from gpuargo.data.cells import Cells
 from gpuargo.data.headers import COORDINATES, letters, match_columns
-from gpuargo.data.table import Table
+from gpuargo.data.raw import Table
 from gpuargo.errors import InputError
 from gpuargo.points import MAX_PRESSURE, VARIABLES, Points, as_pairs, scramble
 

@@ -7,6 +7,7 @@ the same level, the rest of the rank decides: the later update, then a file over
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -124,7 +125,7 @@ class Winners:
         )
         moved = kept & (rank != 0) & (rank != best["rank"]) | (rank != 0) & (heads.profile != best["profile"])
         if moved.any():
-            columns = {}
+            columns: dict[str, Any] = {}
             for name in ("profile", "latitude", "longitude", "time"):
                 own = getattr(heads, name)
                 columns[name] = np.repeat(np.where(moved, best[name].view(own.dtype), own), counts)

@@ -10,8 +10,8 @@ from gpuargo.data.arrays import in_memory, tabulated
 from gpuargo.data.cells import Cells
 from gpuargo.data.folder import is_url
 from gpuargo.data.headers import COORDINATES, is_read, match_columns
+from gpuargo.data.raw import Table
 from gpuargo.data.store import is_zarr
-from gpuargo.data.table import Table
 from gpuargo.data.text import read_text
 from gpuargo.errors import InputError
 
@@ -49,7 +49,7 @@ def _walk(path: Path) -> Iterator[Path]:
 def expand_paths(inputs: Iterable[str | os.PathLike]) -> list[str]:
     """Folders and globs as their files, each once and in a fixed order."""
     found: set[str] = set()
-    for given in map(os.fspath, inputs):
+    for given in (os.fspath(own) for own in inputs):
         if is_url(given):
             found.add(given)
             continue

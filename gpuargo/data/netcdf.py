@@ -56,7 +56,7 @@ def _read_modern(path: str) -> dict[str, Any]:
     with netCDF4.Dataset(path) as file:
         file.set_auto_maskandscale(False)
         file.set_auto_chartostring(False)
-        data = {}
+        data: dict[str, Any] = {}
         described = []
         for name, own in file.variables.items():
             if not is_read(name):

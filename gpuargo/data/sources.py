@@ -17,9 +17,9 @@ from gpuargo.data.columns import Tally, observations_from, targets_from
 from gpuargo.data.copies import Batch, Winners
 from gpuargo.data.files import expand_paths, is_offered, tables, unpacked_name
 from gpuargo.data.headers import field_name, is_flag
+from gpuargo.data.raw import Table
 from gpuargo.data.rules import Rules
 from gpuargo.data.store import Store, is_store
-from gpuargo.data.table import Table
 from gpuargo.display import text_table
 from gpuargo.errors import InputError, log
 from gpuargo.points import VARIABLES, Points

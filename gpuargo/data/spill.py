@@ -127,7 +127,7 @@ def _read(pieces: list[tuple[str, np.ndarray]]) -> np.ndarray:
         with open(path, "rb") as file:
             for first, count in runs.tolist():
                 file.seek(first * ROW.itemsize)
-                if file.readinto(rows[filled : filled + count].view(np.uint8)) != count * ROW.itemsize:
+                if file.readinto(rows[filled : filled + count].view(np.uint8).data) != count * ROW.itemsize:
                     raise OSError(f"{path} is cut short")
                 filled += count
     return rows

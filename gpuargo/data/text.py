@@ -14,7 +14,7 @@ import numpy as np
 from gpuargo.data import dialects
 from gpuargo.data.cells import Cells
 from gpuargo.data.headers import COORDINATES, check_unit, is_read, match_columns, quantity
-from gpuargo.data.table import Table
+from gpuargo.data.raw import Table
 from gpuargo.errors import InputError
 
 MAX_LINE = 1_000_000

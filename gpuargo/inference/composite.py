@@ -56,7 +56,7 @@ def solve(likelihood: BlockSum, model: CovarianceModel, gradient: str, resuming:
     # The blocks and the prior rest on the typical model, so that the function to maximise is the same from any start.
     typical = CovarianceModel(design.typical(model.spec), model.structure)
     parts = composite_blocks(likelihood, typical, design)
-    objective = Objective(BlockSum(points, likelihood.backend, lambda _: parts), model, gradient)
+    objective = Objective(BlockSum(points, likelihood.backend, lambda *_: parts), model, gradient)
     objective.prior = design.prior(model.free, objective.position(typical))
 
     x = objective.position(model)

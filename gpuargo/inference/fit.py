@@ -5,6 +5,7 @@ import numpy as np
 from gpuargo.errors import RunError
 from gpuargo.inference import checks, composite
 from gpuargo.inference.estimate import Estimate, Solution
+from gpuargo.inference.hints import Hint
 from gpuargo.inference.maximum_likelihood import MaximumLikelihood
 from gpuargo.inference.settings import FitSettings, constrained
 from gpuargo.likelihood.backends import device_name
@@ -31,14 +32,21 @@ class Fitter:
         if family.takes == "residuals":
             checks.check_residuals(self.points)
 
-    def _solve(self, family: Family, given: CovarianceModel | None) -> Solution:
+    def _solve(self, family: Family, given: CovarianceModel | None, hints: list[Hint]) -> Solution:
         if family.composite is None:
-            return self.search.solve(given or self.search.start(family))
+            warm = self.search.solve_from(family, hints) if hints else None
+            return warm or self.search.solve(given or self.search.start(family))
         start = given or constrained(family.first_guess(self.points, self.settings), self.settings, self.points)
         return composite.solve(self.likelihood, start, self.settings.gradient, resuming=given is not None)
 
-    def fit(self, start: Family | CovarianceModel) -> Estimate:
-        """Fit a family from the data's own starting values, or go on from a given model."""
+    def hint(self, family: Family) -> Hint:
+        """A thorough fit by maximum likelihood, for others to start from."""
+        self._check(family)
+        with serial_blas:
+            return self.search.hint(self._solve(family, None, []))
+
+    def fit(self, start: Family | CovarianceModel, hints: list[Hint] | None = None) -> Estimate:
+        """Fit a family, from its neighbours' hints or else the data's own starting values; or go on from a model."""
         given = start if isinstance(start, CovarianceModel) else None
         family = start.family if isinstance(start, CovarianceModel) else start
         self._check(family)
@@ -47,7 +55,7 @@ class Fitter:
         evaluations = self.search.evaluations
         began = self.search.clock
         with serial_blas:
-            solution = self._solve(family, given)
+            solution = self._solve(family, given, hints or [])
             evaluations = self.search.evaluations - evaluations
             if family.composite:
                 evaluations += solution.objective.likelihood.evaluations

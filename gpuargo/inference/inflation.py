@@ -2,6 +2,7 @@
 
 It counts the blocks' scores as uncorrelated. Where profiles lie within a range of each other, what the blocks leave
 out correlates them, and nominal 95% intervals cover under 90%. Draws from the fitted model measure that.
+The factors depend on how close the profiles are and hardly on how many, so a typical patch of the region serves.
 """
 
 import numpy as np
@@ -12,9 +13,22 @@ from gpuargo.inference.simulate import draws
 from gpuargo.likelihood.blocks import SEGMENTS
 from gpuargo.likelihood.vecchia import BlockSum
 from gpuargo.models.nearest import coordinates_by_year
+from gpuargo.points import Points
 
 DRAWS = 64  # which measure a standard error to 9%
+PATCH_POINTS = 3000  # or so many profiles, if they hold more: ten times what a block conditions on
+PATCH_PROFILES = 30
 CLOSE_RANGES = 1.5  # With profiles typically further apart than this, the factors are within noise of 1.
+
+
+def _patch(points: Points, places: np.ndarray) -> Points:
+    """The profiles around one whose surroundings are as crowded as most."""
+    count = max(PATCH_PROFILES, int(PATCH_POINTS / points.counts.mean()))
+    if count >= len(places):
+        return points
+    distances, rows = KDTree(places).query(places, count)
+    typical = np.argsort(distances[:, -1], kind="stable")[len(places) // 2]
+    return points.profiles(np.sort(rows[typical]))
 
 
 def error_inflation(objective: Objective, x: np.ndarray) -> np.ndarray:
@@ -27,11 +41,15 @@ def error_inflation(objective: Objective, x: np.ndarray) -> np.ndarray:
     places = coordinates_by_year(points.heads)
     if np.median(KDTree(places).query(places, [2])[0]) > CLOSE_RANGES * model.family.range_km(model.spec):
         return np.ones(len(x))
+    points = _patch(points, places)
+    blocks = likelihood.rebuilt_for(points).blocks
     information = np.diag(1 / objective.size**2)
     totals = []
     for values in draws(model, points, 0, DRAWS, backend=likelihood.backend):
         drawn = points.with_values(np.where(np.isnan(points.values), np.nan, values))
-        rows = BlockSum(drawn, likelihood.backend, likelihood.blocks).scores(model, "analytic", per_block=True)[1]
+        rows = BlockSum(drawn, likelihood.backend, lambda _, own: blocks(own)).scores(
+            model, "analytic", per_block=True
+        )[1]
         rows = rows * objective.slope(x)
         information += rows.T @ rows / DRAWS
         totals.append(rows.sum(0))

@@ -9,14 +9,18 @@ import numpy as np
 
 from gpuargo.errors import InputError
 from gpuargo.inference.estimate import Solution
+from gpuargo.inference.hints import Hint
 from gpuargo.inference.inflation import error_inflation
-from gpuargo.inference.optimise import MAX_BURSTS, Objective, Optimum, climb, finish
+from gpuargo.inference.optimise import MAX_BURSTS, Objective, Optimum, climb, finish, survey
 from gpuargo.inference.settings import FitSettings, constrained
 from gpuargo.likelihood.vecchia import BlockSum, vecchia
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.family import Candidate, Family
 
 ROUGH = 0.05  # The tolerance in log-likelihood during a search: a third of a standard error.
+WARM_STARTS = 3  # that are tried for one burst
+WARM_GAP = 15.0  # One that is further behind after its burst has not been seen to catch up.
+WARM_TOLERANCE = 0.05  # as for composite fits, whose check also rests on the expected information
 
 
 @dataclass(frozen=True)
@@ -104,3 +108,48 @@ class MaximumLikelihood:
                 notes.append("the standard errors may be too small: widening them for close profiles needs a nugget")
         covariance = optimum.covariance * np.outer(inflation, inflation)
         return Solution(objective, optimum, covariance, objective.model(optimum.x).spec, notes)
+
+    def hint(self, solution: Solution) -> Hint:
+        objective = solution.objective
+        expected = survey(objective, solution.optimum.x, ROUGH, observed=False).covariance
+        with np.errstate(invalid="ignore", divide="ignore"):
+            ratios = np.sqrt(np.diag(solution.covariance) / np.diag(expected))
+        known = np.isfinite(ratios) & ~solution.optimum.unidentified
+        names = [parameter.name for parameter in objective.template.free]
+        family = objective.template.family
+        lower = [family.completed(other.spec, self.form) for other in self.maxima(family)[1:]]
+        return Hint(
+            [solution.spec, *lower], {name: ratio for name, ratio, own in zip(names, ratios.tolist(), known) if own}
+        )
+
+    def _suited(self, family: Family, hints: list[Hint]) -> list[dict]:
+        """The hints' maxima that have the parameters which these data call for."""
+        own = CovarianceModel.of(family.completed(family.first_guess(self.points, self.form), self.form))
+        names = {parameter.name for parameter in own.parameters}
+        specs = [spec for hint in hints for spec in hint.maxima]
+        return [spec for spec in specs if {parameter.name for parameter in family.parameters(spec)} == names]
+
+    def solve_from(self, family: Family, hints: list[Hint]) -> Solution | None:
+        """From the neighbours' maxima, with no search of its own. None if that finds no maximum."""
+        starts = self.ranked(self._suited(family, hints))
+        if not starts or not np.isfinite(starts[0].loglik):
+            return None
+        trials = [self.climb(start, bursts=1) for start in starts[:WARM_STARTS]]
+        lead = max(trial.loglik for trial in trials)
+        climbed = [self.climb(trial) for trial in trials if trial.loglik > lead - WARM_GAP]
+        best = family.restarted(self, max(climbed, key=lambda trial: trial.loglik))
+        spec = best.spec if self.form.fixed else family.conventional(best.spec)
+        model = constrained(spec, self.form, self.points, last=True)
+        if self.likelihood is not self._segments:
+            return self.solve(model)
+        objective = Objective(self.likelihood, model, self.form.gradient)
+        optimum = finish(objective, objective.position(model), WARM_TOLERANCE, observed=False)
+        if not optimum.converged:
+            return self.solve(objective.model(optimum.x))
+        ratios = np.ones(len(model.free))
+        for k, parameter in enumerate(model.free):
+            known = [hint.error_ratios[parameter.name] for hint in hints if parameter.name in hint.error_ratios]
+            ratios[k] = np.median(known) if known else 1.0
+        return Solution(
+            objective, optimum, optimum.covariance * np.outer(ratios, ratios), objective.model(optimum.x).spec
+        )

@@ -41,8 +41,8 @@ def _innovations(count: int, targets: int, seed: tuple[int, int]) -> np.ndarray:
 class BlockSum:
     """The sum of the log-densities of blocks. Backends are set up on first use, once for each kind of basis."""
 
-    def __init__(self, points: Points, backend: str, build: Callable[[bool], list[Blocks]]) -> None:
-        """`build` gives the blocks, for a model in space and time or for one in space alone."""
+    def __init__(self, points: Points, backend: str, build: Callable[[Points, bool], list[Blocks]]) -> None:
+        """`build` gives the blocks of points, for a model in space and time or for one in space alone."""
         self.points = points
         self.backend = backends.resolve(backend)
         self.evaluations = 0
@@ -53,8 +53,12 @@ class BlockSum:
 
     def blocks(self, space_time: bool) -> list[Blocks]:
         if space_time not in self._blocks:
-            self._blocks[space_time] = self._build(space_time)
+            self._blocks[space_time] = self._build(self.points, space_time)
         return self._blocks[space_time]
+
+    def rebuilt_for(self, points: Points) -> "BlockSum":
+        """The same kind of blocks, on other sorted points."""
+        return BlockSum(points, self.backend, self._build)
 
     def backends_for(self, model: CovarianceModel) -> list[backends.Backend]:
         """One for each set of blocks. Each call counts as an evaluation."""
@@ -125,5 +129,4 @@ def vecchia(points: Points, conditioning: str = "segments", neighbours: int = 30
         raise InputError(f"neighbours is {neighbours!r}; use a whole number of 1 or more")
     if conditioning == "pointwise" and len(points) * min(neighbours, len(points)) > MAX_BLOCK_INDICES:
         raise InputError(f"{neighbours} neighbours for each of {len(points):,} points is too many; use segments")
-    ordered = points.sorted()
-    return BlockSum(ordered, backend, lambda space_time: blocks.build(ordered, conditioning, neighbours, space_time))
+    return BlockSum(points.sorted(), backend, lambda own, timed: blocks.build(own, conditioning, neighbours, timed))

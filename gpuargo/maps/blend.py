@@ -18,7 +18,7 @@ from gpuargo.models import registry
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.family import Family
 from gpuargo.points import VARIABLES, Points
-from gpuargo.sweep.region import Region, load_region
+from gpuargo.sweep.region import Region
 from gpuargo.sweep.run import Run
 from gpuargo.sweep.task import context_of, open_context
 
@@ -78,12 +78,12 @@ def weight_at(distance_km: np.ndarray, reach_km: float) -> np.ndarray:
     return (1 - (distance_km / reach_km) ** 2) ** 3 + 1e-12
 
 
-def shares(run: Run, model: str, places: Points) -> dict[int, Share]:
-    """For each fitted region that reaches some of the places."""
+def shares(run: Run, places: Points, regions: list[int]) -> dict[int, Share]:
+    """For each of these regions that reaches some of the places."""
     tree = KDTree(sphere.unit_vectors(places.latitude, places.longitude))
     reach_km = support_km(run)
     found = {}
-    for index in run.fitted(model):
+    for index in regions:
         centre = run.centres[index]
         rows = np.sort(tree.query_ball_point(sphere.unit_vectors(*centre), sphere.chord(reach_km))).astype(int)
         if len(rows):
@@ -143,13 +143,13 @@ def predict_run(
 ) -> Prediction:
     """`predict_region`, blended over the run's regions."""
     family = chosen_family(run, name)
-    job, folder, store = open_context(context_of(run))
+    context = open_context(context_of(run))
     shape = (len(wanted), len(layers.QUANTITIES)) if wanted else (len(VARIABLES),)
     average = Average(len(targets), *shape, 3)
     empty_years: set[int] = set()
-    for index, share in shares(run, family.name, targets).items():
+    for index, share in shares(run, targets, run.fitted(family.name)).items():
         model = CovarianceModel.validated(run.fits(index)[family.name]["model"])
-        region = load_region(store, job, run.centres[index], folder)
+        region = context.region(run.centres[index], run.crowded(index))
         own = targets[share.rows]
         empty_years |= years_without_data(model, region.everything, own)
         average.add(share, predict_region(model, region, own, wanted, how).stacked())

@@ -11,6 +11,7 @@ from gpuargo import __version__
 from gpuargo.data.folder import Folder, replacing
 from gpuargo.errors import InputError
 from gpuargo.inference.layers import QUANTITIES, quantities_of
+from gpuargo.maps.blend import Prediction
 from gpuargo.points import CF_UNITS, VARIABLES, slots
 from gpuargo.sweep.job import Map
 from gpuargo.sweep.results import load_results, publish
@@ -23,7 +24,12 @@ ARGO_CREDIT = (
 )
 STANDARD_NAMES = {"temperature": "sea_water_temperature", "salinity": "sea_water_practical_salinity"}
 UNITS = CF_UNITS | {"heat_content": "GJ m-2"}
-MEANINGS = (("_anomaly", "anomaly of {}"), ("_sd", "standard error of {}"), ("", "{}"))
+# Each part of a `Prediction`: the suffix of its variables, their long name, and the modifier of their standard name.
+MEANINGS = {
+    "anomaly": ("_anomaly", "anomaly of {}", None),
+    "sd": ("_sd", "standard error of {}", " standard_error"),
+    "full": ("", "{}", ""),
+}
 
 
 def _axis(name: str, values: Any, axis: str, **more: str) -> tuple:
@@ -60,43 +66,54 @@ def _field(values: np.ndarray, name: str, long_name: str, uncertain: bool) -> tu
     return ("latitude", "longitude", "pressure")[: values.ndim], values.astype(np.float32), attributes
 
 
-def map_dataset(
-    latitudes: np.ndarray,
-    longitudes: np.ndarray,
-    time: np.datetime64 | None,
-    options: Map,
-    levels: np.ndarray,
-    columns: np.ndarray,
-    model: str,
-    has_mean: bool,
-    variables: tuple[str, ...],
-) -> xr.Dataset:
-    """`levels` is (lat, lon, pressure, 2, 3) and `columns` (lat, lon, layer, quantity, 3); 3 is MEANINGS."""
+def map_dataset(latitudes: np.ndarray, longitudes: np.ndarray, options: Map, model: str) -> xr.Dataset:
+    """A map's coordinates and attributes, without its fields."""
     summary = (
         f"Kriging with locally fitted {model} covariance models, blended between regions. Standard errors on pressure "
         "levels are those of a new measurement. They do not include the uncertainty of the mean field. Cells on land "
         f"or over {options.max_distance_km:g} km from data are masked; the sea floor is not."
     )
     dataset = _dataset(latitudes, longitudes, "Temperature and salinity mapped from Argo profiles", summary)
-    dataset.coords["pressure"] = _axis(
-        "pressure", options.pressures, "Z", positive="down", standard_name="sea_water_pressure"
-    )
-    dataset.attrs |= {
-        "geospatial_vertical_min": float(options.pressures[0]),
-        "geospatial_vertical_max": float(options.pressures[-1]),
+    vertical = {"positive": "down", "standard_name": "sea_water_pressure"}
+    dataset.coords["pressure"] = _axis("pressure", options.pressures, "Z", **vertical)
+    extent = {
+        "min": float(options.pressures[0]),
+        "max": float(options.pressures[-1]),
+        "units": "dbar",
+        "positive": "down",
     }
-    dataset.attrs |= {"geospatial_vertical_units": "dbar", "geospatial_vertical_positive": "down", "model": model}
-    for k, (suffix, meaning) in enumerate(MEANINGS[: 2 + has_mean]):
-        for i, name in zip(slots(variables), variables):
-            dataset[name + suffix] = _field(levels[..., i, k], name, meaning.format(name), k == 1)
-            if k:
-                dataset[name + suffix].attrs["standard_name"] = STANDARD_NAMES[name] + " standard_error" * (k == 1)
-        for j, (top, bottom) in enumerate(options.layers):
+    dataset.attrs |= {f"geospatial_vertical_{key}": value for key, value in extent.items()} | {"model": model}
+    return dataset
+
+
+def add_fields(
+    dataset: xr.Dataset,
+    on_levels: Prediction,
+    in_layers: Prediction,
+    options: Map,
+    variables: tuple[str, ...],
+    has_mean: bool,
+) -> None:
+    """`on_levels` is (latitude, longitude, pressure, 2), and `in_layers` (latitude, longitude, layer, QUANTITIES)."""
+    for part, (suffix, meaning, modifier) in MEANINGS.items():
+        if part == "full" and not has_mean:
+            continue
+        for slot, name in zip(slots(variables), variables):
+            dataset[name + suffix] = _field(
+                getattr(on_levels, part)[..., slot], name, meaning.format(name), part == "sd"
+            )
+            if modifier is not None:
+                dataset[name + suffix].attrs["standard_name"] = STANDARD_NAMES[name] + modifier
+        for layer, (top, bottom) in enumerate(options.layers):
             for name in quantities_of(variables):
-                i = QUANTITIES.index(name)
                 what = f"{'mean ' + name if name in VARIABLES else 'heat content'} from {top:g} to {bottom:g} dbar"
                 key = f"{name}_{top:g}_{bottom:g}{suffix}".replace(".", "p")
-                dataset[key] = _field(columns[:, :, j, i, k], name, meaning.format(what), k == 1)
+                values = getattr(in_layers, part)[:, :, layer, QUANTITIES.index(name)]
+                dataset[key] = _field(values, name, meaning.format(what), part == "sd")
+
+
+def finished(dataset: xr.Dataset, time: np.datetime64 | None, options: Map) -> xr.Dataset:
+    """With its dimensions in CF's order."""
     dataset = dataset.transpose("pressure", "latitude", "longitude")
     if time is not None:
         dataset = dataset.expand_dims(time=[time.astype("M8[ns]")])
@@ -118,16 +135,11 @@ def estimates_dataset(run: Run, model: str) -> xr.Dataset:
     if run.manifest["job"]["regions"]["grid_degrees"] is None:
         raise InputError(f"the regions of {run.folder} are not a grid; read its results.zarr instead")
     results = load_results(run).sel(model=model).load()
-    (latitudes, row), (longitudes, column) = (
-        np.unique(results[axis], return_inverse=True) for axis in ("latitude", "longitude")
-    )
-    summary = (
-        f"Maximum likelihood estimates of {model} and their standard errors (_se), for the region around each point."
-    )
-    dataset, fitted = (
-        _dataset(latitudes, longitudes, "Covariance parameters of Argo profiles", summary),
-        np.isfinite(results.loglik.values),
-    )
+    latitudes, row = np.unique(results.latitude, return_inverse=True)
+    longitudes, column = np.unique(results.longitude, return_inverse=True)
+    summary = f"Estimates of {model} and their standard errors (_se), for the region around each point."
+    dataset = _dataset(latitudes, longitudes, "Covariance parameters of Argo profiles", summary)
+    fitted = np.isfinite(results.loglik.values)
     for name, array in results.data_vars.items():
         if array.dtype.kind not in "fib" or "predictor" in array.dims:
             continue
@@ -148,9 +160,8 @@ def check_output(out: str) -> None:
     folder = Folder(out)
     if not folder.location.endswith(".zarr" if folder.remote else (".nc", ".zarr")):
         raise InputError(f"{out}: a map's name should end in .zarr, or on a disk in .nc")
-    if folder.names() and "gpuargo map" not in (folder.read_json("zarr.json") or {}).get("attributes", {}).get(
-        "history", ""
-    ):
+    attributes = (folder.read_json("zarr.json") or {}).get("attributes", {})
+    if folder.names() and "gpuargo map" not in attributes.get("history", ""):
         raise InputError(f"{out} exists and is not a map; choose another name")
 
 

@@ -3,7 +3,7 @@
 import hashlib
 import io
 import json
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
@@ -14,134 +14,163 @@ from gpuargo.data.land import is_land
 from gpuargo.errors import InputError, RunError
 from gpuargo.inference import layers
 from gpuargo.maps import blend, cf
+from gpuargo.maps.blend import Prediction, Share
 from gpuargo.models.covariance_model import CovarianceModel
-from gpuargo.models.registry import family_named
-from gpuargo.points import Points
+from gpuargo.models.family import Family
+from gpuargo.points import VARIABLES, Points
 from gpuargo.progress import progress
 from gpuargo.sweep.centres import grid_axes, selected_profiles
+from gpuargo.sweep.cluster import Pool
 from gpuargo.sweep.dispatch import dispatch
 from gpuargo.sweep.job import Map
-from gpuargo.sweep.region import load_region
+from gpuargo.sweep.region import Region
 from gpuargo.sweep.run import Run
-from gpuargo.sweep.task import context_of, open_context, ready_backend
+from gpuargo.sweep.task import context_of, open_context
 
 MAX_CELLS = 50_000_000
 
 
+@dataclass(frozen=True)
+class Grid:
+    latitudes: np.ndarray
+    longitudes: np.ndarray
+    time: np.datetime64 | None
+    kept: np.ndarray  # the cells that are ocean and near data, numbered by rows
+
+    @property
+    def size(self) -> int:
+        return len(self.latitudes) * len(self.longitudes)
+
+    @property
+    def places(self) -> Points:
+        return Points.at(self.latitudes[:, None], self.longitudes, 0.0, self.time)[self.kept]
+
+
+def map_cells(
+    model: CovarianceModel, region: Region, heads: Points, options: Map, backend: str
+) -> dict[str, np.ndarray]:
+    """Stacked predictions: `levels` (cells, pressures, 2, 3) and `layers` (cells, layers, QUANTITIES, 3)."""
+    targets = layers.columns(heads, np.array(options.pressures))
+    on_levels = blend.at_points(model, region, targets, blend.Kriging(backend)).stacked()
+    return {
+        "levels": on_levels.reshape(len(heads), -1, *on_levels.shape[1:]),
+        "layers": blend.in_layers(model, region, heads, options.layers, backend).stacked(),
+    }
+
+
 def map_region(
-    context: str, centre: tuple[float, float], spec: dict, request: dict, cells: np.ndarray, name: str
+    context: str, centre: tuple[float, float], crowded: bool, spec: dict, options: Map, heads: Points, name: str
 ) -> str:
-    job, folder, store = open_context(context)
-    if not folder.exists(name):
-        model, region, backend = (
-            CovarianceModel.validated(spec),
-            load_region(store, job, centre, folder),
-            ready_backend(job.fit.backend),
+    run = open_context(context)
+    if not run.folder.exists(name):
+        found = map_cells(
+            CovarianceModel.validated(spec), run.region(centre, crowded), heads, options, run.ready_backend()
         )
-        heads = Points.at(cells[:, 0], cells[:, 1], 0.0, request["time"])
-        levels = blend.at_points(
-            model, region, layers.columns(heads, np.array(request["pressures"])), blend.Kriging(backend)
-        ).stacked()
-        columns = blend.in_layers(model, region, heads, request["layers"], backend).stacked()
-        np.savez(buffer := io.BytesIO(), levels=levels.reshape(len(heads), -1, 2, 3), columns=columns)
-        folder.write(name, buffer.getvalue())
+        buffer = io.BytesIO()
+        np.savez(buffer, allow_pickle=False, **found)
+        run.folder.write(name, buffer.getvalue())
     return name
 
 
 def _axes(run: Run, step: float) -> tuple[np.ndarray, np.ndarray]:
     """A grid that covers every region with data, and no more of the globe than that needs."""
-    latitude, longitude = np.array([c for k, c in enumerate(run.centres) if not run.too_few(k)] or run.centres).T
+    with_data = [centre for index, centre in enumerate(run.centres) if not run.too_few(index)]
+    latitude, longitude = np.array(with_data or run.centres).T
     reach = blend.support_km(run) / sphere.KM_PER_DEGREE
-    south, north = max(latitude.min() - reach, -90), min(latitude.max() + reach, 90)
+    south = max(latitude.min() - reach, -90)
+    north = min(latitude.max() + reach, 90)
     reach /= max(np.cos(np.radians(max(-south, north))), 1e-6)
     longitude = sphere.continuous(longitude)
-    west, east = longitude.min() - reach, longitude.max() + reach
-    west, east = (west, east) if east - west < 360 else (-180, 180)
-    return grid_axes(step, (south, north, west + 360 * (west < -180), east + 360 * (west < -180)))
+    west = longitude.min() - reach
+    east = longitude.max() + reach
+    if east - west >= 360:
+        return grid_axes(step, (south, north, -180, 180))
+    turn = 360 if west < -180 else 0
+    return grid_axes(step, (south, north, west + turn, east + turn))
 
 
 def _time(profiles: Points, options: Map) -> np.datetime64 | None:
+    """The one asked for, in UTC, or else the median date of the profiles."""
     if profiles.time is None:
         if options.time:
             raise InputError("the run's data have no times, so the map cannot have one; leave the time out")
         return None
     if options.time:
-        return np.datetime64(options.time.replace(tzinfo=None), "s") - np.timedelta64(
-            options.time.utcoffset() or 0, "s"
-        )
+        offset = np.timedelta64(options.time.utcoffset() or 0, "s")
+        return np.datetime64(options.time.replace(tzinfo=None), "s") - offset
     return np.sort(profiles.time)[len(profiles) // 2].astype("M8[D]").astype("M8[s]")
 
 
-def _ocean_near_data(
-    cells: Points, profiles: Points, model: str, time: np.datetime64 | None, options: Map
-) -> np.ndarray:
-    if time is not None and not family_named(model).space_time:  # Only the year's own profiles bear on it.
-        profiles = profiles[profiles.time.astype("M8[Y]") == time.astype("M8[Y]")]  # type: ignore[union-attr]
-    tree, reach = (
-        KDTree(sphere.unit_vectors(profiles.latitude, profiles.longitude)),
-        sphere.chord(options.max_distance_km),
-    )
+def plan_grid(run: Run, family: Family, options: Map) -> Grid:
+    context = open_context(context_of(run))
+    profiles, _ = selected_profiles(context.store, context.job.select)
+    time = _time(profiles, options)
+    latitudes, longitudes = _axes(run, options.grid_degrees)
+    cells = Points.at(latitudes[:, None], longitudes, 0.0, time)
+    if len(cells) * len(options.pressures) > MAX_CELLS:
+        raise InputError(f"the map is over the limit of {MAX_CELLS:,} cells; use a coarser grid or fewer pressures")
+    if not family.space_time:  # Only the year's own profiles bear on it.
+        profiles = profiles[profiles.year == cells.year[0]]
+    tree = KDTree(sphere.unit_vectors(profiles.latitude, profiles.longitude))
+    reach = sphere.chord(options.max_distance_km)
     near = tree.query(sphere.unit_vectors(cells.latitude, cells.longitude), distance_upper_bound=reach)[0] <= reach
-    return np.flatnonzero(near & ~is_land(cells.latitude, cells.longitude))
+    return Grid(latitudes, longitudes, time, np.flatnonzero(near & ~is_land(cells.latitude, cells.longitude)))
 
 
-def _compute(
-    run: Run, job: Any, model: str, request: dict, cells: dict, names: dict, workers: int | None, scheduler: str | None
-) -> None:
+def _parts(
+    run: Run, family: Family, options: Map, places: Points, shares: dict[int, Share], pool: Pool
+) -> dict[int, str]:
+    """The file of each region's part. A part's name holds a hash of all that it depends on, so it is made once."""
+    request = json.dumps([family.name, options.pressures, options.layers, __version__]).encode()
+    names = {}
+    for index, share in shares.items():
+        digest = hashlib.sha256(request + places[share.rows].place_hash.tobytes()).hexdigest()
+        names[index] = f"maps/{run.keys[index]}~{digest[:16]}.npz"
     there = {f"maps/{name}" for name in (run.folder / "maps").names()}
-    tasks = sorted((index for index in names if names[index] not in there), key=lambda index: -len(cells[index]))
-    if not tasks:
-        return
-    from gpuargo.sweep.cluster import connect
+    sizes = {index: len(share.rows) for index, share in shares.items() if names[index] not in there}
+    if not sizes:
+        return names
+    workers = pool.workers(len(sizes))
+    context = context_of(run, workers.backend)
 
     def arguments(index: int) -> tuple:
-        return context, run.centres[index], run.fits(index)[model]["model"], request, cells[index], names[index]
+        spec = run.fits(index)[family.name]["model"]
+        return context, run.centres[index], run.crowded(index), spec, options, places[shares[index].rows], names[index]
 
-    context = context_of(run)
-    with (
-        connect(job.cluster, job.fit.backend, len(tasks), workers, scheduler) as cluster,
-        progress("Mapping regions", len(tasks), sum(len(cells[index]) for index in tasks)) as advance,
-    ):
-        for index, name in dispatch(cluster, "gpuargo.maps.gridded:map_region", tasks, arguments):
+    largest_first = sorted(sizes, key=lambda index: -sizes[index])
+    with progress("Mapping regions", len(sizes), sum(sizes.values())) as advance:
+        for index, name in dispatch(workers, "gpuargo.maps.gridded:map_region", largest_first, arguments):
             if name is None:
                 raise RunError(f"mapping region {index} kills its worker; try a coarser grid or fewer pressures")
-            advance(len(cells[index]))
+            advance(sizes[index])
+    return names
 
 
-def make_map(run: Run, options: Map, workers: int | None = None, scheduler: str | None = None) -> xr.Dataset:
-    model, (job, _, store) = blend.chosen_family(run, options.model).name, open_context(context_of(run))
-    profiles = selected_profiles(store, job.select)[0]
-    time, (latitudes, longitudes) = _time(profiles, options), _axes(run, options.grid_degrees)
-    grid = Points.at(latitudes[:, None], longitudes, 0.0)
-    kept = _ocean_near_data(grid, profiles, model, time, options)
-    shares = blend.shares(run, model, places := grid[kept])
+def make_map(run: Run, options: Map, pool: Pool) -> xr.Dataset:
+    family = blend.chosen_family(run, options.model)
+    grid = plan_grid(run, family, options)
+    places = grid.places
+    shares = blend.shares(run, places, run.fitted(family.name))
     if not shares:
+        when = "" if grid.time is None else f" for {grid.time}"
         raise InputError(
             f"no ocean cell of a {options.grid_degrees:g}° grid lies in a fitted region and within "
-            f"{options.max_distance_km:g} km of data{'' if time is None else f' for {time}'}; "
-            "change the grid or the time"
+            f"{options.max_distance_km:g} km of data{when}; change the grid or the time"
         )
-    if len(grid) * len(options.pressures) > MAX_CELLS:
-        raise InputError(f"the map is over the limit of {MAX_CELLS:,} cells; use a coarser grid or fewer pressures")
-    request = {"time": time and str(time), "pressures": options.pressures, "layers": options.layers}
-    cells = {
-        index: np.column_stack([places.latitude[own.rows], places.longitude[own.rows]]) for index, own in shares.items()
+    averages = {
+        "levels": blend.Average(grid.size, len(options.pressures), len(VARIABLES), 3),
+        "layers": blend.Average(grid.size, len(options.layers), len(layers.QUANTITIES), 3),
     }
-    stamp = json.dumps([request, model, __version__, 2]).encode()
-    names = {
-        k: f"maps/{run.keys[k]}~{hashlib.sha256(stamp + c.tobytes()).hexdigest()[:16]}.npz" for k, c in cells.items()
-    }
-    _compute(run, job, model, request, cells, names, workers, scheduler)
-
-    levels = blend.Average(len(grid), len(options.pressures), 2, 3)
-    columns = blend.Average(len(grid), len(options.layers), len(layers.QUANTITIES), 3)
-    for index, share in shares.items():
-        part = np.load(io.BytesIO(run.folder.read(names[index]) or b""), allow_pickle=False)
-        on_grid = blend.Share(kept[share.rows], share.weights)
-        levels.add(on_grid, part["levels"])
-        columns.add(on_grid, part["columns"])
-    fields = [average.result() for average in (levels, columns)]
-    fields = [field.reshape(len(latitudes), len(longitudes), *field.shape[1:]) for field in fields]
-    return cf.map_dataset(
-        latitudes, longitudes, time, options, fields[0], fields[1], model, job.mean is not None, run.variables
+    for index, name in _parts(run, family, options, places, shares, pool).items():
+        part = np.load(io.BytesIO(run.folder.read(name) or b""), allow_pickle=False)
+        on_grid = Share(grid.kept[shares[index].rows], shares[index].weights)
+        for key, average in averages.items():
+            average.add(on_grid, part[key])
+    shape = len(grid.latitudes), len(grid.longitudes)
+    results = [average.result() for average in averages.values()]
+    on_levels, in_layers = (Prediction.unstacked(own.reshape(*shape, *own.shape[1:])) for own in results)
+    dataset = cf.map_dataset(grid.latitudes, grid.longitudes, options, family.name)
+    cf.add_fields(
+        dataset, on_levels, in_layers, options, run.variables, has_mean=run.manifest["job"]["mean"] is not None
     )
+    return cf.finished(dataset, grid.time, options)

@@ -33,7 +33,10 @@ class Search(Protocol):
     """What an estimator lends to a family that looks for its highest maximum."""
 
     points: Points
-    form: Form
+
+    @property
+    def form(self) -> Form:
+        """What the user chose of the model's form."""
 
     def ranked(self, specs: Iterable[dict]) -> list[Candidate]:
         """The specs as they stand, likeliest first."""

@@ -27,7 +27,7 @@ from gpuargo.progress import track
 from gpuargo.report import figures, overview, tables
 from gpuargo.report.style import render
 from gpuargo.resources import serial_blas
-from gpuargo.sweep.region import Region, load_region
+from gpuargo.sweep.region import Region
 from gpuargo.sweep.results import load_results
 from gpuargo.sweep.run import Run, describe_status
 from gpuargo.sweep.task import context_of, open_context
@@ -107,16 +107,16 @@ class _Builder:
         return {"caption": caption, "data": base64.b64encode(small.getvalue()).decode()}
 
     def detail(self, index: int) -> dict[str, Any]:
-        job, folder, store = open_context(context_of(self.run))
+        context = open_context(context_of(self.run))
         own, stored = self.results.sel(region=index), self.run.fits(index)
         entries = {name: stored[name] for name in self.run.models if "model" in stored.get(name, ())}
         models = {name: CovarianceModel.validated(entry["model"]) for name, entry in entries.items()}
         shown = [tables.fits(entries)] * bool(entries)
-        shown += [tables.scores(self.results.sel(region=[index]))] if job.evaluate else []
+        shown += [tables.scores(self.results.sel(region=[index]))] if context.job.evaluate else []
         ranked = registry.comparable(entries)
         groups = {"Estimates (standard errors)": ranked}
         groups |= {f"Estimates of {name}": [name] for name in entries if name not in ranked}
-        drawn = _region_figures(load_region(store, job, self.run.centres[index], folder), models, own)
+        drawn = _region_figures(context.region(self.run.centres[index], self.run.crowded(index)), models, own)
         return {
             "index": index,
             "name": own["name"].item(),

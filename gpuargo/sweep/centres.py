@@ -9,9 +9,10 @@ from gpuargo import sphere
 from gpuargo.data.store import Store
 from gpuargo.errors import InputError
 from gpuargo.points import DAY, Points
+from gpuargo.sweep.anchors import is_crowded
 from gpuargo.sweep.job import MAX_REGIONS, Job, Regions, Select
 
-QUERY_REGIONS = 256
+QUERY_REGIONS = 256  # bounds the memory of the lists of their profiles
 
 
 def grid_axes(step: float, bounds: tuple[float, float, float, float] | None) -> tuple[np.ndarray, np.ndarray]:
@@ -65,10 +66,12 @@ def plan_regions(job: Job, store: Store | None) -> dict[str, Any]:
     """Columns of plain lists. Without a store, the counts are not yet known."""
     centres = centres_of(job.regions)
     plan = {"latitude": centres[:, 0].tolist(), "longitude": centres[:, 1].tolist(), "name": job.regions.names}
+    plan["crowded"] = is_crowded(centres, job.regions.radius_km).tolist()
     if store is None:
         return plan | {"profiles": None, "points": None}
     profiles, counts = selected_profiles(store, job.select)
-    tree, places = KDTree(sphere.unit_vectors(profiles.latitude, profiles.longitude)), sphere.unit_vectors(*centres.T)
+    tree = KDTree(sphere.unit_vectors(profiles.latitude, profiles.longitude))
+    places = sphere.unit_vectors(*centres.T)
     sizes = []
     for first in range(0, len(places), QUERY_REGIONS):
         found = tree.query_ball_point(places[first : first + QUERY_REGIONS], sphere.chord(job.regions.radius_km))

@@ -1,29 +1,31 @@
-"""Getting a Dask cluster: local CPUs, local GPUs, a batch system, or somebody's scheduler."""
+"""Getting Dask workers: on local CPUs or GPUs, from a batch system, or from somebody's scheduler or client."""
 
 import asyncio
 import logging
-import shlex
+import os
 import signal
-from collections.abc import Iterator
+import sys
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from multiprocessing import resource_tracker
 from typing import Any
 
-import dask
-from distributed import Client, LocalCluster
-
-from gpuargo.errors import InputError, RunError
-from gpuargo.likelihood import backends
+from gpuargo.errors import RunError
+from gpuargo.likelihood.backends.cuda.device import SHARING
+from gpuargo.progress import progress
 from gpuargo.resources import threads
+from gpuargo.sweep import gpus
+from gpuargo.sweep.batch import BatchJobs
+from gpuargo.sweep.dispatch import Workers, dispatch
 from gpuargo.sweep.job import Cluster
 
-LOOPBACK: dict[str, Any] = {
-    "host": "127.0.0.1",
+QUIET: dict[str, Any] = {
     "dashboard_address": "127.0.0.1:0",
     "scheduler_kwargs": {"dashboard": False},
     "silence_logs": logging.CRITICAL,
 }
+LOOPBACK = QUIET | {"host": "127.0.0.1"}
 DASK_SETTINGS = {
     "distributed.scheduler.allowed-failures": 1,  # The driver gives such a task more tries, alone.
     "distributed.scheduler.work-stealing": False,  # A stolen task may already have started.
@@ -31,59 +33,10 @@ DASK_SETTINGS = {
     "distributed.admin.tick.interval": "500ms",  # These two only feed diagnostics.
     "distributed.admin.system-monitor.interval": "5s",
     "distributed.admin.low-level-log-length": 100,
+    # Otherwise Dask retires a nanny for good if its worker happens to be restarting 15 s after a death.
+    "distributed.deploy.lost-worker-timeout": "365d",
 }
-
-
-@dataclass(frozen=True)
-class Workers:
-    client: Any
-    wait_seconds: float
-    threads: int | None = None  # for each task; otherwise a host's cores are shared among its tasks
-
-
-def batch_cluster(spec: Cluster, **extra: Any) -> Any:
-    """A dask-jobqueue cluster that has submitted nothing yet. A GPU job holds one worker and one GPU."""
-    try:
-        from dask_jobqueue import PBSCluster, SLURMCluster
-    except ImportError:
-        raise InputError(f"cluster.kind = {spec.kind!r} needs dask-jobqueue; install gpuargo's cluster extra") from None
-    prologue = [f"module load {shlex.quote(module)}" for module in spec.modules]
-    prologue += [f"export {name}={shlex.quote(value)}" for name, value in spec.environment.items()]
-    options: dict[str, Any] = {
-        "cores": 1 if spec.gpu else spec.cores,
-        "processes": 1 if spec.gpu else spec.cores,
-        "memory": spec.memory,
-        "walltime": spec.walltime,
-        "queue": spec.queue,
-        "account": spec.account,
-        "interface": spec.interface,
-        "job_name": "gpuargo",
-        "job_script_prologue": prologue,
-        "job_extra_directives": list(spec.directives),
-        "scheduler_options": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-    }
-    if spec.interface is None:  # Listening on a network is the user's choice, made by naming one.
-        options["scheduler_options"]["host"] = "127.0.0.1"
-    if spec.kind == "slurm":
-        options["job_extra_directives"] += ["--gres=gpu:1"] * spec.gpu
-        return SLURMCluster(job_cpu=spec.cores, **options, **extra)
-    memory = spec.memory.replace(" ", "").replace("i", "")
-    return PBSCluster(
-        resource_spec=f"select=1:ncpus={spec.cores}:mem={memory}" + ":ngpus=1" * spec.gpu, **options, **extra
-    )
-
-
-def _local_cluster(backend: str, workers: int | None, tasks: int) -> Any:
-    if backend != "cuda":
-        return LocalCluster(
-            n_workers=min(workers or threads(), tasks), threads_per_worker=1, memory_limit=0, **LOOPBACK
-        )
-    try:
-        from dask_cuda import LocalCUDACluster
-
-        return LocalCUDACluster(n_workers=workers, threads_per_worker=1, **LOOPBACK)
-    except Exception as error:  # Without a driver, NVML raises a type of its own.
-        raise RunError(f"dask-cuda could not start a worker on each GPU: {error}. Run `gpuargo doctor`") from None
+WAIT_SECONDS = {"local": 60.0, "theirs": 600.0, "batch": 3600.0}  # with no worker, unless the job says otherwise
 
 
 @contextmanager
@@ -95,6 +48,19 @@ def _interrupts_held() -> Iterator[None]:
         yield
     finally:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+@contextmanager
+def _main_hidden() -> Iterator[None]:
+    """A new process would run the user's script again, and with it the sweep, unless that guards its body."""
+    main = vars(sys.modules["__main__"])
+    saved: dict[str, Any] = {key: main[key] for key in ("__file__", "__spec__") if key in main}
+    main.pop("__file__", None)
+    main["__spec__"] = None
+    try:
+        yield
+    finally:
+        main.update(saved)
 
 
 def _close_local(cluster: Any) -> None:
@@ -116,29 +82,102 @@ def _close_local(cluster: Any) -> None:
         cluster.close(timeout=10)
 
 
-@contextmanager
-def connect(spec: Cluster, backend: str, tasks: int, workers: int | None, scheduler: str | None) -> Iterator[Workers]:
-    workers, each = workers or spec.workers, None
-    target: Any
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)
-    with ExitStack() as stack:
-        stack.enter_context(dask.config.set(DASK_SETTINGS))
-        if scheduler:
-            target, wait = scheduler, 600.0
-        elif spec.kind == "local":
-            # Otherwise Dask retires a nanny for good if its worker happens to be restarting 15 s after a death.
-            stack.enter_context(dask.config.set({"distributed.deploy.lost-worker-timeout": "365d"}))
-            with _interrupts_held():
-                target, wait = _local_cluster(backends.resolve(backend), workers, tasks), 60.0
-                stack.callback(_close_local, target)
-            each = max(1, threads() // max(1, len(target.workers)))
-        else:
-            target, wait, each = stack.enter_context(batch_cluster(spec)), 3600.0, spec.cores if spec.gpu else 1
-            # An adaptive cluster replaces jobs that are pre-empted or run out of time.
-            target.adapt(minimum=workers or 1, maximum=workers or 1)
+@dataclass
+class Pool:
+    """Workers that start when they are first needed, and serve every later step until it is closed."""
+
+    spec: Cluster
+    backend: str
+    count: int | None = None  # of local workers or batch jobs, in place of the job's
+    theirs: Any = None  # a scheduler's address, or a Dask client
+    _stack: ExitStack = field(default_factory=ExitStack)
+    _workers: Workers | None = None
+
+    @property
+    def is_local(self) -> bool:
+        return self.theirs is None and self.spec.kind == "local"
+
+    def __enter__(self) -> "Pool":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._workers = None
+        self._stack.close()
+
+    def _client(self, target: Any) -> Any:
+        from distributed import Client
+
         try:
-            client = Client(target, timeout=min(30, spec.wait_seconds or 30), set_as_default=False)
+            client = Client(target, timeout=min(30, self.spec.wait_seconds or 30), set_as_default=False)
         except (OSError, ValueError) as error:
-            raise RunError(f"cannot reach the Dask scheduler at {scheduler}: {error}") from None
-        stack.callback(client.close, timeout=5)
-        yield Workers(client, spec.wait_seconds or wait, each)
+            raise RunError(f"cannot reach the Dask scheduler at {target}: {error}") from None
+        self._stack.callback(client.close, timeout=5)
+        return client
+
+    def _local(self, tasks: int) -> Workers:
+        from distributed import LocalCluster
+
+        count = min(self.count or self.spec.workers or threads(), tasks)
+        found = gpus.chosen(self.backend, threads())
+        self._stack.enter_context(_main_hidden())
+        with _interrupts_held():
+            if found:
+                count = found.workers(count)
+                os.environ[SHARING] = str(-(-count // found.count))
+                self._stack.callback(os.environ.pop, SHARING, None)
+                cluster = gpus.cuda_cluster(found, count, LOOPBACK)
+            else:
+                cluster = LocalCluster(n_workers=count, threads_per_worker=1, memory_limit=0, **LOOPBACK)
+            self._stack.callback(_close_local, cluster)
+        backend = "cuda" if found else "cpu" if self.backend == "auto" else self.backend
+        wait = self.spec.wait_seconds or WAIT_SECONDS["local"]
+        return Workers(self._client(cluster), wait, max(1, threads() // count), backend)
+
+    def _batch(self) -> Workers:
+        import dask
+        from distributed import LocalCluster
+
+        network = QUIET | {"interface": self.spec.interface, "host": None} if self.spec.interface else LOOPBACK
+        if dask.config.get("distributed.comm.require-encryption"):
+            network = network | {"protocol": "tls://"}
+        cluster = LocalCluster(n_workers=0, **network)
+        self._stack.callback(_close_local, cluster)
+        client = self._client(cluster)
+        jobs = BatchJobs(self.spec, self.count or self.spec.workers or 1, cluster.scheduler_address)
+        self._stack.callback(jobs.cancel)
+        return Workers(client, self.spec.wait_seconds or WAIT_SECONDS["batch"], threads=1, tend=jobs.tend)
+
+    def _connect(self, tasks: int) -> Workers:
+        import dask
+        import distributed
+
+        wait = self.spec.wait_seconds or WAIT_SECONDS["theirs"]
+        if isinstance(self.theirs, distributed.Client):
+            return Workers(self.theirs, wait)
+        logger = logging.getLogger("distributed")
+        self._stack.callback(logger.setLevel, logger.level)
+        logger.setLevel(logging.CRITICAL)
+        self._stack.enter_context(dask.config.set(DASK_SETTINGS))
+        if self.theirs is not None:
+            return Workers(self._client(self.theirs), wait)
+        return self._local(tasks) if self.is_local else self._batch()
+
+    def workers(self, tasks: int) -> Workers:
+        """No more local workers start than there are tasks, so that each has more threads."""
+        self._workers = self._workers or self._connect(tasks)
+        return self._workers
+
+    def run(self, function: Callable, tasks: Sequence[tuple], label: str) -> list:
+        """A module's function on each tuple of arguments, with the results in order."""
+        results = {}
+        name = f"{function.__module__}:{function.__name__}"
+        with progress(label, len(tasks)) as advance:
+            for number, result in dispatch(self.workers(sys.maxsize), name, range(len(tasks)), tasks.__getitem__):
+                if result is None:
+                    raise RunError(f"{label.lower()} kills its worker each time, perhaps for lack of memory")
+                results[number] = result
+                advance(1)
+        return [results[number] for number in range(len(tasks))]

@@ -1,32 +1,71 @@
-"""The sweep: work out what is left, hand it to Dask largest first, and keep `results.zarr` up to date."""
+"""The sweep: work out what is left, hand it to Dask, and keep `results.zarr` up to date."""
 
+import os
 import time
 from collections import defaultdict
 from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
 
 from gpuargo.data.folder import Folder
-from gpuargo.errors import log
-from gpuargo.likelihood import backends
+from gpuargo.data.ingest import in_turn
+from gpuargo.errors import DeviceError, log
 from gpuargo.progress import progress
-from gpuargo.sweep.dispatch import dispatch
+from gpuargo.sweep import anchors
+from gpuargo.sweep.anchors import Centre
+from gpuargo.sweep.cluster import Pool
+from gpuargo.sweep.dispatch import dispatch, retrying
 from gpuargo.sweep.job import Job
 from gpuargo.sweep.lock import locked
 from gpuargo.sweep.prepare import check_folder, check_job, input_paths, prepare
 from gpuargo.sweep.results import Results, is_current, publish
 from gpuargo.sweep.run import Run, commit, committed
-from gpuargo.sweep.task import context_of
+from gpuargo.sweep.task import anchored, context_of
 
 PUBLISH_SECONDS = 10.0
+PUBLISH_SHARE = 0.02  # of the driver's time, at most
+# Less input than this takes the driver about as long as starting the workers would.
+DRIVER_FILES = 32
+DRIVER_BYTES = 64_000_000
 KILLER = "its worker died each time that it ran, perhaps for lack of memory; try select.max_levels or a smaller radius"
 
 
-def remaining(run: Run) -> list[tuple[int, list[str]]]:
-    """Each region that has work left and its missing models, largest first. A repeated centre appears once."""
+@dataclass(frozen=True)
+class Task:
+    index: int  # of the region
+    models: list[str]
+
+
+def remaining(run: Run) -> list[Task]:
+    """Each region that has work left. A repeated centre appears once.
+
+    Lone regions come first, from the largest, so that none holds up the end. Crowded ones keep the job's order, in
+    which a worker's next region needs the chunks that it has just read.
+    """
     left = {}
     for index, key in enumerate(run.keys):
-        if models := [model for model, state in run.outcomes(index).items() if state == "pending"]:
-            left[key] = index, models
-    return sorted(left.values(), key=lambda task: -run.regions["points"][task[0]])
+        models = [model for model, state in run.outcomes(index).items() if state == "pending"]
+        if models:
+            left[key] = Task(index, models)
+    return sorted(left.values(), key=lambda task: 0 if run.crowded(task.index) else -run.regions["points"][task.index])
+
+
+def remaining_anchors(run: Run, tasks: list[Task]) -> dict[Centre, list[str]]:
+    """The anchors that these tasks start from, each with the models that it still lacks."""
+    there = set((run.folder / "anchors").names())
+    radius_km = run.manifest["job"]["regions"]["radius_km"]
+    wanted = anchored(run.models)
+    left: dict[Centre, list[str]] = defaultdict(list)
+    for task in tasks:
+        for anchor in anchors.anchors_of(run.centres[task.index], radius_km) if run.crowded(task.index) else ():
+            for model in wanted:
+                if (
+                    model in task.models
+                    and anchors.file_name(anchor, model) not in there
+                    and model not in left.get(anchor, ())
+                ):
+                    left[anchor].append(model)
+    return dict(left)
 
 
 def _forget_failures(run: Run) -> None:
@@ -37,71 +76,101 @@ def _forget_failures(run: Run) -> None:
 
 
 class _Publisher:
-    """Rewrites `results.zarr` now and then, in a small share of the driver's time."""
+    """Rewrites `results.zarr` now and then."""
 
     def __init__(self, run: Run) -> None:
-        self.run, self._results, self._stale, self._due = run, Results(run), not is_current(run), 0.0
+        self._run = run
+        self._results = Results(run)
+        self._stale = not is_current(run)
+        self._due = 0.0
         self._indices = defaultdict(list)
         for index, key in enumerate(run.keys):
             self._indices[key].append(index)
 
     def add(self, key: str, names: list[str]) -> None:
-        self.run.names[key], self._stale = sorted({*self.run.names[key], *names}), True
+        self._run.names[key] = sorted({*self._run.names[key], *names})
+        self._stale = True
         for index in self._indices[key]:
-            self._results.update(index)
+            retrying(partial(self._results.update, index))
 
     def publish(self, now: bool = False) -> None:
-        if self._stale and (now or time.monotonic() > self._due):
-            began = time.monotonic()
-            publish(self._results.dataset(), self.run.folder / "results.zarr")
-            self._stale, self._due = False, time.monotonic() + max(PUBLISH_SECONDS, 50 * (time.monotonic() - began))
+        began = time.monotonic()
+        if self._stale and (now or began > self._due):
+            retrying(lambda: publish(self._results.dataset(), self._run.folder / "results.zarr"))
+            self._stale = False
+            self._due = time.monotonic() + max(PUBLISH_SECONDS, (time.monotonic() - began) / PUBLISH_SHARE)
 
 
-def _fit_all(
-    run: Run, job: Job, tasks: list, publisher: _Publisher, workers: int | None, scheduler: str | None
-) -> None:
-    from gpuargo.sweep.cluster import connect
-
-    context, sizes = context_of(run), run.regions["points"]
-    with connect(job.cluster, job.fit.backend, len(tasks), workers, scheduler) as cluster:
-        finished = dispatch(
-            cluster,
-            "gpuargo.sweep.task:fit_region",
-            tasks,
-            lambda t: (context, run.centres[t[0]], t[1]),
-            publisher.publish,
-        )
-        with progress("Fitting regions", len(tasks), sum(sizes[index] for index, _ in tasks)) as advance:
-            for (index, models), names in finished:
-                key = run.keys[index]
-                names = names or committed(run.folder, key, models)  # It may have finished before its worker died.
-                publisher.add(key, names or [commit(run.folder, key, "failed", models, {"reason": KILLER})])
-                advance(sizes[index])
+def _fit_anchors(run: Run, tasks: list[Task], pool: Pool) -> None:
+    left = remaining_anchors(run, tasks)
+    if not left:
+        return
+    workers = pool.workers(len(tasks))
+    context = context_of(run, workers.backend)
+    finished = dispatch(workers, "gpuargo.sweep.task:fit_anchor", list(left), lambda own: (context, own, left[own]))
+    with progress("Fitting anchors", len(left)) as advance:
+        for anchor, survived in finished:
+            for model in () if survived else left[anchor]:
+                anchors.commit_hint(run.folder, anchor, model, None)
+            advance(1)
 
 
-def sweep(
-    job: Job, out: str, workers: int | None = None, scheduler: str | None = None, retry_failed: bool = False
-) -> Run:
+def _fit_regions(run: Run, publisher: _Publisher, pool: Pool) -> None:
+    tasks = remaining(run)
+    if not tasks:
+        return
+    _fit_anchors(run, tasks, pool)
+    workers = pool.workers(len(tasks))
+    context = context_of(run, workers.backend)
+    sizes = run.regions["points"]
+
+    def arguments(task: Task) -> tuple:
+        return context, run.centres[task.index], task.models, run.crowded(task.index)
+
+    with progress("Fitting regions", len(tasks), sum(sizes[task.index] for task in tasks)) as advance:
+        for task, names in dispatch(workers, "gpuargo.sweep.task:fit_region", tasks, arguments, publisher.publish):
+            key = run.keys[task.index]
+            names = names or committed(run.folder, key, task.models)  # It may have finished before its worker died.
+            publisher.add(key, names or [commit(run.folder, key, "failed", task.models, {"reason": KILLER})])
+            advance(sizes[task.index])
+
+
+def _fit_all(run: Run, publisher: _Publisher, pool: Pool) -> None:
+    try:
+        _fit_regions(run, publisher, pool)
+    except DeviceError as error:
+        if not (pool.is_local and pool.backend == "auto"):
+            raise
+        log.warning("%s. The sweep goes on without the GPU", error)
+        pool.close()
+        pool.backend = "cpu"
+        _fit_regions(run, publisher, pool)
+
+
+def _is_large(paths: list[str]) -> bool:
+    return len(paths) > DRIVER_FILES or sum(map(os.path.getsize, filter(os.path.isfile, paths))) > DRIVER_BYTES
+
+
+def sweep(job: Job, out: str, pool: Pool, retry_failed: bool = False) -> Run:
     check_job(job)
-    if job.fit.backend == "cuda" and not scheduler and job.cluster.kind == "local":
-        backends.resolve("cuda")
-    folder, paths = Folder(out), input_paths(job, out)
+    folder = Folder(out)
+    paths = input_paths(job, out)
     check_folder(folder)
     with locked(folder):
-        run = prepare(job, paths, out)
+        run = prepare(job, paths, out, pool.run if _is_large(paths) else in_turn)
         if retry_failed:
             _forget_failures(run)
-        tasks = remaining(run)
-        if not tasks and is_current(run):
+        left = len(remaining(run))
+        if not left and is_current(run):
             return run
-        if tasks and run.names:
-            log.info("resuming: %d regions are left", len(tasks))
+        if left and run.names:
+            log.info("resuming: %d regions are left", left)
         publisher = _Publisher(run)
         publisher.publish()
         try:
-            if tasks:
-                _fit_all(run, job, tasks, publisher, workers, scheduler)
+            _fit_all(run, publisher, pool)
         except BaseException:
+            pool.close()  # No worker may go on writing once the lock is free.
             with suppress(OSError):
                 publisher.publish(now=True)
             raise

@@ -28,6 +28,15 @@ def _listed(value: Any) -> Any:
     return [value] if isinstance(value, str) else value
 
 
+def _paths(value: Any) -> Any:
+    """A job that is made in Python may hold `Path` objects."""
+    if isinstance(value, str | os.PathLike):
+        value = [value]
+    return (
+        [os.fspath(own) if isinstance(own, os.PathLike) else own for own in value] if isinstance(value, list) else value
+    )
+
+
 def _iso_only(value: Any) -> Any:
     if not isinstance(value, date) and not re.match(r"\d{4}-\d\d-\d\d", str(value)):
         raise ValueError("write dates as YYYY-MM-DD")
@@ -68,7 +77,7 @@ PredictorName = Annotated[str, AfterValidator(lambda name: _among(name, [*regist
 
 
 class Data(Schema):
-    input: Annotated[list[str], BeforeValidator(_listed), Field(min_length=1)]
+    input: Annotated[list[str], BeforeValidator(_paths), Field(min_length=1)]
     qc: Literal["standard", "research"] = "standard"
     estimated_positions: bool = False
     strict: bool = False
@@ -198,6 +207,11 @@ def read_job(path: Path) -> Job:
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         hint = "use straight quotes, decimal points, and / in paths"
         raise InputError(f"{path} is not valid TOML: {error}; {hint}") from None
-    job = validate(Job, plain, str(path))
-    inputs = [p if is_url(p) else os.path.join(path.absolute().parent, os.path.expanduser(p)) for p in job.data.input]
+    return job_from(plain, str(path), path.absolute().parent)
+
+
+def job_from(plain: Any, source: str, base: Path) -> Job:
+    """A validated job, with its inputs taken from the folder `base`."""
+    job = validate(Job, plain, source)
+    inputs = [path if is_url(path) else os.path.join(base, os.path.expanduser(path)) for path in job.data.input]
     return job.model_copy(update={"data": job.data.model_copy(update={"input": inputs})})

@@ -9,16 +9,17 @@ from typing import Any
 from gpuargo import __version__
 from gpuargo.data.files import expand_paths
 from gpuargo.data.folder import Folder
-from gpuargo.data.ingest import ingest
+from gpuargo.data.ingest import Runner, in_turn, ingest
 from gpuargo.data.store import Store, is_store
 from gpuargo.errors import InputError, log
 from gpuargo.inference.checks import check_residuals, require_variables
 from gpuargo.inference.settings import check_settings
 from gpuargo.models import registry
 from gpuargo.models.parameters import leaves, name_of
+from gpuargo.resources import parallel_map
 from gpuargo.sweep.centres import centres_of, plan_regions
 from gpuargo.sweep.job import Job
-from gpuargo.sweep.run import FORMAT_VERSION, Run, read_manifest
+from gpuargo.sweep.run import FORMAT_VERSION, Run, read_manifest, region_key
 
 
 def input_paths(job: Job, out: str) -> list[str]:
@@ -30,8 +31,9 @@ def check_job(job: Job) -> None:
     """Everything that can be refused without reading the data."""
     check_settings(job.fit, job.fit.models)
     centres_of(job.regions)
-    if not job.evaluate and (named := set(job.fit.models) - set(registry.families())):
-        raise InputError(f"{min(named)} is a baseline that is only scored; add an [evaluate] table to the job")
+    baselines = set(job.fit.models) - set(registry.families())
+    if baselines and not job.evaluate:
+        raise InputError(f"{min(baselines)} is a baseline that is only scored; add an [evaluate] table to the job")
     if job.map and job.map.model and job.map.model not in job.fit.models:
         raise InputError(f"map.model is {job.map.model}, which fit.models does not name; add it there")
 
@@ -51,29 +53,41 @@ def _fingerprint(path: str, known: dict[str, list]) -> list:
     return [*stamp, digest.hexdigest()]
 
 
+def _settings_by_name(job: Job) -> dict[str, Any]:
+    return {name_of(path): value for path, value in leaves(job.settings()) if value is not None}
+
+
 def _changes(manifest: dict[str, Any], job: Job, inputs: dict[str, list]) -> list[str]:
-    before, now = (
-        {name_of(path): value for path, value in leaves(j.settings()) if value is not None}
-        for j in (Job.model_validate(manifest["job"]), job)
-    )
+    before = _settings_by_name(Job.model_validate(manifest["job"]))
+    now = _settings_by_name(job)
     found = [
         f"{key} was {before.get(key, 'not set')} and is now {now.get(key, 'not set')}"
         for key in before | now
         if before.get(key) != now.get(key)
     ]
-    old, new = ({entry[2]: path for path, entry in table.items()} for table in (manifest["inputs"], inputs))
-    found += [
-        f"the input {new[h]} {'has changed' if new[h] in old.values() else 'is new'}" for h in new if h not in old
-    ]
-    return found + [f"the input {path} is gone" for h, path in old.items() if h not in new and path not in inputs]
+    # Files are known by their hashes, so that a run and its inputs can move.
+    old = {entry[2]: path for path, entry in manifest["inputs"].items()}
+    new = {entry[2]: path for path, entry in inputs.items()}
+    for digest, path in new.items():
+        if digest not in old:
+            found.append(f"the input {path} {'has changed' if path in old.values() else 'is new'}")
+    gone = [path for digest, path in old.items() if digest not in new and path not in inputs]
+    return found + [f"the input {path} is gone" for path in gone]
 
 
-def open_data(job: Job, paths: list[str], location: str) -> Store:
+def _store_as_it_is(job: Job, paths: list[str]) -> str | None:
+    """The input, if it is one store that needs no ingest."""
+    usable = len(paths) == 1 and is_store(paths[0]) and Store(paths[0]).serves(job.data.rules)
+    return paths[0] if usable else None
+
+
+def open_data(job: Job, paths: list[str], location: str, run_tasks: Runner = in_turn) -> Store:
     """The input as a store: itself if it is one, and otherwise ingested to `location`."""
-    if len(paths) == 1 and is_store(paths[0]):
+    if _store_as_it_is(job, paths):
         store = Store(paths[0])
+        store.warn_of_limits(job.data.rules)
     else:
-        log.info("%s", ingest(paths, location, job.data.rules, job.data.strict, overwrite=True))
+        log.info("%s", ingest(paths, location, job.data.rules, job.data.strict, overwrite=True, run=run_tasks))
         store = Store(location)
     for family in registry.among(job.fit.models):
         require_variables(family, store.variables)
@@ -91,7 +105,7 @@ def check_folder(folder: Folder) -> None:
         raise InputError(f"{folder} holds other files and is not a run; give --out a new or empty folder")
 
 
-def _start(folder: Folder, job: Job, paths: list[str], manifest: dict[str, Any]) -> Store:
+def _start(folder: Folder, job: Job, paths: list[str], manifest: dict[str, Any], run_tasks: Runner) -> Store:
     """Ingest. Until that ends the manifest has no fingerprint, and binds a later attempt to nothing."""
     folder.write_json("run.json", manifest | {"regions": plan_regions(job, None), "fingerprint": None})
     if not folder.remote:
@@ -99,7 +113,7 @@ def _start(folder: Folder, job: Job, paths: list[str], manifest: dict[str, Any])
             shutil.rmtree(partial)
     folder.remove("store.zarr")
     try:
-        store = open_data(job, paths, folder.path("store.zarr"))
+        store = open_data(job, paths, folder.path("store.zarr"), run_tasks)
         manifest["regions"] = plan_regions(job, store)
         manifest["variables"] = list(store.variables)
     except InputError:
@@ -109,28 +123,51 @@ def _start(folder: Folder, job: Job, paths: list[str], manifest: dict[str, Any])
     return store
 
 
-def prepare(job: Job, paths: list[str], out: str) -> Run:
+def _replanned(job: Job, before: Run, now: Run) -> dict[str, Any]:
+    """The job's new regions. Those that change between lone and crowded are fitted again, as a new run would."""
+    regions = plan_regions(job, Store(now.store_location))
+    if "crowded" not in before.regions:  # A run of 0.2 goes on as it began.
+        del regions["crowded"]
+        return regions
+    # The record is of every centre that the run has had, since a later job may take one up again.
+    was_crowded = before.manifest.get("former_regions", {}) | dict(zip(before.keys, before.regions["crowded"]))
+    for centre, crowded in zip(zip(regions["latitude"], regions["longitude"]), regions["crowded"]):
+        key = region_key(*centre)
+        if was_crowded.pop(key, crowded) != crowded:
+            for name in before.names.get(key, ()):
+                before.folder.remove(f"regions/{name}")
+            for name in (before.folder / "maps").names():
+                if name.startswith(f"{key}~"):
+                    before.folder.remove(f"maps/{name}")
+    now.manifest["former_regions"] = {key: own for key, own in was_crowded.items() if key in before.names}
+    return regions
+
+
+def prepare(job: Job, paths: list[str], out: str, run_tasks: Runner = in_turn) -> Run:
     """The caller holds the run's lock."""
     folder = Folder(out)
     before = read_manifest(folder)
-    inputs = {path: _fingerprint(path, before["inputs"] if before else {}) for path in paths}
+    known = before["inputs"] if before else {}
+    inputs = dict(zip(paths, parallel_map(lambda path: _fingerprint(path, known), paths)))
     manifest: dict[str, Any] = {
         "gpuargo_run": FORMAT_VERSION,
         "gpuargo_version": __version__,
         "job": job.model_dump(mode="json"),
         "inputs": inputs,
-        "store": paths[0] if len(paths) == 1 and is_store(paths[0]) else None,
     }
     if before is None or before["fingerprint"] is None:
-        manifest["fingerprint"] = _start(folder, job, paths, manifest).attributes["fingerprint"]
+        manifest["store"] = _store_as_it_is(job, paths)
+        manifest["fingerprint"] = _start(folder, job, paths, manifest, run_tasks).attributes["fingerprint"]
     else:
-        if changes := _changes(before, job, inputs):
+        changes = _changes(before, job, inputs)
+        if changes:
             listed = "; ".join(changes[:6]) + (f"; and {len(changes) - 6} more" if len(changes) > 6 else "")
             raise InputError(f"{out} was started differently: {listed}. Undo that, or give --out a new folder")
-        manifest |= {"fingerprint": before["fingerprint"], "regions": before["regions"]}
-        manifest |= {key: before[key] for key in {"variables"} & set(before)}
+        manifest = before | manifest | {"store": paths[0] if before["store"] else None}
+        for family in registry.among(job.fit.models):
+            require_variables(family, Run(out, manifest).variables)
         if manifest["job"]["regions"] != before["job"]["regions"]:
-            manifest["regions"] = plan_regions(job, Store(Run(out, manifest).store_location))
+            manifest["regions"] = _replanned(job, Run(out, before), Run(out, manifest))
     if manifest != before:
         folder.write_json("run.json", manifest)
     return Run(out, manifest)

@@ -2,17 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from gpuargo import sphere
 from gpuargo.data.folder import Folder
-from gpuargo.data.mean.field import WIDEST, MeanField, window_km
+from gpuargo.data.mean.field import WIDEST, WINDOW_KM, MeanField, lattice_nodes, window_km
 from gpuargo.data.store import Store
 from gpuargo.inference.evaluate import withheld
 from gpuargo.points import VARIABLES, Points, expand
 from gpuargo.sweep.centres import in_period
-from gpuargo.sweep.job import Job
+from gpuargo.sweep.job import Job, Mean
 from gpuargo.sweep.run import region_key
 
 
@@ -28,7 +29,7 @@ class Region:
     outliers: int = 0
     notes: list[str] = field(default_factory=list)
 
-    @property
+    @cached_property
     def everything(self) -> Points:
         return Points.join([self.train, self.test]).sorted()
 
@@ -46,23 +47,37 @@ def thin(points: Points, max_levels: int | None) -> Points:
     return points[np.repeat(points.starts, kept) + np.round(expand(0 * kept, kept) * step).astype(int)]
 
 
-def _mean_of(points: Points, job: Job, centre: tuple[float, float], folder: Folder) -> MeanField:
+def _stored_mean(folder: Folder, name: str, fit: Callable[[], MeanField]) -> MeanField:
     """The stored mean, or a new one, which is stored before any result that rests on it."""
-    assert job.mean is not None
-    name = f"means/{region_key(*centre)}.npz"
-    if (stored := folder.read(name)) is not None:
+    stored = folder.read(name)
+    if stored is not None:
         return MeanField.from_bytes(stored, folder.path(name))
-    mean = MeanField.fit(points, job.mean.method, job.mean.screen, centre, window_km(job.regions.radius_km))
+    mean = fit()
     folder.write(name, mean.to_bytes())
     return mean
 
 
-def load_region(store: Store, job: Job, centre: tuple[float, float], folder: Folder) -> Region:
-    radius = job.regions.radius_km
-    points = store.near(centre, WIDEST * window_km(radius) if job.mean else radius)
+def _selected(store: Store, job: Job, centre: tuple[float, float], radius_km: float) -> Points:
+    points = store.near(centre, radius_km)
     top, bottom = job.select.pressure
-    points = points[in_period(points, job.select) & (points.pressure >= top) & (points.pressure <= bottom)]
-    inside = points.each_row(sphere.distance_km(points.heads.latitude, points.heads.longitude, centre) <= radius)
+    return points[in_period(points, job.select) & (points.pressure >= top) & (points.pressure <= bottom)]
+
+
+def _node_mean(store: Store, job: Job, settings: Mean, node: tuple[float, float], folder: Folder) -> MeanField:
+    """The mean at a node of the global lattice. Whichever region needs it first fits it, and all would fit the same."""
+
+    def fit() -> MeanField:
+        return MeanField.fit(_selected(store, job, node, WIDEST * WINDOW_KM), settings.method, settings.screen, node)
+
+    return _stored_mean(folder, f"means/node~{region_key(*node)}.npz", fit)
+
+
+def load_region(store: Store, job: Job, centre: tuple[float, float], folder: Folder, crowded: bool = False) -> Region:
+    """`crowded` regions share their means, unless each withholds profiles of its own."""
+    radius_km = job.regions.radius_km
+    shares_mean = crowded and not job.evaluate
+    points = _selected(store, job, centre, WIDEST * window_km(radius_km) if job.mean and not shares_mean else radius_km)
+    inside = points.each_row(sphere.distance_km(points.heads.latitude, points.heads.longitude, centre) <= radius_km)
     own = points[inside]
     if len(own.starts) < job.regions.min_profiles:
         raise TooFewProfiles(
@@ -71,10 +86,22 @@ def load_region(store: Store, job: Job, centre: tuple[float, float], folder: Fol
     hidden = np.zeros(len(points), bool)
     if job.evaluate:
         hidden = withheld(points, own, job.evaluate.withhold, job.evaluate.fraction, job.evaluate.seed)
-    parts = [thin(points[inside & chosen], job.select.max_levels) for chosen in (~hidden, hidden)]
-    if job.mean is None:
-        return Region(parts[0], parts[1])
-    mean = _mean_of(points[~hidden], job, centre, folder)
-    (train, _, first), (test, _, second) = (mean.remove(part, job.mean.screen) for part in parts)
-    screened = [f"{count:,} {name} outliers screened" for name, count in zip(VARIABLES, first + second) if count]
-    return Region(train.observed(), test.observed(), mean, int((first + second).sum()), mean.notes + screened)
+    train = thin(points[inside & ~hidden], job.select.max_levels)
+    test = thin(points[inside & hidden], job.select.max_levels)
+    settings = job.mean
+    if settings is None:
+        return Region(train, test)
+
+    def fit_own() -> MeanField:
+        return MeanField.fit(points[~hidden], settings.method, settings.screen, centre, window_km(radius_km))
+
+    if shares_mean:
+        mean = MeanField.join([_node_mean(store, job, settings, node, folder) for node in lattice_nodes(own.heads)])
+    else:
+        mean = _stored_mean(folder, f"means/{region_key(*centre)}.npz", fit_own)
+    train, _, outliers = mean.remove(train, settings.screen)
+    if len(test):
+        test, _, more = mean.remove(test, settings.screen)
+        outliers = outliers + more
+    screened = [f"{count:,} {name} outliers screened" for name, count in zip(VARIABLES, outliers) if count]
+    return Region(train.observed(), test.observed(), mean, int(outliers.sum()), mean.notes + screened)

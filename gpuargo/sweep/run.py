@@ -3,7 +3,8 @@
     run.json                       the job, versions, input fingerprint and the list of regions
     store.zarr                     the ingested input, unless that was a store already
     regions/KEY~STATE~MODELS.json  one region's record for some models, written once and atomically
-    means/KEY.npz                  that region's mean field
+    means/KEY.npz                  that region's mean field; or node~KEY.npz, one that crowded regions share
+    anchors/KEY~MODEL.json         what crowded regions start from
     results.zarr                   all records as arrays; it can always be rebuilt from them
 
 A record's name says what it holds, so one listing gives the state of the whole run.
@@ -61,9 +62,11 @@ class Run:
 
     def __init__(self, location: str, manifest: dict[str, Any] | None = None) -> None:
         self.folder = Folder(location)
-        if (found := manifest or read_manifest(self.folder)) is None:
+        found = manifest or read_manifest(self.folder)
+        if found is None:
             raise InputError(f"{location} is not a run; give the folder that `gpuargo sweep --out` wrote")
-        self.manifest, self.regions = found, found["regions"]
+        self.manifest = found
+        self.regions = found["regions"]
         self.models: list[str] = found["job"]["fit"]["models"]
         self.centres: list[tuple[float, float]] = list(zip(self.regions["latitude"], self.regions["longitude"]))
         self.keys = [region_key(*centre) for centre in self.centres]
@@ -96,11 +99,16 @@ class Run:
             for m, entry in self.read(name).get("fits", {}).items()
         }
 
+    def crowded(self, index: int) -> bool:
+        """Whether a region has so many neighbours that it starts from anchors. None does in a run of 0.2."""
+        return "crowded" in self.regions and self.regions["crowded"][index]
+
     def too_few(self, index: int) -> str | None:
         """Why the index alone rules a region out, if it does."""
         wanted = self.manifest["job"]["regions"]["min_profiles"]
-        if self.regions["profiles"] is None or (count := self.regions["profiles"][index]) >= wanted:
+        if self.regions["profiles"] is None or self.regions["profiles"][index] >= wanted:
             return None
+        count = self.regions["profiles"][index]
         return f"{count} profile{'s' * (count != 1)}, fewer than min_profiles = {wanted}"
 
     def outcomes(self, index: int) -> dict[str, str]:

@@ -279,10 +279,13 @@ def tar_of(name, size):
 
 
 def zip_of(name, pieces):
-    with zipfile.ZipFile(buffer := io.BytesIO(), "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-        with archive.open(name, "w") as member:
-            for _ in range(pieces):
-                member.write(bytes(10**7))
+    buffer = io.BytesIO()
+    with (
+        zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+        archive.open(name, "w") as member,
+    ):
+        for _ in range(pieces):
+            member.write(bytes(10**7))
     return buffer.getvalue()
 
 

@@ -72,7 +72,7 @@ def test_the_expected_information_equals_the_dense_one(backend):
     ]
     expected = np.einsum("aij,bji->ab", slopes, slopes) / 2
     copies = blocks.Blocks(np.tile(np.arange(8, dtype=np.int32), (8000, 1)), 0)
-    found = BlockSum(table, backend, lambda _: [copies]).information(inner(m)) / len(copies)
+    found = BlockSum(table, backend, lambda *_: [copies]).information(inner(m)) / len(copies)
     assert np.abs((found - expected) / np.sqrt(np.outer(*[np.diag(expected)] * 2))).max() < 0.15
 
 
@@ -113,7 +113,7 @@ def test_m2_in_two_halves_equals_numpy_for_any_shape_of_block(size, given, simd,
     points, random, m = read_points(sample("m2")).sorted(), np.random.default_rng(0), inner(model("m2"))
     index = np.array([random.permutation(len(points))[:size] for _ in range(11)], np.int32)
     own = blocks.Blocks(np.where(random.random(index.shape) < 0.1, -1, index), given)
-    found, expected = (BlockSum(points, b, lambda _: [own]).scores(m, "analytic", True) for b in ("cpu", "numpy"))
+    found, expected = (BlockSum(points, b, lambda *_: [own]).scores(m, "analytic", True) for b in ("cpu", "numpy"))
     assert found[0] == pytest.approx(expected[0], rel=1e-10)
     np.testing.assert_allclose(found[1], expected[1], rtol=1e-6, atol=1e-9 * np.abs(expected[1]).max())
 

@@ -20,8 +20,6 @@ from support.runs import records, results
 
 import gpuargo
 from gpuargo.models.parameters import leaves
-from gpuargo.sweep.driver import sweep
-from gpuargo.sweep.job import read_job
 from gpuargo.sweep.run import Run
 
 
@@ -65,7 +63,7 @@ def test_a_store_of_argo_profiles_holds_them(second):
 def test_a_run_resumes_and_its_results_are_rebuilt_from_its_records(old):
     stored, before = results(old / "run"), records(old / "run")
     shutil.rmtree(old / "run/results.zarr")
-    sweep(read_job(old / "job.toml"), str(old / "run"))
+    gpuargo.run(old / "job.toml", old / "run")
     assert records(old / "run") == before
     xr.testing.assert_equal(results(old / "run")[list(stored)], stored)
 

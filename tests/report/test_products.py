@@ -130,7 +130,7 @@ def test_a_map_resumes_and_writes_zarr(run, tmp_path):
 def test_a_regions_share_fades_without_a_seam(run):
     line = Points.at(-18.5, np.linspace(177, 181, 2001), 0.0)
     average = blend.Average(len(line))
-    for index, share in blend.shares(Run(str(run)), "m3", line).items():
+    for index, share in blend.shares(found := Run(str(run)), line, range(len(found.keys))).items():
         average.add(share, np.full(len(share.rows), float(index)))
     assert np.ptp(average.result()) > 0.9 and np.abs(np.diff(average.result())).max() < 0.005
 

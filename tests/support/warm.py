@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 FORKS = multiprocessing.get_context("forkserver")
-FORKS.set_forkserver_preload(["gpuargo.cli", "gpuargo.sweep.driver", "gpuargo.sweep.cluster", "gpuargo.sweep.summary"])
+FORKS.set_forkserver_preload(["gpuargo.cli", "gpuargo.api.sweeping", "distributed"])
 
 
 def _main(words, environment, folder):

@@ -2,8 +2,8 @@ import pytest
 from distributed import Client, Future
 
 from gpuargo.errors import RunError
-from gpuargo.sweep.cluster import LOOPBACK, Workers
-from gpuargo.sweep.dispatch import IN_FLIGHT_PER_SLOT, dispatch
+from gpuargo.sweep.cluster import LOOPBACK
+from gpuargo.sweep.dispatch import IN_FLIGHT_PER_SLOT, Workers, dispatch
 
 
 @pytest.fixture(scope="module")

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from gpuargo import InputError
-from gpuargo.sweep.cluster import batch_cluster
+from gpuargo.sweep.batch import job_script
 from gpuargo.sweep.job import Cluster, read_job
 from gpuargo.sweep.prepare import check_job
 
@@ -58,8 +58,7 @@ def test_the_shipped_jobs_are_valid(path):
 def test_batch_scripts_quote_the_jobs_values(kind, gpu_line, tmp_path):
     text = "a b; touch x $(touch y) 'c'\n`touch z`"
     spec = Cluster(kind=kind, gpu=True, queue="gpu", modules=[text], environment={"NOTE": text})
-    with batch_cluster(spec) as cluster:
-        script = cluster.job_script()
+    script = job_script(spec, "tcp://127.0.0.1:8786", "job", "worker")
     assert gpu_line in script and "tcp://127.0.0.1" in script and f"module load {shlex.quote(text)}" in script
     prologue = "module() { :; }\n" + script.strip().rpartition("\n")[0] + '\nprintf %s "$NOTE"'
     assert subprocess.run(["bash", "-c", prologue], cwd=tmp_path, capture_output=True, text=True).stdout == text

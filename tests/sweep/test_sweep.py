@@ -14,7 +14,6 @@ from gpuargo.data.folder import Folder
 from gpuargo.data.ingest import ingest
 from gpuargo.data.store import Store
 from gpuargo.sweep.centres import centres_of
-from gpuargo.sweep.driver import sweep
 from gpuargo.sweep.job import Regions, read_job
 from gpuargo.sweep.region import load_region
 
@@ -68,7 +67,7 @@ def test_extending_a_shuffled_run_on_one_worker_gives_the_same(finished, tmp_pat
 def test_a_moved_run_resumes_and_rebuilds_its_results(finished, copied):
     shutil.rmtree(copied / "run/results.zarr")
     before = records(copied / "run")
-    sweep(read_job(copied / "job.toml"), str(copied / "run"))
+    gpuargo.run(copied / "job.toml", copied / "run")
     assert records(copied / "run") == before
     assert_same(copied / "run", finished[0] / "run")
 
@@ -85,13 +84,13 @@ def test_a_moved_run_resumes_and_rebuilds_its_results(finished, copied):
 def test_a_changed_job_is_refused(copied, changes, words):
     before = (copied / "run/run.json").read_bytes()
     with pytest.raises(gpuargo.InputError, match=words):
-        sweep(read_job(write_job(copied, WITH_EMPTY, **changes)), str(copied / "run"))
+        gpuargo.run(write_job(copied, WITH_EMPTY, **changes), copied / "run")
     assert (copied / "run/run.json").read_bytes() == before
 
 
 def test_a_folder_of_other_files_is_left_alone(copied):
     with pytest.raises(gpuargo.InputError, match="is not a run"):
-        sweep(read_job(copied / "job.toml"), str(copied))
+        gpuargo.run(copied / "job.toml", copied)
 
 
 def test_one_regions_failure_is_recorded_and_the_others_go_on(tmp_path):
@@ -148,5 +147,5 @@ def test_withheld_data_reach_neither_the_mean_nor_the_fit(tmp_path):
 def test_raw_values_without_a_mean_are_refused(tmp_path):
     job = write_job(tmp_path, table=sample().assign(salinity=lambda t: t.salinity + 35))
     with pytest.raises(gpuargo.InputError, match=r"add a \[mean\] table"):
-        sweep(read_job(job), str(tmp_path / "run"))
+        gpuargo.run(job, tmp_path / "run")
     assert not Folder(tmp_path / "run").names()

@@ -4,6 +4,7 @@ import io
 import json
 import zipfile
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -68,12 +69,33 @@ def _lattice(heads: Points) -> list[Centre]:
     middle = sphere.centroid(heads.latitude, heads.longitude)
     if sphere.distance_km(heads.latitude, heads.longitude, middle).max() < LATTICE_KM * 0.7:
         return [middle]
-    k = np.arange(count := int(4 * np.pi * sphere.EARTH_KM**2 / LATTICE_KM**2))
-    latitude, longitude = np.degrees(np.arcsin(1 - (2 * k + 1) / count)), (k * 180 * (3 - 5**0.5)) % 360 - 180
-    nearest = KDTree(sphere.unit_vectors(latitude, longitude)).query(
-        sphere.unit_vectors(heads.latitude, heads.longitude)
-    )[1]
-    return [(float(latitude[node]), float(longitude[node])) for node in np.unique(nearest)]
+    return lattice_nodes(heads)
+
+
+@cache
+def _global_lattice() -> tuple[np.ndarray, KDTree]:
+    """A Fibonacci lattice: the latitude and longitude of its nodes, and a tree of them."""
+    count = int(4 * np.pi * sphere.EARTH_KM**2 / LATTICE_KM**2)
+    k = np.arange(count)
+    latitude = np.degrees(np.arcsin(1 - (2 * k + 1) / count))
+    longitude = (k * 180 * (3 - 5**0.5)) % 360 - 180
+    return np.column_stack([latitude, longitude]), KDTree(sphere.unit_vectors(latitude, longitude))
+
+
+def lattice_nodes(heads: Points) -> list[Centre]:
+    """The nodes of the global lattice that are nearest to some profile."""
+    nodes, tree = _global_lattice()
+    nearest = tree.query(sphere.unit_vectors(heads.latitude, heads.longitude))[1]
+    return [(latitude, longitude) for latitude, longitude in nodes[np.unique(nearest)].tolist()]
+
+
+def _merged(notes: set[str]) -> list[str]:
+    """Windows leave out different terms; say so once."""
+    merged = [note for note in notes if "left out" not in note]
+    for head in {note.rpartition(": ")[0] for note in notes if "left out" in note}:
+        terms = {term for note in notes if note.startswith(head) for term in note.rpartition(": ")[2].split(", ")}
+        merged.append(f"{head}: {', '.join(sorted(terms))}")
+    return sorted(merged)
 
 
 @dataclass(frozen=True)
@@ -97,13 +119,13 @@ class MeanField:
             return _fit_local(points.profiles(np.flatnonzero(inside)), method, node, radius_km, screen, notes)
 
         fitted = parallel_map(local, centres)
-        # Windows leave out different terms; say so once.
-        heads = {note.rpartition(": ")[0] for note in notes if "left out" in note}
-        merged = [note for note in notes if "left out" not in note]
-        for head in heads:
-            terms = {term for note in notes if note.startswith(head) for term in note.rpartition(": ")[2].split(", ")}
-            merged.append(f"{head}: {', '.join(sorted(terms))}")
-        return cls(method, centres, fitted, sorted(f"{method} mean: {note}" for note in merged))
+        return cls(method, centres, fitted, _merged({f"{method} mean: {note}" for note in notes}))
+
+    @classmethod
+    def join(cls, fields: list["MeanField"]) -> "MeanField":
+        centres = [centre for field in fields for centre in field.centres]
+        fitted = [local for field in fields for local in field.locals]
+        return cls(fields[0].method, centres, fitted, _merged({note for field in fields for note in field.notes}))
 
     def _blend(self, points: Points) -> np.ndarray:
         """The mean and the outlier limit, (2, n, 2). Weights fall smoothly to zero a lattice step past the nearest."""

@@ -46,8 +46,9 @@ def automatic_choice() -> tuple[str, str]:
     try:
         name = device.probe().name
         cores = race.race().cores
-        backend = "cuda" if cores > threads() else "cpu"
-        reason = f"{name} is as fast as {cores:.1f} cores, and there are {threads()} to use"
+        rivals = threads() * device.sharers()
+        backend = "cuda" if cores > rivals else "cpu"
+        reason = f"{name} is as fast as {cores:.1f} cores, and there are {rivals} to use"
     except (device.NoDevice, DeviceError, MemoryError) as error:
         backend = "cpu"
         reason = str(error) or "the GPU is full"

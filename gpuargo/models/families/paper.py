@@ -210,7 +210,7 @@ class OperatorFamily(PaperFamily):
 
     def vertical_curves(self, spec: dict, pressure: np.ndarray) -> VerticalCurves:
         curves = {name: starts.curve(spec, name, pressure) for name in self.variables(spec)}
-        rhos = np.round(np.linspace(-0.9, 0.9, 7), 2) if len(curves) == 2 else []
+        rhos = np.round(np.linspace(-0.9, 0.9, 7), 2) if len(curves) == 2 else np.empty(0)
         return VerticalCurves(curves, {rho: spec | {"family": M3.name, "rho": rho} for rho in rhos})
 
 

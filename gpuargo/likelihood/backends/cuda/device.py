@@ -132,10 +132,14 @@ def kernel(name: str, variant: Variant) -> Any:
     return module(variant).get_function(name)
 
 
+def sharers() -> int:
+    return int(os.environ.get(SHARING, 1))
+
+
 def free_bytes() -> int:
     """What this process may still take: no more than is free, nor than its share of the device."""
     cupy = probe().cupy
     pool = cupy.get_default_memory_pool()
     free, total = cupy.cuda.runtime.memGetInfo()
-    share = total // int(os.environ.get(SHARING, 1)) - pool.used_bytes()
+    share = total // sharers() - pool.used_bytes()
     return max(0, min(free + pool.free_bytes(), share))

@@ -11,6 +11,8 @@ from gpuargo.models.plan import Plan
 from gpuargo.resources import limits
 
 RACE_BLOCKS = 8000  # as in a region of 64,000 points
+HEAT_BLOCKS = 4
+HOPELESS_SECONDS = 0.01  # for those few, which take a core 0.1 ms. Such a device is spared the full race.
 
 
 @dataclass(frozen=True)
@@ -39,8 +41,12 @@ def _seconds(backend: Backend, plan: Plan) -> float:
 def race(variant: checked.Variant = checked.USUAL, path: str | None = None) -> Race:
     checked.self_check(variant)
     plan = checked.made_up_plan(variant)
-    case = checked.made_up_data(variant.n_variables, *checked.CHECKED_SHAPES[0], RACE_BLOCKS)
-    with checked.device_errors():
-        device_seconds = _seconds(CudaBackend(*case, path=path), plan)
+    for count in (HEAT_BLOCKS, RACE_BLOCKS):
+        case = checked.made_up_data(variant.n_variables, *checked.CHECKED_SHAPES[0], count)
+        with checked.device_errors():
+            device_seconds = _seconds(CudaBackend(*case, path=path), plan)
+        if device_seconds > HOPELESS_SECONDS:
+            break
     with limits(1):
-        return Race(device_seconds, _seconds(CpuBackend(*case), plan))
+        core_seconds = _seconds(CpuBackend(*case), plan)
+    return Race(device_seconds * RACE_BLOCKS / count, core_seconds * RACE_BLOCKS / count)

@@ -1,0 +1,165 @@
+"""A dry run. It does each kind of the job's work once, on a sample in a scratch folder, and scales the times up."""
+
+import tempfile
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import astuple, dataclass, replace
+from datetime import timedelta
+from typing import TypeVar
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from gpuargo import sphere
+from gpuargo.data.mean.field import lattice_nodes
+from gpuargo.data.store import Store
+from gpuargo.display import text_table
+from gpuargo.errors import InputError, RunError
+from gpuargo.inference.fit import Fitter
+from gpuargo.maps import blend, gridded
+from gpuargo.models import registry
+from gpuargo.models.covariance_model import CovarianceModel
+from gpuargo.points import Points
+from gpuargo.resources import limits, serial_blas, threads
+from gpuargo.sweep import anchors
+from gpuargo.sweep.anchors import Centre
+from gpuargo.sweep.centres import plan_regions, selected_profiles
+from gpuargo.sweep.driver import Task, remaining, remaining_anchors
+from gpuargo.sweep.job import Job
+from gpuargo.sweep.prepare import check_job, input_paths, open_data
+from gpuargo.sweep.region import Region, TooFewProfiles
+from gpuargo.sweep.run import Run
+from gpuargo.sweep.task import Context, anchored, context_of, fit_entry, open_context
+
+SAMPLE_POINTS = 12_000  # of a region. Time is in proportion to the points from about here.
+SAMPLE_REGIONS = 3  # The number of steps to a maximum varies by half from one region to the next.
+SAMPLE_CELLS = 12
+START_SECONDS = 5.0  # for workers to start and import their libraries
+TASK_SECONDS = 0.02  # of Dask's and the driver's, for each region
+REPORT_SECONDS = 8.0  # for each region that is drawn
+T = TypeVar("T")
+
+
+def _timed(work: Callable[[], T]) -> tuple[float, T]:
+    began = time.process_time()
+    result = work()
+    return time.process_time() - began, result
+
+
+def _cut(region: Region, centre: Centre) -> Region:
+    """Its central profiles, if it is large."""
+    share = SAMPLE_POINTS / len(region.train)
+    if share >= 1:
+        return region
+
+    def central(points: Points) -> Points:
+        order = np.argsort(sphere.distance_km(points.heads.latitude, points.heads.longitude, centre))
+        return points.profiles(np.sort(order[: int(np.ceil(share * len(order)))]))
+
+    return replace(region, train=central(region.train), test=central(region.test))
+
+
+@dataclass(frozen=True)
+class _Sample:
+    """Seconds of one core."""
+
+    load: float  # for a region
+    node: float  # for a shared mean
+    fit: float  # for each point of a region
+    anchor: float  # for each point of an anchor
+    cell: float  # for each cell of a region's part of the map
+
+
+def _sample(run: Run, context: Context, task: Task) -> _Sample:
+    job = context.job
+    centre = run.centres[task.index]
+    crowded = run.crowded(task.index)
+    stored = len((context.folder / "means").names())
+    load_seconds, whole = _timed(lambda: context.region(centre, crowded))
+    node_seconds = 0.0
+    if crowded and job.mean and not job.evaluate:
+        node_seconds = load_seconds / max(len((context.folder / "means").names()) - stored, 1)
+        load_seconds, _ = _timed(lambda: context.region(centre, crowded))
+    hints: dict[str, list] = {}
+    anchor_seconds = 0.0
+    if crowded and anchored(task.models):
+        place = anchors.anchors_of(centre, job.regions.radius_km)[0]
+        nearby = Fitter(_cut(context.region(place, crowded), place).train, job.fit)
+        families = registry.among(anchored(task.models))
+        seconds, hints = _timed(lambda: {own.name: [nearby.hint(own)] * anchors.NEAREST for own in families})
+        anchor_seconds = seconds / len(nearby.points)
+    region = _cut(whole, centre)
+    fitter = Fitter(region.train, job.fit)
+    seconds, entries = _timed(lambda: {name: fit_entry(fitter, region, name, hints.get(name)) for name in task.models})
+    cell_seconds = 0.0
+    if job.map and blend.chosen_family(run, job.map.model).name in entries:
+        options = job.map
+        model = CovarianceModel.of(entries[blend.chosen_family(run, options.model).name]["model"])
+        cells = whole.train.heads[:SAMPLE_CELLS]
+        cell_seconds = _timed(lambda: gridded.map_cells(model, whole, cells, options, "cpu"))[0] / len(cells)
+    return _Sample(load_seconds, node_seconds, seconds / len(region.train), anchor_seconds, cell_seconds)
+
+
+def _typical(run: Run, context: Context, tasks: list[Task]) -> _Sample:
+    """From regions of middling size."""
+    by_size = sorted(tasks, key=lambda task: run.regions["points"][task.index])
+    count = int(np.clip(len(tasks) // 10, 1, SAMPLE_REGIONS))
+    samples = []
+    for task in by_size[len(tasks) // 2 :][:: max(1, len(tasks) // 20)]:
+        with limits(1), serial_blas, suppress(TooFewProfiles, InputError, RunError):  # The sweep reports those.
+            samples.append(astuple(_sample(run, context, task)))
+        if len(samples) == count:
+            break
+    return _Sample(*np.mean(samples, axis=0)) if samples else _Sample(0, 0, 0, 0, 0)
+
+
+def _steps(job: Job, run: Run, store: Store, tasks: list[Task], scratch: str) -> dict[str, tuple[int, float]]:
+    """Each step's count and its seconds of one core."""
+    trial = Run(f"{scratch}/run", run.manifest)
+    context = open_context(context_of(trial, "cpu"))
+    each = _typical(trial, context, tasks)
+    points = sum(run.regions["points"][task.index] for task in tasks)
+    count = len(remaining_anchors(run, tasks))
+    steps = {"anchors": (count, count * (each.load + each.anchor * points / len(tasks)))}
+    if each.node:
+        profiles, _ = selected_profiles(store, job.select)
+        centres = KDTree(sphere.unit_vectors(*np.transpose([run.centres[task.index] for task in tasks])))
+        chords = centres.query(sphere.unit_vectors(profiles.latitude, profiles.longitude))[0]
+        count = len(lattice_nodes(profiles[chords <= sphere.chord(job.regions.radius_km)]))
+        steps["shared means"] = count, count * each.node
+    steps["regions"] = len(tasks), len(tasks) * (each.load + TASK_SECONDS) + points * each.fit
+    if job.map:
+        grid = gridded.plan_grid(trial, blend.chosen_family(run, job.map.model), job.map)
+        shares = blend.shares(run, grid.places, [k for k in range(len(run.keys)) if not run.too_few(k)])
+        cells = sum(len(share.rows) for share in shares.values())
+        steps["map cells"] = len(grid.kept), len(shares) * (each.load + TASK_SECONDS) + cells * each.cell
+    return {name: step for name, step in steps.items() if step[0]}
+
+
+def dry_run(job: Job, out: str, workers: int | None) -> str:
+    """Counts and times, with nothing written to `out`."""
+    check_job(job)
+    with tempfile.TemporaryDirectory() as scratch:
+        reading, store = _timed(lambda: open_data(job, input_paths(job, out), f"{scratch}/store.zarr"))
+        manifest = {"job": job.model_dump(mode="json"), "regions": plan_regions(job, store)}
+        run = Run(out, manifest | {"store": str(store.folder), "fingerprint": store.attributes["fingerprint"]})
+        tasks = remaining(run)
+        steps = {"points read": (store.attributes["points"], reading)}
+        if tasks:
+            steps |= _steps(job, run, store, tasks, scratch)
+    cores = workers or job.cluster.workers or (threads() if job.cluster.kind == "local" else 1)
+    cores *= 1 if job.cluster.kind == "local" else job.cluster.cores
+    seconds = START_SECONDS + sum(own / min(cores, count) for count, own in steps.values())
+    if job.report:
+        seconds += REPORT_SECONDS * min(len(job.report.regions or tasks), 3)
+    status = run.status()
+    sizes = run.regions["points"]
+    rows = [[name, f"{count:,}", timedelta(seconds=round(own))] for name, (count, own) in steps.items()]
+    return (
+        f"{status['total']:,} regions: {status['pending']:,} to fit, {status['skipped']:,} skipped, "
+        f"{status['done']:,} done\n"
+        f"{sum(sizes[task.index] for task in tasks):,} points in them; the largest has {max(sizes):,}\n\n"
+        f"{text_table(['step', 'count', 'on one core'], rows)}\n\n"
+        f"Estimated time: {timedelta(seconds=round(seconds))} on {cores} cores like this machine's, from timed samples"
+    )
