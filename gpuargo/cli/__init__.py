@@ -10,14 +10,14 @@ from typing import Annotated
 import typer
 
 from gpuargo import __version__
-from gpuargo.cli import bench, data, fitting, sweeping
+from gpuargo.cli import bench, data, doctor, fitting, sweeping
 from gpuargo.errors import InputError, RunError, log
 from gpuargo.resources import defer_cupy
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
     *(sweeping.sweep, sweeping.demo, sweeping.status, sweeping.report, sweeping.map_, sweeping.evaluate),
-    *(fitting.fit, fitting.predict, fitting.simulate, fitting.doctor),
+    *(fitting.fit, fitting.predict, fitting.simulate, doctor.doctor),
     *(data.download, data.ingest, data.residuals, bench.bench),
 ):
     app.command(command.__name__.rstrip("_"))(command)  # type: ignore[type-var]

@@ -5,10 +5,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Exit, Option
+from typer import Argument, Option
 
 from gpuargo.cli.options import Backend, Estimated, Inputs, Json, Layers, Qc, Time, numbers, parse_layers
-from gpuargo.errors import InputError, RunError
+from gpuargo.errors import InputError
 
 Table = Annotated[Path | None, Option(help="A .csv, .parquet or .nc file. Default: CSV on standard output.")]
 Data = Annotated[list[str] | None, Option(help="Residuals to condition on; repeatable.")]
@@ -201,28 +201,3 @@ def simulate(
     if out:
         check_table_name(out, [targets, *(data or [])])
     _emit(api.simulate(_load_model(model), targets, seed, data or None), out)
-
-
-def doctor() -> None:
-    """Show what this machine can run, and what to install."""
-    from gpuargo import __version__
-    from gpuargo.likelihood.backends import cpu
-    from gpuargo.likelihood.backends.cuda import checked, device
-    from gpuargo.resources import threads
-
-    print(f"gpuargo     {__version__}")
-    print(f"CPU         {cpu.instruction_set()}, {threads()} threads (can run {', '.join(cpu.INSTRUCTION_SETS)})")
-    try:
-        print(f"CuPy        {device.import_cupy().__version__}")
-        found = device.probe()
-    except device.NoDevice as reason:
-        print(
-            f"GPU         none: {reason}\nSelf-check  not run\nBackend     auto means cpu\nFor a GPU   {reason.remedy}"
-        )
-        return
-    print(f"Driver      {found.driver}\nGPU         {found.name}, compute capability {found.compute_capability}")
-    try:
-        print(f"Self-check  passed: within {checked.self_check():.0e} of the CPU\nBackend     auto means cuda")
-    except RunError as error:
-        print(f"Self-check  FAILED: {error}")
-        raise Exit(1) from None

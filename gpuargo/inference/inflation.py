@@ -47,10 +47,8 @@ def error_inflation(objective: Objective, x: np.ndarray) -> np.ndarray:
     totals = []
     for values in draws(model, points, 0, DRAWS, backend=likelihood.backend):
         drawn = points.with_values(np.where(np.isnan(points.values), np.nan, values))
-        rows = BlockSum(drawn, likelihood.backend, lambda _, own: blocks(own)).scores(
-            model, "analytic", per_block=True
-        )[1]
-        rows = rows * objective.slope(x)
+        of_draw = BlockSum(drawn, likelihood.backend, lambda _, space_time: blocks(space_time))
+        rows = of_draw.scores(model, "analytic", per_block=True)[1] * objective.slope(x)
         information += rows.T @ rows / DRAWS
         totals.append(rows.sum(0))
     inverse = np.linalg.inv(information)

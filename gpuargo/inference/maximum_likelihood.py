@@ -18,8 +18,6 @@ from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.family import Candidate, Family
 
 ROUGH = 0.05  # The tolerance in log-likelihood during a search: a third of a standard error.
-WARM_STARTS = 3  # that are tried for one burst
-WARM_GAP = 15.0  # One that is further behind after its burst has not been seen to catch up.
 WARM_TOLERANCE = 0.05  # as for composite fits, whose check also rests on the expected information
 
 
@@ -130,14 +128,14 @@ class MaximumLikelihood:
         return [spec for spec in specs if {parameter.name for parameter in family.parameters(spec)} == names]
 
     def solve_from(self, family: Family, hints: list[Hint]) -> Solution | None:
-        """From the neighbours' maxima, with no search of its own. None if that finds no maximum."""
+        """From the likeliest of the neighbours' maxima. None if these data are impossible under all of them.
+
+        The family's quick restarts stay: without them, half of real regions end on a lower maximum.
+        """
         starts = self.ranked(self._suited(family, hints))
         if not starts or not np.isfinite(starts[0].loglik):
             return None
-        trials = [self.climb(start, bursts=1) for start in starts[:WARM_STARTS]]
-        lead = max(trial.loglik for trial in trials)
-        climbed = [self.climb(trial) for trial in trials if trial.loglik > lead - WARM_GAP]
-        best = family.restarted(self, max(climbed, key=lambda trial: trial.loglik))
+        best = family.restarted(self, self.climb(starts[0]), thorough=False)
         spec = best.spec if self.form.fixed else family.conventional(best.spec)
         model = constrained(spec, self.form, self.points, last=True)
         if self.likelihood is not self._segments:

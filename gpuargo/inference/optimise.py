@@ -170,14 +170,20 @@ def burst(objective: Objective, x: np.ndarray, metric: np.ndarray, steps: int, t
     return best_x
 
 
+def promise(objective: Objective, x: np.ndarray) -> float:
+    """Twice the gain of a scoring step, were the log-likelihood quadratic."""
+    metric = objective.metric(x)
+    gradient = objective.evaluate(x)[1]
+    free = ~objective.held(x, gradient)
+    return float(gradient[free] @ np.linalg.solve(metric[np.ix_(free, free)], gradient[free]))
+
+
 def climb(objective: Objective, x: np.ndarray, tolerance: float = TOLERANCE, bursts: int = MAX_BURSTS) -> np.ndarray:
     """Go uphill until little more is gained or promised. Early bursts are short: the metric changes fast there."""
     for number in range(bursts if len(x) else 0):
         metric = objective.metric(x)
-        before, gradient = objective.evaluate(x)
-        free = ~objective.held(x, gradient)
-        promise = gradient[free] @ np.linalg.solve(metric[np.ix_(free, free)], gradient[free])
-        if promise < tolerance / 5:
+        before = objective.evaluate(x)[0]
+        if promise(objective, x) < tolerance / 5:
             break
         x = burst(objective, x, metric, min(4 + 4 * number, 20 + len(x) // 2), tolerance)
         if objective.evaluate(x)[0] - before < tolerance:

@@ -167,13 +167,13 @@ class Family(ABC):
         best = search.climb(self.first_guess(search.points, search.form))
         return [self.restarted(search, best)]
 
-    def restart(self, search: Search, best: Candidate) -> Candidate | None:
+    def restart(self, search: Search, best: Candidate, thorough: bool) -> Candidate | None:
         """A start that leads higher than `best`, if there is one."""
         return None
 
-    def restarted(self, search: Search, best: Candidate) -> Candidate:
+    def restarted(self, search: Search, best: Candidate, thorough: bool = True) -> Candidate:
         for _ in range(MOST_RESTARTS):
-            start = self.restart(search, best)
+            start = self.restart(search, best, thorough)
             if start is None:
                 break
             best = search.climb(start)

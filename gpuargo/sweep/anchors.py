@@ -13,9 +13,8 @@ from gpuargo.data.folder import Folder
 from gpuargo.inference.hints import Hint
 from gpuargo.sweep.run import region_key
 
-SPACING_RADII = (
-    1.1  # A region then shares over half of its area with its nearest anchor, and most with its nearest few.
-)
+# A region then shares over half of its area with its nearest anchor, and most of it with its nearest few.
+SPACING_RADII = 1.1
 NEAREST = 3
 # Anchors pay where they are outnumbered: where so many other centres lie within one spacing. A 1° grid of 500 km
 # regions has 80 inside it and 24 in a corner, and a grid as coarse as the anchors has 4.

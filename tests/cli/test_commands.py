@@ -3,6 +3,7 @@ import json
 import shutil
 import subprocess
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 import pandas as pd
@@ -13,6 +14,7 @@ from support.cases import M3, cli, places, sample
 from support.runs import results
 
 import gpuargo
+from gpuargo.demo import TRUTH
 from gpuargo.likelihood.backends import automatic_choice
 
 
@@ -85,10 +87,11 @@ def test_bad_input_is_one_line_and_status_two(table, tmp_path):
         assert message in done.stderr and done.stderr.count("\n") == 1 and not done.stdout
 
 
-def test_without_a_device_cuda_is_refused_with_the_install_line(table):
+def test_without_a_device_cuda_is_refused_with_what_is_missing(table):
     if automatic_choice()[0] == "cuda":
         pytest.skip("needs a machine without a GPU")
-    assert "pip install" in cli("fit", table, "--backend", "cuda", status=2).stderr
+    remedy = "Install an NVIDIA driver" if find_spec("cupy") else "pip install"
+    assert remedy in cli("fit", table, "--backend", "cuda", status=2).stderr
     assert "auto means cpu" in cli("doctor").stdout
 
 
@@ -108,7 +111,7 @@ def test_heavy_packages_load_late(module, forbidden):
     assert not set(loaded.split()) & set(forbidden.split())
 
 
-@pytest.mark.parametrize("suite", ["likelihood", "accuracy", "predict", "driver"])
+@pytest.mark.parametrize("suite", ["likelihood", "accuracy", "predict", "patch", "driver"])
 def test_benchmarks_run_at_a_tiny_size(suite):
     measures = json.loads(cli("bench", suite, "--size", 0.001, "--json").stdout)["measures"]
     assert len(measures) > 3 and all(entry["value"] is not None for entry in measures)
@@ -120,3 +123,13 @@ def test_python_started_in_an_unbuilt_checkout_says_what_to_do(tmp_path):
     code = f"import sys; sys.path = ['.', *{sys.path}]; import gpuargo.likelihood.backends.cpu"
     done = subprocess.run([sys.executable, "-S", "-c", code], cwd=tmp_path, capture_output=True, text=True)
     assert "Start Python in another folder" in done.stderr.splitlines()[-1]
+
+
+def test_the_demo_recovers_its_truth_and_writes_a_report(tmp_path):
+    printed = cli("demo", "--out", tmp_path / "demo").stdout
+    found = results(tmp_path / "demo")
+    fitted = found.sel(model="m3")
+    assert (found.status == "done").all() and "truth" in printed
+    assert (abs(fitted.rho - TRUTH["rho"]) < 4 * fitted.rho_se).all()
+    assert (fitted.aic < found.aic.sel(model=["m1", "m2"])).all()
+    assert "m4" in (tmp_path / "demo/report.html").read_text()

@@ -42,7 +42,9 @@ def second(tmp_path):
 def test_a_script_prints_what_it_did(second):
     printed = subprocess.run([sys.executable, "script.py"], cwd=second, capture_output=True, check=True).stdout
     found, expected = (dict(leaves(json.loads(text))) for text in (printed, (second / "script.json").read_text()))
-    assert found == pytest.approx(expected, rel=1e-7)
+    assert found == {
+        path: value if isinstance(value, str) else pytest.approx(value, rel=1e-7) for path, value in expected.items()
+    }
 
 
 def test_a_model_file_and_its_mean_predict_as_they_did(second):

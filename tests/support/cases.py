@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -92,7 +93,8 @@ def places(profiles, levels, seed=0, centre=(-30, -20), degrees=2.0, timed=False
 def sample(name="m3", profiles=6, levels=11, seed=0, gaps=True, **options):
     """Simulated residuals. With `gaps`, some salinities and a temperature are missing, and a profile is short."""
     targets = places(profiles, levels, seed, timed=name == "m4", **options)
-    table = gpuargo.simulate(model(name), targets, seed).to_dataframe()
+    with mock.patch("gpuargo.likelihood.backends.automatic_choice", lambda: ("cpu", "")):  # even beside a device
+        table = gpuargo.simulate(model(name), targets, seed).to_dataframe()
     if gaps:
         table.loc[3::7, "salinity"] = table.loc[5, "temperature"] = np.nan
         table = table.iloc[: -levels // 2]

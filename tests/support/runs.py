@@ -1,7 +1,9 @@
 """Jobs, real driver processes, and comparisons of runs."""
 
 import os
+import socket
 import subprocess
+import sys
 import time
 from contextlib import contextmanager, suppress
 
@@ -13,6 +15,8 @@ from support.cases import COMMAND, WITH_SUPPORT, model, places
 
 CENTRES = [[-31, -21], [-31, -19], [-29, -21], [-29, -19]]
 TIMING = ["seconds"]
+DASK = [sys.executable, "-m", "dask"]
+ON_LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
 
 def scattered(profiles, levels, **options):
@@ -68,3 +72,20 @@ def started(*words, command=COMMAND, env=None, **options):
         finally:
             with suppress(ProcessLookupError):
                 os.killpg(process.pid, 9)
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
+
+
+@contextmanager
+def scheduler():
+    port = free_port()
+    with started("scheduler", *ON_LOOPBACK, "--port", port, command=DASK, stderr=subprocess.DEVNULL):
+        yield f"tcp://127.0.0.1:{port}"
+
+
+def worker(address, *more, env=None):
+    options = [*ON_LOOPBACK, "--nthreads", 1, "--no-nanny", *more]
+    return started("worker", address, *options, command=DASK, stderr=subprocess.DEVNULL, env=env)

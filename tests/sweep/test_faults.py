@@ -4,23 +4,31 @@ import json
 import os
 import re
 import signal
-import socket
 import subprocess
-import sys
 import time
-from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 import psutil
 import pytest
-from support.cases import WITH_SUPPORT, sample
-from support.runs import alive, assert_same, records, results, scattered, started, wait_for, write_job
+from support.cases import WITH_SUPPORT
+from support.runs import (
+    alive,
+    assert_same,
+    free_port,
+    records,
+    results,
+    scattered,
+    scheduler,
+    started,
+    wait_for,
+    worker,
+    write_job,
+)
 from support.warm import cli, forked
 
 MANY = [[lat / 2, lon / 2] for lat in range(-64, -55) for lon in range(-44, -35)]
 ROWS = [[-31, -20], [-30.5, -20], [-30, -20], [-29.5, -20], [-29, -20]]
-DASK = [sys.executable, "-m", "dask"]
 
 
 @pytest.fixture(scope="module")
@@ -122,40 +130,6 @@ def test_a_full_disk_stops_the_run_and_it_resumes(reference, tmp_path):
         subprocess.run(["umount", "--lazy", disk], check=True)
 
 
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return server.getsockname()[1]
-
-
-@contextmanager
-def scheduler():
-    options = [
-        "--host",
-        "127.0.0.1",
-        "--port",
-        port := free_port(),
-        "--no-dashboard",
-        "--dashboard-address",
-        "127.0.0.1:0",
-    ]
-    with started("scheduler", *options, command=DASK, stderr=subprocess.DEVNULL):
-        yield f"tcp://127.0.0.1:{port}"
-
-
-def worker(address, *more, env=None):
-    options = [
-        "--host",
-        "127.0.0.1",
-        "--nthreads",
-        1,
-        "--no-nanny",
-        "--no-dashboard",
-        "--dashboard-address",
-        "127.0.0.1:0",
-    ]
-    return started("worker", address, *options, *more, command=DASK, stderr=subprocess.DEVNULL, env=env)
-
-
 def test_a_separate_scheduler_with_a_worker_that_joins_late(reference, tmp_path):
     (job, expected), run = reference, tmp_path / "run"
     with (
@@ -182,31 +156,6 @@ def test_unfit_workers_stop_the_run(tmp_path):
         job = write_job(tmp_path, extra="[cluster]\nwait_seconds = 2")
         assert "no worker for 2 s" in cli("sweep", job, *words, status=1).stderr
     assert not records(tmp_path / "run")
-
-
-def test_gpu_workers_behind_a_scheduler_record_their_device(tmp_path):
-    job = write_job(tmp_path, [[-30, -20]], table=sample("m1", 5, 8, degrees=0.5))
-    with scheduler() as address, worker(address, "--preload", "support.emulator"):
-        cli("sweep", job, "--out", tmp_path / "run", "--scheduler", address, "--backend", "cuda")
-    found = results(tmp_path / "run").squeeze()
-    assert (found.backend.item(), found.device.item(), found.converged.item()) == ("cuda", "Emulated GPU", True)
-
-
-def test_slurm_jobs_are_submitted_and_cancelled(tmp_path):
-    """Stand-ins for the batch system run the generated script on this machine."""
-    scripts = {
-        "sbatch": f'cp "$1" {tmp_path}/script; setsid bash {tmp_path}/script &>/dev/null & echo Submitted job $!'
-    }
-    scripts["scancel"] = f'kill -- "-$1"; touch {tmp_path}/cancelled'
-    for name, text in scripts.items():
-        (tmp_path / name).write_text(f"#!/bin/bash\n{text}\n")
-        (tmp_path / name).chmod(0o755)
-    job = write_job(tmp_path, extra="[cluster]\nkind = 'slurm'\ncores = 1\nmemory = '2GB'\ninterface = 'lo'")
-    assert (
-        "4 done"
-        in cli("sweep", job, "--out", tmp_path / "run", env={"PATH": f"{tmp_path}:{os.environ['PATH']}"}).stdout
-    )
-    assert (tmp_path / "cancelled").exists()
 
 
 def test_a_store_and_a_run_in_s3(few, tmp_path, monkeypatch):

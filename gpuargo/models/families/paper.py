@@ -78,12 +78,12 @@ class PaperFamily(Family):
         """The model with its horizontal weights in other directions."""
         return []
 
-    def restart(self, search: Search, best: Candidate) -> Candidate | None:
+    def restart(self, search: Search, best: Candidate, thorough: bool) -> Candidate | None:
         turned = search.ranked(self.turned(best.spec, search.points))
         other = max(turned + search.ranked(starts.other_ranges(best.spec)), key=lambda each: each.loglik)
         if other.loglik >= best.loglik + starts.HIGHER_AT_ONCE:
             return other
-        return self.slow_restart(search, best, turned)
+        return self.slow_restart(search, best, turned) if thorough else None
 
     def slow_restart(self, search: Search, best: Candidate, turned: list[Candidate]) -> Candidate | None:
         return None

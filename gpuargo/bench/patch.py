@@ -1,0 +1,154 @@
+"""A patch of a 1° sweep beside the same regions fitted alone, and the share of each that no GPU would shorten."""
+
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch as replaced
+
+import numpy as np
+
+from gpuargo import sphere
+from gpuargo.bench.likelihood import central
+from gpuargo.bench.measure import Request, Row, require
+from gpuargo.data.export import to_dataset, write_table
+from gpuargo.data.sources import read_points
+from gpuargo.demo import simulated_profiles
+from gpuargo.errors import InputError
+from gpuargo.inference.checks import check_residuals
+from gpuargo.likelihood.backends.cpu import CpuBackend
+from gpuargo.models import registry
+from gpuargo.points import Points
+from gpuargo.resources import limits
+from gpuargo.sweep.driver import remaining, remaining_anchors
+from gpuargo.sweep.job import job_from
+from gpuargo.sweep.prepare import prepare
+from gpuargo.sweep.run import Run
+from gpuargo.sweep.task import context_of, fit_anchor, fit_region
+
+SIDE = 10
+RADIUS_KM = 500
+MAX_LEVELS = 40
+ALONE_EVERY = 7  # Only these regions are also fitted alone. It is prime to SIDE, so they lie in every row and column.
+LARGE_POINTS = 60_000
+BACKEND_CALLS = ("densities", "scores", "condition", "whitening")
+
+
+@dataclass
+class _Clock:
+    """CPU seconds in all, and inside the backend."""
+
+    total: float = 0.0
+    backend: float = 0.0
+
+    def _counted(self, method: Callable) -> Callable:
+        def counted(*arguments: Any) -> Any:
+            began = time.process_time()
+            try:
+                return method(*arguments)
+            finally:
+                self.backend += time.process_time() - began
+
+        return counted
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        with ExitStack() as stack, limits(1):
+            for name in BACKEND_CALLS:
+                stack.enter_context(replaced.object(CpuBackend, name, self._counted(getattr(CpuBackend, name))))
+            began = time.process_time()
+            yield
+            self.total += time.process_time() - began
+
+    @property
+    def outside_percent(self) -> float:
+        return 100 * (1 - self.backend / self.total)
+
+
+def _prepared(folder: Path, points: Points, regions: dict, max_levels: int | None) -> Run:
+    """A run of the default model that is ready for its fits, with a mean if the points are not residuals."""
+    folder.mkdir()
+    write_table(to_dataset(points), folder / "points.parquet")
+    job = {
+        "data": {"input": ["points.parquet"]},
+        "select": {"max_levels": max_levels},
+        "regions": regions | {"min_profiles": 3},
+        "fit": {"models": [registry.default_names()[-1]], "backend": "cpu"},
+    }
+    try:
+        check_residuals(points)
+    except InputError:
+        job["mean"] = {}
+    return prepare(job_from(job, "the job", folder), [str(folder / "points.parquet")], str(folder / "run"))
+
+
+def _logliks(run: Run, indices: list[int]) -> np.ndarray:
+    now = Run(str(run.folder))
+    fits = [now.fits(index).get(now.models[0]) for index in indices]
+    require(all(fits), "a region was not fitted")
+    return np.array([fit["loglik"] for fit in fits if fit])
+
+
+def _patch_rows(folder: Path, points: Points, side: int) -> list[Row]:
+    middle = np.round(sphere.centroid(points.latitude, points.longitude))
+    centres = [(middle + step - side // 2).tolist() for step in np.ndindex(side, side)]
+    prepared = partial(_prepared, points=points, regions={"centres": centres, "radius_km": RADIUS_KM})
+    together = prepared(folder / "together", max_levels=MAX_LEVELS)
+    alone = prepared(folder / "alone", max_levels=MAX_LEVELS)
+    tasks = remaining(together)
+    compared = tasks[::ALONE_EVERY]
+    warm = _Clock()
+    cold = _Clock()
+    anchors = remaining_anchors(together, tasks)
+    with warm.running():
+        for anchor, models in anchors.items():
+            fit_anchor(context_of(together), anchor, models)
+    anchor_seconds = warm.total
+    for task in tasks:
+        centre = together.centres[task.index]
+        with warm.running():
+            fit_region(context_of(together), centre, task.models, together.crowded(task.index))
+        if task in compared:
+            with cold.running():
+                fit_region(context_of(alone), centre, task.models, crowded=False)
+    indices = [task.index for task in compared]
+    gains = _logliks(together, indices) - _logliks(alone, indices)
+    each_alone = cold.total / len(compared)
+    each = warm.total / len(tasks)
+    return [
+        Row(f"a region alone, mean of {len(compared)}", each_alone, "s"),
+        Row(f"a region among {len(tasks)}, with anchors", each, "s", each_alone / each, "times as fast"),
+        Row(f"share of the {len(anchors)} anchors", 100 * anchor_seconds / warm.total, "%"),
+        Row("mean gain in log-likelihood", float(gains.mean())),
+        Row("regions no more than 1 below", 100 * float((gains >= -1).mean()), "%"),
+        Row("the patch, outside the backend", warm.outside_percent, "%"),
+    ]
+
+
+def _large_rows(folder: Path, points: Points, count: int) -> list[Row]:
+    own = central(points, count)
+    centre = sphere.centroid(own.latitude, own.longitude)
+    radius_km = float(sphere.distance_km(own.latitude, own.longitude, centre).max()) + 1
+    run = _prepared(folder / "large", points, {"centres": [list(centre)], "radius_km": radius_km}, None)
+    clock = _Clock()
+    with clock.running():
+        fit_region(context_of(run), run.centres[0], run.models, crowded=False)
+    _logliks(run, [0])
+    return [
+        Row(f"a lone region of {run.regions['points'][0]:,} points", clock.total, "s"),
+        Row("that region, outside the backend", clock.outside_percent, "%"),
+    ]
+
+
+def patch(request: Request) -> list[Row]:
+    """In CPU seconds of one thread, for what workers do: reading, means, fits and records."""
+    simulated = partial(simulated_profiles, request.scaled(1500, 30), request.scaled(MAX_LEVELS, 8))
+    points = read_points(request.inputs) if request.inputs else simulated()
+    side = max(2, round(SIDE * request.size**0.5))
+    with tempfile.TemporaryDirectory() as scratch:
+        rows = _patch_rows(Path(scratch), points, side)
+        return rows + _large_rows(Path(scratch), points, request.scaled(LARGE_POINTS, 200))

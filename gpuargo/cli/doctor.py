@@ -1,0 +1,71 @@
+"""The `doctor` command."""
+
+import platform
+from collections.abc import Iterator
+from importlib import metadata
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Exit, Option
+
+from gpuargo import __version__
+from gpuargo.errors import RunError
+
+PACKAGES = ("numpy", "scipy", "dask", "distributed", "cupy", "cuda", "nvidia")  # whose names start so
+
+
+def _findings() -> Iterator[tuple[str, str]]:
+    """One at a time, so that a crash in a later step does not hide the earlier ones."""
+    from gpuargo.likelihood.backends import automatic_choice, cpu
+    from gpuargo.likelihood.backends.cuda import checked, device
+    from gpuargo.resources import threads
+
+    yield "gpuargo", __version__
+    yield "CPU", f"{cpu.instruction_set()}, {threads()} threads (can run {', '.join(cpu.INSTRUCTION_SETS)})"
+    try:
+        yield "CuPy", device.import_cupy().__version__
+        found = device.probe()
+    except device.NoDevice as reason:
+        yield "GPU", f"none: {reason}"
+        yield "Self-check", "not run"
+        yield "Backend", "auto means cpu"
+        yield "For a GPU", reason.remedy
+        return
+    yield "Driver", found.driver
+    yield "GPU", f"{found.name}, compute capability {found.compute_capability}, {found.memory_bytes / 1e9:.0f} GB"
+    try:
+        yield "Self-check", f"passed: within {checked.self_check(checked.USUAL):.0e} of the CPU"
+    except (RunError, MemoryError) as error:
+        yield "Self-check", f"FAILED: {str(error) or 'the GPU is full'}"
+        return
+    yield "Backend", "auto means {}: {}".format(*automatic_choice())
+
+
+def _check_all(findings: dict[str, str], out: Path) -> bool:
+    """The file is rewritten after each check, so it survives a crash."""
+    from gpuargo.bench import checkup
+    from gpuargo.data.export import strict_json
+
+    installed = {own.name: own.version for own in metadata.distributions() if own.name.startswith(PACKAGES)}
+    outcomes: list[dict[str, Any]] = []
+    report = {"system": platform.platform(), "packages": installed, "findings": findings, "checks": outcomes}
+    out.write_text(strict_json(report))
+    for outcome in checkup.checks() if "Driver" in findings else ():
+        print(checkup.describe(outcome), flush=True)
+        outcomes.append(outcome)
+        out.write_text(strict_json(report))
+    print(f"Please send us {out}")
+    return bool(outcomes) and all(outcome["passed"] for outcome in outcomes)
+
+
+def doctor(
+    full: Annotated[bool, Option("--full", help="Also check and time every GPU path, and run a small sweep.")] = False,
+    out: Annotated[Path, Option(help="Where --full writes its findings.")] = Path("gpuargo-doctor.json"),
+) -> None:
+    """Show what this machine can run, and what to install."""
+    findings = {}
+    for name, text in _findings():
+        print(f"{name:<12}{text}", flush=True)
+        findings[name] = text
+    if (full and not _check_all(findings, out)) or findings["Self-check"].startswith("FAILED"):
+        raise Exit(1)
