@@ -24,6 +24,7 @@ from gpuargo.sweep.run import FORMAT_VERSION, Run
 FIT_FIELDS = {"loglik": np.nan, "aic": np.nan, "seconds": np.nan, "converged": False, "evaluations": 0}
 FIT_TEXTS = ("on_bound", "notes", "backend", "device")
 REGION_COUNTS = ("n_points", "n_profiles", "n_withheld", "n_outliers")
+REGION_TEXTS = ("status", "reason", "region_notes")
 SCORE_GROUPS = {  # the suffix of each variable, and its dimensions after region and predictor
     "overall": ("", ("variable",)),
     "by_layer": ("_by_layer", ("variable", "layer")),
@@ -47,73 +48,87 @@ class Results:
     """Arrays that take in records as they arrive."""
 
     def __init__(self, run: Run) -> None:
-        self.run, job = run, Job.model_validate(run.manifest["job"])
-        self.predictors = [*run.models, *BASELINES] if job.evaluate else []
+        job = Job.model_validate(run.manifest["job"])
         templates = [template(family, job.fit, run.variables) for family in registry.among(run.models)]
-        longest = max(
-            (p.path[-1] + 1 for m in templates for p in m.parameters if isinstance(p.path[-1], int)), default=1
-        )
+        paths = [parameter.path for model in templates for parameter in model.parameters]
+        longest = max((path[-1] + 1 for path in paths if isinstance(path[-1], int)), default=1)
+        self.run = run
+        self.predictors = [*run.models, *BASELINES] if job.evaluate else []
         self.coordinates: dict[str, Any] = {"model": run.models, "coefficient": np.arange(longest)}
-        if job.evaluate:
-            self.coordinates |= {"predictor": self.predictors, "variable": list(VARIABLES)}
-            self.coordinates["layer"] = np.arange(scores.LAYER_COUNT) * scores.LAYER_DBAR
-            self.coordinates["heat_layer"] = [f"{top:g}-{bottom:g}" for top, bottom in layers.LAYERS]
-        self.arrays: dict[str, tuple[tuple[str, ...], np.ndarray]] = {}
+        self._arrays: dict[str, np.ndarray] = {}
+        self._dimensions: dict[str, tuple[str, ...]] = {}
         for name, fill in (FIT_FIELDS | dict.fromkeys(FIT_TEXTS, "")).items():
             self._array(name, ("model",), fill)
-        for name, fill in (
-            dict.fromkeys(REGION_COUNTS, 0) | dict.fromkeys(("status", "reason", "region_notes"), "")
-        ).items():
+        for name, fill in (dict.fromkeys(REGION_COUNTS, 0) | dict.fromkeys(REGION_TEXTS, "")).items():
             self._array(name, (), fill)
-        self.arrays["n_points"][1][:], self.arrays["n_profiles"][1][:] = run.regions["points"], run.regions["profiles"]
-        for path in [p.path for model in templates for p in model.parameters]:
+        self._arrays["n_points"][:] = run.regions["points"]
+        self._arrays["n_profiles"][:] = run.regions["profiles"]
+        for path in paths:
             self._estimate(path)
-        for suffix, dimensions in SCORE_GROUPS.values() if job.evaluate else ():
-            for metric in scores.METRICS:
-                self._array(metric + suffix, ("predictor", *dimensions), np.nan)
+        if job.evaluate:
+            self._make_room_for_scores()
         for index in range(len(run.keys)):
             self.update(index)
 
+    def _make_room_for_scores(self) -> None:
+        self.coordinates["predictor"] = self.predictors
+        self.coordinates["variable"] = list(VARIABLES)
+        self.coordinates["layer"] = np.arange(scores.LAYER_COUNT) * scores.LAYER_DBAR
+        self.coordinates["heat_layer"] = [f"{top:g}-{bottom:g}" for top, bottom in layers.LAYERS]
+        for suffix, dimensions in SCORE_GROUPS.values():
+            for metric in scores.METRICS:
+                self._array(metric + suffix, ("predictor", *dimensions), np.nan)
+
     def _array(self, name: str, dimensions: tuple[str, ...], fill: Any) -> np.ndarray:
-        if name not in self.arrays:
+        """(region, *dimensions), made at its first use."""
+        if name not in self._arrays:
             shape = len(self.run.keys), *(len(self.coordinates[dimension]) for dimension in dimensions)
-            self.arrays[name] = ("region", *dimensions), np.full(shape, fill, object if fill == "" else None)
-        return self.arrays[name][1]
+            self._arrays[name] = np.full(shape, fill, object if fill == "" else None)
+            self._dimensions[name] = "region", *dimensions
+        return self._arrays[name]
 
-    def _estimate(self, path: tuple) -> tuple[np.ndarray, np.ndarray]:
+    def _estimate(self, path: tuple) -> list[np.ndarray]:
         """The (region, model) views that hold a parameter and its standard error."""
-        listed = isinstance(path[-1], int)
-        name, dimensions = "_".join(map(str, path[:-1] if listed else path)), ("model", "coefficient")[: 1 + listed]
-        value, error = (self._array(name + suffix, dimensions, np.nan) for suffix in ("", "_se"))
-        return (value[..., path[-1]], error[..., path[-1]]) if listed else (value, error)
+        if isinstance(path[-1], int):
+            name = "_".join(map(str, path[:-1]))
+            return [self._array(own, ("model", "coefficient"), np.nan)[..., path[-1]] for own in (name, f"{name}_se")]
+        name = "_".join(map(str, path))
+        return [self._array(own, ("model",), np.nan) for own in (name, f"{name}_se")]
 
-    def _add_fit(self, index: int, name: str, entry: dict[str, Any]) -> None:
-        if name in self.predictors:
-            for group, values in entry["scores"].items():
-                for metric, value in zip(scores.METRICS, values):
-                    self.arrays[metric + SCORE_GROUPS[group][0]][1][index, self.predictors.index(name)] = value
-        if name not in self.run.models:
-            return
-        at = index, self.run.models.index(name)
+    def _add_scores(self, at: tuple[int, int], groups: dict[str, list]) -> None:
+        for group, values in groups.items():
+            suffix, _ = SCORE_GROUPS[group]
+            for metric, value in zip(scores.METRICS, values):
+                self._arrays[metric + suffix][at] = value
+
+    def _add_fit(self, at: tuple[int, int], entry: dict[str, Any]) -> None:
         for field in (*FIT_FIELDS, *FIT_TEXTS):
-            if (value := entry.get(field)) is not None:
-                self.arrays[field][1][at] = "; ".join(value) if isinstance(value, list) else value
-        if "model" in entry:
-            errors = dict(leaves(entry["standard_errors"]))
-            for p in CovarianceModel.of(entry["model"]).parameters:
-                values, standard_errors = self._estimate(p.path)
-                values[at], standard_errors[at] = get(entry["model"], p.path), errors.get(p.path) or np.nan
+            value = entry.get(field)
+            if value is not None:
+                self._arrays[field][at] = "; ".join(value) if isinstance(value, list) else value
+        if "model" not in entry:  # It is a baseline.
+            return
+        errors = dict(leaves(entry["standard_errors"]))
+        for parameter in CovarianceModel.of(entry["model"]).parameters:
+            values, standard_errors = self._estimate(parameter.path)
+            values[at] = get(entry["model"], parameter.path)
+            standard_errors[at] = errors.get(parameter.path) or np.nan
 
     def update(self, index: int) -> None:
         run = self.run
-        self.arrays["status"][1][index], self.arrays["reason"][1][index] = run.state(index), run.reason(index)
+        self._arrays["status"][index] = run.state(index)
+        self._arrays["reason"][index] = run.reason(index)
         for record in map(run.read, run.names.get(run.keys[index], ())):
-            for name, entry in record.get("fits", {}).items():
-                self._add_fit(index, name, entry)
-            if "fits" in record:
-                self.arrays["region_notes"][1][index] = "; ".join(record["notes"])
-                for name in REGION_COUNTS:
-                    self.arrays[name][1][index] = record[name]
+            if "fits" not in record:
+                continue
+            self._arrays["region_notes"][index] = "; ".join(record["notes"])
+            for name in REGION_COUNTS:
+                self._arrays[name][index] = record[name]
+            for name, entry in record["fits"].items():
+                if name in self.predictors:
+                    self._add_scores((index, self.predictors.index(name)), entry["scores"])
+                if name in run.models:
+                    self._add_fit((index, run.models.index(name)), entry)
 
     def dataset(self) -> xr.Dataset:
         run = self.run
@@ -124,9 +139,10 @@ class Results:
         coordinates["longitude"] = "region", run.regions["longitude"], {"units": "degrees_east"}
         attributes = {"gpuargo_run": FORMAT_VERSION, "gpuargo_version": __version__, "records": digest(run)}
         attributes |= {"job": json.dumps(run.manifest["job"]), "input_fingerprint": run.manifest["fingerprint"]}
-        dataset = xr.Dataset(self.arrays, coordinates, attributes)
+        variables = {name: (self._dimensions[name], values) for name, values in self._arrays.items()}
+        dataset = xr.Dataset(variables, coordinates, attributes)
         if self.predictors and run.variables != VARIABLES:
-            unscored = [name for name in self.arrays if name.endswith("_salinity_given_temperature")]
+            unscored = [name for name in variables if name.endswith("_salinity_given_temperature")]
             return dataset.sel(variable=list(run.variables)).drop_vars(unscored)
         return dataset
 
@@ -143,10 +159,12 @@ def publish(dataset: xr.Dataset, folder: Folder) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Zarr notes that consolidated metadata is not yet in its standard.
         dataset.to_zarr(MemoryStore(objects), write_empty_chunks=True, consolidated=True)  # type: ignore[call-overload]
-    old, new = folder.read_json("zarr.json") or {}, json.loads(objects["zarr.json"].to_bytes())
+    old = folder.read_json("zarr.json") or {}
+    new = json.loads(objects["zarr.json"].to_bytes())
     if folder.remote or old.get("consolidated_metadata") == new["consolidated_metadata"]:
         for key in sorted(objects, key=lambda key: (key == "zarr.json", key.startswith(("status", "loglik")))):
-            if folder.read(key) != (data := objects[key].to_bytes()):
+            data = objects[key].to_bytes()
+            if folder.read(key) != data:
                 folder.write(key, data, durable=False)
         return
     with replacing(Path(folder.location)) as partial:

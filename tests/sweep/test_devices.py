@@ -114,7 +114,9 @@ def test_the_full_doctor_checks_every_path_and_writes_one_file(monkeypatch, tmp_
     monkeypatch.setattr(checkup, "SWEEP_LEVELS", 5)
     run = checkup.run
     try:
-        with Client(n_workers=1, threads_per_worker=1, processes=False, set_as_default=False, **LOOPBACK) as client:
+        with Client(
+            n_workers=1, threads_per_worker=1, processes=False, protocol="tcp", set_as_default=False, **LOOPBACK
+        ) as client:
             monkeypatch.setattr(checkup, "run", lambda job, out: run(job, out, client))
             doctor(full=True, out=tmp_path / "found.json")
     finally:

@@ -25,7 +25,9 @@ PATCH = [[-30 + row / 4, -20 + column / 4] for row in range(4) for column in ran
 
 @pytest.fixture(scope="module")
 def client():
-    with Client(n_workers=1, threads_per_worker=1, processes=False, set_as_default=False, **LOOPBACK) as own:
+    with Client(
+        n_workers=1, threads_per_worker=1, processes=False, protocol="tcp", set_as_default=False, **LOOPBACK
+    ) as own:
         yield own
 
 
