@@ -97,7 +97,8 @@ def _sample(run: Run, context: Context, task: Task) -> _Sample:
         options = job.map
         model = CovarianceModel.of(entries[blend.chosen_family(run, options.model).name]["model"])
         cells = whole.train.heads[:SAMPLE_CELLS]
-        cell_seconds = _timed(lambda: gridded.map_cells(model, whole, cells, options, "cpu"))[0] / len(cells)
+        bottoms = np.tile([bottom for _, bottom in options.layers], (len(cells), 1))
+        cell_seconds = _timed(lambda: gridded.map_cells(model, whole, cells, bottoms, options, "cpu"))[0] / len(cells)
     return _Sample(load_seconds, node_seconds, seconds / len(region.train), anchor_seconds, cell_seconds)
 
 

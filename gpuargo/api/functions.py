@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from gpuargo.api.objects import Fit, Model, inner_model, public_fit
+from gpuargo.data.bathymetry import warn_of_buried
 from gpuargo.data.export import layers_dataset, to_dataset
 from gpuargo.data.mean.field import METHODS, MeanField
 from gpuargo.data.rules import Rules
@@ -85,6 +86,7 @@ def predict(
     """
     wanted = read_targets(targets)
     marginal, points = conditioned(model, data, wanted)
+    warn_of_buried(wanted, wanted.pressure)
     mean, sd = krige(marginal, points, wanted, conditioning, profiles, backend)
     return to_dataset(wanted.with_values(mean, marginal.variables), sd=sd)
 
@@ -103,6 +105,7 @@ def predict_layers(
     layers.check_layers(pressures)
     heads = read_targets(places, columns=True)
     marginal, points = conditioned(model, data, heads)
+    warn_of_buried(heads, max(bottom for _, bottom in pressures))
     found = [layers.predict_layer(marginal, points, heads, layer, None, backend) for layer in pressures]
     return layers_dataset(heads, pressures, marginal.variables, **dict(zip(("", "_sd"), np.stack(found, 2))))
 

@@ -140,6 +140,7 @@ def map_(
     layers: Layers = None,
     time: Time = None,
     max_distance_km: Annotated[float | None, Option(help="Mask cells further from data. Default: 300.")] = None,
+    sea_floor: Annotated[str | None, Option(metavar="FILE.nc", help="A GEBCO or ETOPO grid, finer than ours.")] = None,
     pressure_name: Annotated[str | None, Option(help="pressure (the default), or pres for compliance-checker.")] = None,
     estimates: Annotated[bool, Option("--estimates", help="Write the parameters on the grid of regions.")] = False,
     workers: Workers = None,
@@ -160,6 +161,7 @@ def map_(
         "pressures": pressures and numbers("--pressures", pressures),
         "layers": parse_layers(layers) or None,
         "pressure_name": pressure_name,
+        "sea_floor": sea_floor,
     }
     if estimates:
         cf.check_output(out)

@@ -70,8 +70,9 @@ def map_dataset(latitudes: np.ndarray, longitudes: np.ndarray, options: Map, mod
     """A map's coordinates and attributes, without its fields."""
     summary = (
         f"Kriging with locally fitted {model} covariance models, blended between regions. Standard errors on pressure "
-        "levels are those of a new measurement. They do not include the uncertainty of the mean field. Cells on land "
-        f"or over {options.max_distance_km:g} km from data are masked; the sea floor is not."
+        "levels are those of a new measurement. They do not include the uncertainty of the mean field. Cells on land, "
+        f"under the sea floor, or over {options.max_distance_km:g} km from data at their depth are masked. Layers end "
+        f"at the sea floor, which is from {Path(options.sea_floor).name if options.sea_floor else 'NOAA ETOPO5'}."
     )
     dataset = _dataset(latitudes, longitudes, "Temperature and salinity mapped from Argo profiles", summary)
     vertical = {"positive": "down", "standard_name": "sea_water_pressure"}

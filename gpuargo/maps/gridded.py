@@ -7,13 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
-from scipy.spatial import KDTree
 
 from gpuargo import __version__, sphere
+from gpuargo.data.bathymetry import floor_dbar
 from gpuargo.data.land import is_land
 from gpuargo.errors import InputError, RunError
 from gpuargo.inference import layers
-from gpuargo.maps import blend, cf
+from gpuargo.maps import blend, cf, reach
 from gpuargo.maps.blend import Prediction, Share
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.family import Family
@@ -35,7 +35,9 @@ class Grid:
     latitudes: np.ndarray
     longitudes: np.ndarray
     time: np.datetime64 | None
-    kept: np.ndarray  # the cells that are ocean and near data, numbered by rows
+    kept: np.ndarray  # the cells that have anything to map, numbered by rows
+    levels: np.ndarray  # (kept, pressures): whether each is in the water and near data
+    bottoms: np.ndarray  # (kept, layers): where each ends, in dbar, or NaN
 
     @property
     def size(self) -> int:
@@ -47,25 +49,33 @@ class Grid:
 
 
 def map_cells(
-    model: CovarianceModel, region: Region, heads: Points, options: Map, backend: str
+    model: CovarianceModel, region: Region, heads: Points, bottoms: np.ndarray, options: Map, backend: str
 ) -> dict[str, np.ndarray]:
     """Stacked predictions: `levels` (cells, pressures, 2, 3) and `layers` (cells, layers, QUANTITIES, 3)."""
     targets = layers.columns(heads, np.array(options.pressures))
     on_levels = blend.at_points(model, region, targets, blend.Kriging(backend)).stacked()
-    return {
-        "levels": on_levels.reshape(len(heads), -1, *on_levels.shape[1:]),
-        "layers": blend.in_layers(model, region, heads, options.layers, backend).stacked(),
-    }
+    in_layers = np.full((*bottoms.shape, len(layers.QUANTITIES), 3), np.nan)
+    for k, (top, _) in enumerate(options.layers):
+        for bottom in np.unique(bottoms[np.isfinite(bottoms[:, k]), k]):
+            rows = bottoms[:, k] == bottom
+            in_layers[rows, k] = blend.in_layers(model, region, heads[rows], [(top, bottom)], backend).stacked()[:, 0]
+    return {"levels": on_levels.reshape(len(heads), -1, *on_levels.shape[1:]), "layers": in_layers}
 
 
 def map_region(
-    context: str, centre: tuple[float, float], crowded: bool, spec: dict, options: Map, heads: Points, name: str
+    context: str,
+    centre: tuple[float, float],
+    crowded: bool,
+    spec: dict,
+    options: Map,
+    heads: Points,
+    bottoms: np.ndarray,
+    name: str,
 ) -> str:
     run = open_context(context)
     if not run.folder.exists(name):
-        found = map_cells(
-            CovarianceModel.validated(spec), run.region(centre, crowded), heads, options, run.ready_backend()
-        )
+        model = CovarianceModel.validated(spec)
+        found = map_cells(model, run.region(centre, crowded), heads, bottoms, options, run.ready_backend())
         buffer = io.BytesIO()
         np.savez(buffer, allow_pickle=False, **found)
         run.folder.write(name, buffer.getvalue())
@@ -76,13 +86,13 @@ def _axes(run: Run, step: float) -> tuple[np.ndarray, np.ndarray]:
     """A grid that covers every region with data, and no more of the globe than that needs."""
     with_data = [centre for index, centre in enumerate(run.centres) if not run.too_few(index)]
     latitude, longitude = np.array(with_data or run.centres).T
-    reach = blend.support_km(run) / sphere.KM_PER_DEGREE
-    south = max(latitude.min() - reach, -90)
-    north = min(latitude.max() + reach, 90)
-    reach /= max(np.cos(np.radians(max(-south, north))), 1e-6)
+    margin = blend.support_km(run) / sphere.KM_PER_DEGREE
+    south = max(latitude.min() - margin, -90)
+    north = min(latitude.max() + margin, 90)
+    margin /= max(np.cos(np.radians(max(-south, north))), 1e-6)
     longitude = sphere.continuous(longitude)
-    west = longitude.min() - reach
-    east = longitude.max() + reach
+    west = longitude.min() - margin
+    east = longitude.max() + margin
     if east - west >= 360:
         return grid_axes(step, (south, north, -180, 180))
     turn = 360 if west < -180 else 0
@@ -109,22 +119,26 @@ def plan_grid(run: Run, family: Family, options: Map) -> Grid:
     cells = Points.at(latitudes[:, None], longitudes, 0.0, time)
     if len(cells) * len(options.pressures) > MAX_CELLS:
         raise InputError(f"the map is over the limit of {MAX_CELLS:,} cells; use a coarser grid or fewer pressures")
+    coverage = reach.Coverage.of(context.store, context.job.select)
     if not family.space_time:  # Only the year's own profiles bear on it.
-        profiles = profiles[profiles.year == cells.year[0]]
-    tree = KDTree(sphere.unit_vectors(profiles.latitude, profiles.longitude))
-    reach = sphere.chord(options.max_distance_km)
-    near = tree.query(sphere.unit_vectors(cells.latitude, cells.longitude), distance_upper_bound=reach)[0] <= reach
-    return Grid(latitudes, longitudes, time, np.flatnonzero(near & ~is_land(cells.latitude, cells.longitude)))
+        coverage = coverage.in_year(cells.year[0])
+    ocean = np.flatnonzero(~is_land(cells.latitude, cells.longitude))
+    places = cells[ocean]
+    floor = floor_dbar(places, options.sea_floor)
+    levels = reach.known_levels(coverage, places, floor, options.pressures, options.max_distance_km)
+    bottoms = reach.layer_bottoms(coverage, places, floor, options.layers, options.max_distance_km)
+    kept = levels.any(1) | np.isfinite(bottoms).any(1)
+    return Grid(latitudes, longitudes, time, ocean[kept], levels[kept], bottoms[kept])
 
 
-def _parts(
-    run: Run, family: Family, options: Map, places: Points, shares: dict[int, Share], pool: Pool
-) -> dict[int, str]:
+def _parts(run: Run, family: Family, options: Map, grid: Grid, shares: dict[int, Share], pool: Pool) -> dict[int, str]:
     """The file of each region's part. A part's name holds a hash of all that it depends on, so it is made once."""
     request = json.dumps([family.name, options.pressures, options.layers, __version__]).encode()
+    places = grid.places
     names = {}
     for index, share in shares.items():
-        digest = hashlib.sha256(request + places[share.rows].place_hash.tobytes()).hexdigest()
+        cells = places[share.rows].place_hash.tobytes() + grid.bottoms[share.rows].tobytes()
+        digest = hashlib.sha256(request + cells).hexdigest()
         names[index] = f"maps/{run.keys[index]}~{digest[:16]}.npz"
     there = {f"maps/{name}" for name in (run.folder / "maps").names()}
     sizes = {index: len(share.rows) for index, share in shares.items() if names[index] not in there}
@@ -135,7 +149,9 @@ def _parts(
 
     def arguments(index: int) -> tuple:
         spec = run.fits(index)[family.name]["model"]
-        return context, run.centres[index], run.crowded(index), spec, options, places[shares[index].rows], names[index]
+        rows = shares[index].rows
+        centre = run.centres[index]
+        return context, centre, run.crowded(index), spec, options, places[rows], grid.bottoms[rows], names[index]
 
     largest_first = sorted(sizes, key=lambda index: -sizes[index])
     with progress("Mapping regions", len(sizes), sum(sizes.values())) as advance:
@@ -149,23 +165,23 @@ def _parts(
 def make_map(run: Run, options: Map, pool: Pool) -> xr.Dataset:
     family = blend.chosen_family(run, options.model)
     grid = plan_grid(run, family, options)
-    places = grid.places
-    shares = blend.shares(run, places, run.fitted(family.name))
+    shares = blend.shares(run, grid.places, run.fitted(family.name))
     if not shares:
         when = "" if grid.time is None else f" for {grid.time}"
         raise InputError(
             f"no ocean cell of a {options.grid_degrees:g}° grid lies in a fitted region and within "
-            f"{options.max_distance_km:g} km of data{when}; change the grid or the time"
+            f"{options.max_distance_km:g} km of data at its depth{when}; change the grid, the pressures or the time"
         )
     averages = {
         "levels": blend.Average(grid.size, len(options.pressures), len(VARIABLES), 3),
         "layers": blend.Average(grid.size, len(options.layers), len(layers.QUANTITIES), 3),
     }
-    for index, name in _parts(run, family, options, places, shares, pool).items():
-        part = np.load(io.BytesIO(run.folder.read(name) or b""), allow_pickle=False)
-        on_grid = Share(grid.kept[shares[index].rows], shares[index].weights)
+    for index, name in _parts(run, family, options, grid, shares, pool).items():
+        part = dict(np.load(io.BytesIO(run.folder.read(name) or b""), allow_pickle=False))
+        rows = shares[index].rows
+        part["levels"][~grid.levels[rows]] = np.nan
         for key, average in averages.items():
-            average.add(on_grid, part[key])
+            average.add(Share(grid.kept[rows], shares[index].weights), part[key])
     shape = len(grid.latitudes), len(grid.longitudes)
     results = [average.result() for average in averages.values()]
     on_levels, in_layers = (Prediction.unstacked(own.reshape(*shape, *own.shape[1:])) for own in results)

@@ -173,6 +173,7 @@ class Map(Schema):
     layers: list[PressureRange] = []
     time: Annotated[datetime, BeforeValidator(_iso_only)] | None = None
     max_distance_km: float = Field(default=300.0, gt=0)
+    sea_floor: str | None = None  # a GEBCO or ETOPO file
     pressure_name: Literal["pressure", "pres"] = "pressure"  # compliance-checker takes "pressure" for the air's.
 
 
@@ -214,4 +215,9 @@ def job_from(plain: Any, source: str, base: Path) -> Job:
     """A validated job, with its inputs taken from the folder `base`."""
     job = validate(Job, plain, source)
     inputs = [path if is_url(path) else os.path.join(base, os.path.expanduser(path)) for path in job.data.input]
+    if job.map and job.map.sea_floor:
+        sea_floor = os.path.abspath(os.path.join(base, os.path.expanduser(job.map.sea_floor)))
+        if not os.path.isfile(sea_floor):
+            raise InputError(f"{source}: map.sea_floor names {sea_floor}, which does not exist")
+        job = job.model_copy(update={"map": job.map.model_copy(update={"sea_floor": sea_floor})})
     return job.model_copy(update={"data": job.data.model_copy(update={"input": inputs})})

@@ -12,7 +12,7 @@ def dask_setup(worker):
     os.environ["GPUARGO_CUDA_PATH"] = "cusolver"  # The emulator runs it several times faster than the fused path.
     if os.environ.get("DEVICE") == "small":
         checked.self_check(checked.USUAL)
-        gpu.memory = 20_000
+        gpu.memory = 1000
 
     def fail_after_a_region():
         if any(name.endswith(".json") and name[0] != "." for name in os.listdir(os.environ["RECORDS"])):
