@@ -2,7 +2,11 @@
 
 import json
 import os
+import subprocess
+import sys
 from contextlib import ExitStack
+from importlib.util import find_spec
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -16,7 +20,7 @@ from gpuargo.bench import checkup
 from gpuargo.cli.doctor import doctor
 from gpuargo.likelihood.backends.cuda.device import SHARING
 from gpuargo.sweep import gpus
-from gpuargo.sweep.cluster import LOOPBACK, _close_local
+from gpuargo.sweep.cluster import LOOPBACK
 
 CENTRES = [[-30, -20 + k / 10] for k in range(5)]
 PRELOAD = "--preload", "support.devices"
@@ -92,16 +96,27 @@ def test_auto_takes_the_gpus_only_if_together_they_beat_the_cores(monkeypatch, c
     assert bool(gpus.chosen("auto", 32)) == wins
 
 
-def test_the_real_dask_cuda_starts_four_workers_on_two_devices(monkeypatch):
-    pytest.importorskip("dask_cuda", reason="needs dask-cuda: install the cuda13 extra")
-    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "0,1")
-    cluster = gpus.cuda_cluster(gpus.Survey(count=2), 4, LOOPBACK)
-    try:
-        with all_connected(cluster, 4) as client:
-            visible = client.run(os.getenv, "CUDA_VISIBLE_DEVICES").values()
-    finally:
-        _close_local(cluster)
-    assert sorted(own[0] for own in visible) == ["0", "0", "1", "1"]
+FOUR_ON_TWO = """
+import os
+from distributed import Client
+from gpuargo.sweep import cluster, gpus
+
+started = gpus.cuda_cluster(gpus.Survey(count=2), 4, cluster.LOOPBACK)
+with Client(started) as client:
+    client.wait_for_workers(4, timeout=120)
+    print(*sorted(own[0] for own in client.run(os.getenv, "CUDA_VISIBLE_DEVICES").values()))
+cluster._close_local(started)
+"""
+
+
+def test_the_real_dask_cuda_starts_four_workers_on_two_devices(tmp_path):
+    if not find_spec("dask_cuda"):
+        pytest.skip("needs dask-cuda: install the cuda13 extra")
+    source = Path(__file__).parents[1] / "support/nvml.c"
+    subprocess.run(["gcc", "-shared", "-fPIC", source, "-o", tmp_path / "libnvidia-ml.so.1"], check=True)
+    environment = os.environ | {"LD_LIBRARY_PATH": str(tmp_path), "CUDA_VISIBLE_DEVICES": "0,1"}
+    done = subprocess.run([sys.executable, "-c", FOUR_ON_TWO], env=environment, capture_output=True, text=True)
+    assert done.stdout.splitlines()[-1:] == ["0 0 1 1"], done.stderr[-3000:]
 
 
 def test_the_full_doctor_checks_every_path_and_writes_one_file(monkeypatch, tmp_path):
