@@ -19,7 +19,9 @@ def frame(latitude: ArrayLike, longitude: ArrayLike) -> tuple[np.ndarray, np.nda
 
 
 def unit_vectors(latitude: ArrayLike, longitude: ArrayLike) -> np.ndarray:
-    return frame(latitude, longitude)[0]
+    lat, lon = np.broadcast_arrays(np.radians(latitude), np.radians(wrap_longitude(longitude)))
+    cos_lat = np.cos(lat)
+    return np.stack([cos_lat * np.cos(lon), cos_lat * np.sin(lon), np.sin(lat)], -1)
 
 
 def wrap_longitude(longitude: ArrayLike) -> np.ndarray:

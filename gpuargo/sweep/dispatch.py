@@ -77,6 +77,10 @@ def on_worker(version: str, function: str, share: int | dict[str, int], *argumen
     return Sick(worker.address, worker.gpuargo_sickness)
 
 
+def _end_worker(dask_worker: Any) -> None:
+    dask_worker.loop.call_later(0.1, dask_worker.close)  # once it has answered
+
+
 class _Census:
     """How many tasks each host runs at once, asked of the scheduler now and then."""
 
@@ -93,7 +97,11 @@ class _Census:
             log.warning("the worker at %s is ended, and its regions go to others: %s", sick.address, sick.reason)
             self._retired[sick.address] = sick.reason
             self.sick_in_a_row += 1
-            self._workers.client.retire_workers([sick.address], close_workers=True)
+            client = self._workers.client
+            # Dask will not retire a worker whose replies have nowhere else to go, as the last one's have not.
+            if not client.retire_workers([sick.address], close_workers=True):
+                with suppress(OSError, KeyError):
+                    client.run(_end_worker, workers=[sick.address])
             self._asked = -POLL_SECONDS
 
     def refresh(self) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -15,6 +15,8 @@ from gpuargo.points import VARIABLES, Points, expand
 from gpuargo.sweep.centres import in_period
 from gpuargo.sweep.job import Job, Mean
 from gpuargo.sweep.run import region_key
+
+_unpacked = lru_cache(32)(MeanField.from_bytes)  # A worker's next region needs most of the same shared means.
 
 
 class TooFewProfiles(Exception):
@@ -51,7 +53,7 @@ def _stored_mean(folder: Folder, name: str, fit: Callable[[], MeanField]) -> Mea
     """The stored mean, or a new one, which is stored before any result that rests on it."""
     stored = folder.read(name)
     if stored is not None:
-        return MeanField.from_bytes(stored, folder.path(name))
+        return _unpacked(stored, folder.path(name))
     mean = fit()
     folder.write(name, mean.to_bytes())
     return mean

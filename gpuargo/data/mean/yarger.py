@@ -171,14 +171,19 @@ def evaluate(fitted: dict[str, Any], centre: tuple[float, float], points: Points
     position = sphere.local_km(heads.latitude, heads.longitude, centre)
     year = np.where(np.isin(heads.year, years), np.searchsorted(years, heads.year), len(years))
     total = np.zeros(len(points))
+    day = None if heads.time is None else heads.day_of_year
+    profile_of_row = points.each_row(np.arange(len(heads)))
     for k, (coefficients, bounds) in enumerate(zip(fitted["coefficients"], fitted["extents"])):
-        weight, gap = np.full(len(heads), 1 / len(days)), np.zeros(len(heads))
-        if heads.time is not None:
-            weight = np.interp(heads.day_of_year, days, np.arange(len(days)) == k, period=YEAR_DAYS)
-            gap = days_apart(heads.day_of_year, days[k])
+        weight = np.full(len(heads), 1 / len(days))
+        if day is not None:
+            weight = np.interp(day, days, np.arange(len(days)) == k, period=YEAR_DAYS)
+        rows = np.flatnonzero(weight[profile_of_row] > 0)
+        if not len(rows):
+            continue
+        gap = np.zeros(len(heads)) if day is None else days_apart(day, days[k])
         terms = _terms(np.clip(np.column_stack([position, gap]), *bounds[:, :3]))
         design = weight[:, None] * np.hstack([np.eye(len(years) + 1)[year], terms])
-        if len(rows := np.flatnonzero(points.each_row(weight > 0))):
-            curves = BSpline(KNOTS, coefficients.astype(float), 3)(np.clip(points.pressure[rows], *bounds[:, 3]))
-            total[rows] += np.einsum("nk,nk->n", curves, design[points.each_row(np.arange(len(heads)))[rows]])
+        spline = BSpline.construct_fast(KNOTS, coefficients.astype(float, order="C"), 3)
+        curves = spline(np.clip(points.pressure[rows], *bounds[:, 3]))
+        total[rows] += np.einsum("nk,nk->n", curves, design[profile_of_row[rows]])
     return total
