@@ -16,7 +16,7 @@ from gpuargo.data.export import to_dataset, write_table
 from gpuargo.demo import simulated_profiles
 from gpuargo.inference.predict import krige
 from gpuargo.inference.settings import FitSettings, template
-from gpuargo.inference.simulate import unconditional
+from gpuargo.inference.simulate import draws
 from gpuargo.likelihood.backends.cuda import checked, race
 from gpuargo.likelihood.backends.cuda.device import Variant
 from gpuargo.likelihood.backends.cuda.paths import PATHS
@@ -44,7 +44,7 @@ def _prediction(family: Family) -> Outcome:
     model = CovarianceModel.of(family.first_guess(data, FitSettings()))
 
     def answers(backend: str) -> list[np.ndarray]:
-        return [*krige(model, data, targets, backend=backend), unconditional(model, targets, 0, backend=backend)]
+        return [*krige(model, data, targets, backend=backend), draws(model, targets, 0, 1, backend=backend)]
 
     difference = max(np.abs(a - b).max() / np.abs(b).max() for a, b in zip(answers("cuda"), answers("cpu")))
     return {"passed": bool(difference < PREDICTION_TOLERANCE), "difference": float(difference)}

@@ -22,6 +22,8 @@ CLUSTER = "[cluster]\nkind = '{}'\nworkers = 2\ncores = 2\nmemory = '4GB'\n"
 def with_slurm(real):
     if not shutil.which("slurmctld") or os.geteuid():
         pytest.skip("needs root, and Debian's slurmctld, slurmd, slurm-client, munge and iproute2")
+    if subprocess.run(["unshare", "--net", "--uts", "--pid", "--fork", "--mount-proc", "true"]).returncode:
+        pytest.skip("needs the right to make namespaces")
     return real / "tools/with-slurm"
 
 
