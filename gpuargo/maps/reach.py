@@ -7,6 +7,7 @@ from scipy.spatial import KDTree
 
 from gpuargo import sphere
 from gpuargo.data.store import Store
+from gpuargo.errors import InputError
 from gpuargo.inference.layers import Layer
 from gpuargo.models.vertical import widest_gap
 from gpuargo.points import Points, slots
@@ -38,6 +39,8 @@ class Coverage:
                 heads.append(own.heads)
                 tops.append(np.minimum.reduceat(own.pressure, own.starts))
                 bottoms.append(np.maximum.reduceat(own.pressure, own.starts))
+        if not heads:
+            raise InputError("no measurement lies in the dates and pressures that [select] gives; widen them")
         return cls(Points.join(heads), np.concatenate(tops), np.concatenate(bottoms))
 
     def in_year(self, year: int) -> "Coverage":
