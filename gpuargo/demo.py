@@ -7,7 +7,7 @@ import numpy as np
 from gpuargo.data.export import to_dataset, write_table
 from gpuargo.data.folder import Folder
 from gpuargo.display import text_table
-from gpuargo.inference.simulate import unconditional
+from gpuargo.inference.simulate import draws
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.parameters import get
 from gpuargo.points import Points
@@ -50,7 +50,7 @@ def simulated_profiles(
     pressure = 1995 * ((np.arange(levels) + random.uniform(0, 1, (profiles, 1))) / levels) ** 1.5 + 2
     targets = Points.at(latitude, longitude, pressure.round(2))
     targets.profile[:] = np.repeat(np.arange(profiles), levels)
-    return targets.with_values(unconditional(CovarianceModel.validated(TRUTH), targets, seed))
+    return targets.with_values(draws(CovarianceModel.validated(TRUTH), targets, seed, 1, backend="cpu")[0])
 
 
 def write_job(folder: Path) -> Path:
