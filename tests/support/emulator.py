@@ -212,7 +212,7 @@ class Emulator:
             getDevice=lambda: 0,
             getDeviceProperties=lambda device: {"name": b"Emulated GPU", "major": 8, "minor": 0},
             driverGetVersion=lambda: 13000,
-            memGetInfo=lambda: (self.reported_free or self.memory - self.used(), self.memory),
+            memGetInfo=lambda: (self.reported_free or self.memory - self.used(), self.reported_free or self.memory),
             deviceSynchronize=self.synchronise,
         )
         handles = SimpleNamespace(get_cublas_handle=lambda: CUBLAS_HANDLE, get_cusolver_handle=lambda: CUSOLVER_HANDLE)
