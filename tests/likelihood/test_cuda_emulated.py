@@ -114,9 +114,10 @@ def test_an_indefinite_block(gpu, monkeypatch, path):
 def test_batches_shrink_until_they_fit_and_the_last_is_partial(gpu, monkeypatch):
     monkeypatch.setenv("GPUARGO_CUDA_PATH", "cusolver")
     checked.self_check(checked.USUAL)
-    gpu.memory, gpu.reported_free, gpu.batches = gpu.used() + 200_000, 10**9, []
+    gpu.memory, gpu.reported_free, gpu.launches = gpu.used() + 200_000, 10**9, []
     agrees(sample("m3", 7, 11), model())
-    assert gpu.refusals and len(gpu.batches) > 2 and gpu.batches[-1] < gpu.batches[0]
+    batches = [grid[0] for name, grid, _ in gpu.launches if name == "load_points"]
+    assert gpu.refusals and len(batches) > 2 and batches[-1] < batches[0]
 
 
 def test_a_block_that_can_never_fit_runs_on_the_cpu(gpu, caplog):
