@@ -29,7 +29,7 @@ RANGE_BOUNDS = (1.0, 2e4)  # km or dbar: from below a float's drift in a day to 
 SMOOTHNESS_BOUNDS = (0.2, 4.0)
 RHO_BOUNDS = (-0.9999, 0.9999)  # At 1 a point's own covariance is singular.
 NO_VERTICAL_TERM = ("range_dbar", "vertical")
-RANGES = (Headline("range_km", "horizontal range (km)", "log"), Headline("range_dbar", "vertical range (dbar)"))
+RANGES = (Headline("range_km", "horizontal range (km)", "log"), Headline("range_dbar", "vertical range (dbar)", "log"))
 RHO = Headline("rho", "ρ", "signed", 1.0)
 NUGGETS = (Headline("nugget", "nugget (relative)", "log"), Headline("nugget_temperature", "nugget (relative)", "log"))
 
