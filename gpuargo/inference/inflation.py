@@ -2,7 +2,7 @@
 
 It counts the blocks' scores as uncorrelated. Where profiles lie within a range of each other, what the blocks leave
 out correlates them, and nominal 95% intervals cover under 90%. Draws from the fitted model measure that.
-The factors depend on how close the profiles are and hardly on how many, so a typical patch of the region serves.
+The factors depend mostly on how close the profiles are, so in a large region a typical patch serves.
 """
 
 import numpy as np
@@ -16,7 +16,8 @@ from gpuargo.models.nearest import coordinates_by_year
 from gpuargo.points import Points
 
 DRAWS = 64  # which measure a standard error to 9%
-PATCH_POINTS = 3000  # or so many profiles, if they hold more: ten times what a block conditions on
+# A smaller patch misses part of the correlation: with 3000 points, errors of crowded profiles were a tenth too low.
+PATCH_POINTS = 12_000  # or so many profiles, if they hold more: ten times what a block conditions on
 PATCH_PROFILES = 30
 CLOSE_RANGES = 1.5  # With profiles typically further apart than this, the factors are within noise of 1.
 
