@@ -54,7 +54,9 @@ def copy_tree(tree: Any) -> Any:
 
 
 def replaced(tree: dict, paths: Iterable[Path], values: Iterable) -> dict:
-    tree = copy_tree(tree)
+    """A new tree. It shares the top-level branches that no path enters, which may be large tables."""
+    paths = list(paths)
+    tree = tree | {key: copy_tree(tree[key]) for key in {path[0] for path in paths}}
     for path, value in zip(paths, values):
         get(tree, path[:-1])[path[-1]] = value
     return tree

@@ -3,30 +3,13 @@
 // Pairs of points are visited by pairs of runs, so that the horizontal work is done once for two profiles.
 #pragma once
 
-// Beyond 60 ranges every kind is under 1e-17 of its variance, so such a pair of runs is passed over.
-constexpr double NEGLIGIBLE_SQUARE = 60.0 * 60.0;
-
-// One component of the blocks in hand.
-template <class K> struct Part {
-    const Vector* features;
-    const double* tables;
-    int stride;
-    double s[SCALARS];
-
-    Part(const Plan& plan, int k, const Workspace& w)
-        : features(w.features + plan.components[k].first_feature), tables(plan.tables + plan.components[k].first_table), stride(plan.n_features) {
-        for (int j = 0; j < SCALARS; ++j) s[j] = scalars_of(plan, k)[j];
-    }
-    const Vector* point(int i) const { return features + i * stride; }
-};
-
 // exp(-q) and exp(q) of each point's vertical coordinate, from the smallest. exp(-|q - q'|) is then the smaller of two
-// products. They serve only where runs are long enough to repay them, and where they stay within a double's range.
+// products. They serve only where they stay within a double's range.
 struct Exponentials {
     Vector falling[MOST_POINTS], rising[MOST_POINTS];
 
-    template <class K> bool fill(const Part<K>& part, int m, int n_runs) {
-        if (!K::FACTORS || 3 * n_runs > 2 * m) return false;
+    template <class K> bool fill(const Part<K>& part, int m) {
+        if (!K::FACTORS) return false;
         Vector least = part.point(0)[VERTICAL], most = least;
         for (int i = 1; i < m; ++i) least = smaller(least, part.point(i)[VERTICAL]), most = larger(most, part.point(i)[VERTICAL]);
         if (any_lane(most - least > 600.0)) return false;
@@ -128,7 +111,9 @@ static Vector* add_component(const Plan& plan, int k, int m, bool gradient, cons
     const Part<K> part(plan, k, w);
     Exponentials exponentials;
     Vector* end;
-    if (exponentials.fill(part, m, w.n_runs)) {
+    if (is_scattered<K>(m, w)) {
+        if constexpr (K::FACTORS) end = add_scattered(part, m, layout, cache);
+    } else if (exponentials.fill(part, m)) {
         end = assemble<K, K::FACTORS>(part, exponentials, layout, w, cache);
     } else {
         fill_cache(part, gradient, w, cache);
@@ -138,9 +123,12 @@ static Vector* add_component(const Plan& plan, int k, int m, bool gradient, cons
 }
 
 template <class K, class Layout>
-static Vector* pull_component(const Plan& plan, int k, const Layout& layout, Workspace& w, Vector* cache) {
+static Vector* pull_component(const Plan& plan, int k, int m, const Layout& layout, Workspace& w, Vector* cache) {
     const Part<K> part(plan, k, w);
     Vector* __restrict d_features = w.d_features + plan.components[k].first_feature;
+    Vector* scores = w.scores + plan.n_terms + SCALARS * k;
+    if constexpr (K::FACTORS)
+        if (is_scattered<K>(m, w)) return pull_scattered(part, m, layout, cache, d_features, scores);
     Vector ds[SCALARS] = {};
     for_runs(part, w, [&](const auto& x, int top, int bottom, int left, int right) __attribute__((always_inline)) {
         typename K::template Sums<Vector> sums;
@@ -165,7 +153,7 @@ static Vector* pull_component(const Plan& plan, int k, const Layout& layout, Wor
         // A run's points have the same horizontal basis, so its first point can take the whole run's derivative.
         K::spread(x, part.point(top), part.point(left), part.s, sums, d_features + top * part.stride, d_features + left * part.stride, ds);
     });
-    for (int j = 0; j < SCALARS; ++j) w.scores[plan.n_terms + SCALARS * k + j] = ds[j];
+    for (int j = 0; j < SCALARS; ++j) scores[j] = ds[j];
     return cache;
 }
 
@@ -188,7 +176,7 @@ template <class Layout> static Vector block_densities(const Plan& plan, const Bl
     if (!gradient) return density;
     memset(w.d_features, 0, m * plan.n_features * sizeof(Vector));
     cache = w.cache;
-    for_components<Layout>(plan, [&](int k, auto kind) { cache = pull_component<decltype(kind)>(plan, k, layout, w, cache); });
+    for_components<Layout>(plan, [&](int k, auto kind) { cache = pull_component<decltype(kind)>(plan, k, m, layout, w, cache); });
     pull_terms(plan, m, w);
     return density;
 }

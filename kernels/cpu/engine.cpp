@@ -17,6 +17,7 @@ namespace {
 #include "cholesky.h"
 #include "workspace.h"
 #include "matrices.h"
+#include "scattered.h"
 #include "blocks.h"
 #include "shared.h"
 #include "dense.h"

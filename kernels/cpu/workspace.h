@@ -5,6 +5,9 @@
 #pragma once
 
 constexpr int MOST_POINTS = 132;  // of a block: 128, and the padding of a single variable's
+constexpr int SCATTERED_CACHE = 3;  // vectors that scattered.h keeps for a pair
+// Beyond 60 ranges every kind is under 1e-17 of its variance, so such pairs are passed over.
+constexpr double NEGLIGIBLE_SQUARE = 60.0 * 60.0;
 
 struct Workspace {
     Vector* basis;       // m x n_columns
@@ -26,7 +29,7 @@ struct Workspace {
     Workspace(const Plan& plan, const Blocks& blocks, bool gradient, void* memory) {
         const size_t m = blocks.size, n = plan.n_variables * m;
         for (int k = 0; k < plan.n_components; ++k)
-            with_kind<2>(plan.components[k].kind, [&](auto kind) { cached += decltype(kind)::CACHE; });
+            with_kind<2>(plan.components[k].kind, [&](auto kind) { cached += kind.FACTORS ? SCATTERED_CACHE : kind.CACHE; });
         end = static_cast<Vector*>(memory);
         basis = take(m * plan.n_columns);
         features = take(m * plan.n_features);
@@ -50,6 +53,20 @@ static size_t workspace_bytes(const Plan& plan, const Blocks& blocks, bool gradi
 }
 
 static const double* scalars_of(const Plan& plan, int k) { return plan.coefficients + plan.n_terms + SCALARS * k; }
+
+// One component of the blocks in hand.
+template <class K> struct Part {
+    const Vector* features;
+    const double* tables;
+    int stride;
+    double s[SCALARS];
+
+    Part(const Plan& plan, int k, const Workspace& w)
+        : features(w.features + plan.components[k].first_feature), tables(plan.tables + plan.components[k].first_table), stride(plan.n_features) {
+        for (int j = 0; j < SCALARS; ++j) s[j] = scalars_of(plan, k)[j];
+    }
+    const Vector* point(int i) const { return features + i * stride; }
+};
 
 // Asks for the rows of the next blocks while these are worked on. A neighbour's rows lie anywhere in memory.
 static void prefetch_basis(const Plan& plan, const Blocks& blocks, int64_t first) {
