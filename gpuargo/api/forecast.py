@@ -6,6 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import astuple, dataclass, replace
 from datetime import timedelta
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -16,8 +17,9 @@ from gpuargo.data.mean.field import lattice_nodes
 from gpuargo.data.store import Store
 from gpuargo.display import text_table
 from gpuargo.errors import InputError, RunError
-from gpuargo.inference.fit import Fitter
-from gpuargo.maps import blend, gridded
+from gpuargo.maps import blend, cells, gridded, series
+from gpuargo.maps.chunks import plan_chunks
+from gpuargo.maps.grid import Grid, Times, plan_times
 from gpuargo.models import registry
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.points import Points
@@ -26,15 +28,16 @@ from gpuargo.sweep import anchors
 from gpuargo.sweep.anchors import Centre
 from gpuargo.sweep.centres import plan_regions, selected_profiles
 from gpuargo.sweep.driver import Task, remaining, remaining_anchors
-from gpuargo.sweep.job import Job
+from gpuargo.sweep.job import Job, Map
 from gpuargo.sweep.prepare import check_job, input_paths, open_data
 from gpuargo.sweep.region import Region, TooFewProfiles
 from gpuargo.sweep.run import Run
-from gpuargo.sweep.task import Context, anchored, context_of, fit_entry, open_context
+from gpuargo.sweep.task import Context, by_data, context_of, fit_entry, open_context
 
 SAMPLE_POINTS = 12_000  # of a region. Time is in proportion to the points from about here.
 SAMPLE_REGIONS = 3  # The number of steps to a maximum varies by half from one region to the next.
-SAMPLE_CELLS = 12
+SAMPLE_CELLS = {"residuals": 12, "measurements": 200}
+SERIES_MAPS = 2.5  # what a series costs, in maps of its cells and months
 START_SECONDS = 5.0  # for workers to start and import their libraries
 TASK_SECONDS = 0.02  # of Dask's and the driver's, for each region
 REPORT_SECONDS = 8.0  # for each region that is drawn
@@ -64,42 +67,70 @@ def _cut(region: Region, centre: Centre) -> Region:
 class _Sample:
     """Seconds of one core."""
 
-    load: float  # for a region
-    node: float  # for a shared mean
-    fit: float  # for each point of a region
-    anchor: float  # for each point of an anchor
-    cell: float  # for each cell of a region's part of the map
+    load: float = 0  # for a region
+    node: float = 0  # for a shared mean
+    fit: float = 0  # for each point of a region
+    anchor: float = 0  # for each point of an anchor
+    share: float = 0  # for a region's share of a map's chunk
+    cell: float = 0  # and for each of its cells at each time
+
+
+def _cell_seconds(model: CovarianceModel, region: Region, options: Map, times: Times) -> tuple[float, float]:
+    """For a region's share of a chunk, whatever its size; and for each of its cells at each time."""
+    asked = gridded.request_of(options)
+    heads = region.train.heads
+    seconds = []
+    counts = (1, SAMPLE_CELLS[model.family.takes])
+    for count in counts:
+        own = heads[np.arange(count) % len(heads)]
+        levels = np.ones((count, len(asked.pressures)), bool)
+        bottoms = np.tile([bottom for _, bottom in asked.layers], (count, 1))
+        grid = Grid(own.latitude, own.longitude, np.arange(count) * (count + 1), levels, bottoms)
+        seconds.append(_timed(partial(cells.predicted, model, region, grid, times[:1], asked, "cpu"))[0])
+    return seconds[0], max(seconds[1] - seconds[0], 0) / (counts[1] - 1)
 
 
 def _sample(run: Run, context: Context, task: Task) -> _Sample:
     job = context.job
     centre = run.centres[task.index]
     crowded = run.crowded(task.index)
-    stored = len((context.folder / "means").names())
-    load_seconds, whole = _timed(lambda: context.region(centre, crowded))
-    node_seconds = 0.0
-    if crowded and job.mean and not job.evaluate:
-        node_seconds = load_seconds / max(len((context.folder / "means").names()) - stored, 1)
-        load_seconds, _ = _timed(lambda: context.region(centre, crowded))
-    hints: dict[str, list] = {}
-    anchor_seconds = 0.0
-    if crowded and anchored(task.models):
-        place = anchors.anchors_of(centre, job.regions.radius_km)[0]
-        nearby = Fitter(_cut(context.region(place, crowded), place).train, job.fit)
-        families = registry.among(anchored(task.models))
-        seconds, hints = _timed(lambda: {own.name: [nearby.hint(own)] * anchors.NEAREST for own in families})
-        anchor_seconds = seconds / len(nearby.points)
-    region = _cut(whole, centre)
-    fitter = Fitter(region.train, job.fit)
-    seconds, entries = _timed(lambda: {name: fit_entry(fitter, region, name, hints.get(name)) for name in task.models})
-    cell_seconds = 0.0
-    if job.map and blend.chosen_family(run, job.map.model).name in entries:
-        options = job.map
-        model = CovarianceModel.of(entries[blend.chosen_family(run, options.model).name]["model"])
-        cells = whole.train.heads[:SAMPLE_CELLS]
-        bottoms = np.tile([bottom for _, bottom in options.layers], (len(cells), 1))
-        cell_seconds = _timed(lambda: gridded.map_cells(model, whole, cells, bottoms, options, "cpu"))[0] / len(cells)
-    return _Sample(load_seconds, node_seconds, seconds / len(region.train), anchor_seconds, cell_seconds)
+    seconds = dict.fromkeys(vars(_Sample()), 0.0)
+    for takes, models in by_data(task.models).items():
+        load = partial(context.region, centre, crowded, takes)
+        stored = len((context.folder / "means").names())
+        load_seconds, whole = _timed(load)
+        if crowded and whole.mean and not job.evaluate:
+            seconds["node"] = load_seconds / max(len((context.folder / "means").names()) - stored, 1)
+            load_seconds, _ = _timed(load)
+        seconds["load"] += load_seconds
+        region = _cut(whole, centre)
+        fitter = context.fitter(region, centre)
+        for name in models:
+            hints = []
+            places = anchors.anchors_for(job, name, centre, crowded, run.neighboured(task.index))
+            if places:
+                # A prior's anchors lie far away, perhaps on land, and cost what a region does.
+                place = places[0] if takes == "residuals" else centre
+                nearby = context.fitter(_cut(context.region(place, crowded, takes), place), place)
+                own, hint = _timed(partial(nearby.hint, registry.family_named(name)))
+                seconds["anchor"] += own / len(nearby.points)
+                hints = [hint] * anchors.NEAREST
+            own, entry = _timed(partial(fit_entry, fitter, region, name, hints))
+            seconds["fit"] += own / len(region.train)
+            options = _mapped(job)
+            if options and blend.chosen_family(run, options.model).name == name:
+                times = plan_times(context, options.time, options.months)
+                seconds["share"], seconds["cell"] = _cell_seconds(
+                    CovarianceModel.of(entry["model"]), whole, options, times
+                )
+    return _Sample(**seconds)
+
+
+def _mapped(job: Job) -> Map | None:
+    """The job's map, or one that stands for its series."""
+    if job.map or not job.series:
+        return job.map
+    return Map(model=job.series.model, layers=job.series.layers, pressures=job.series.pressures or [10])
 
 
 def _typical(run: Run, context: Context, tasks: list[Task]) -> _Sample:
@@ -112,7 +143,7 @@ def _typical(run: Run, context: Context, tasks: list[Task]) -> _Sample:
             samples.append(astuple(_sample(run, context, task)))
         if len(samples) == count:
             break
-    return _Sample(*np.mean(samples, axis=0)) if samples else _Sample(0, 0, 0, 0, 0)
+    return _Sample(*np.mean(samples, axis=0)) if samples else _Sample()
 
 
 def _steps(job: Job, run: Run, store: Store, tasks: list[Task], scratch: str) -> dict[str, tuple[int, float]]:
@@ -130,11 +161,21 @@ def _steps(job: Job, run: Run, store: Store, tasks: list[Task], scratch: str) ->
         count = len(lattice_nodes(profiles[chords <= sphere.chord(job.regions.radius_km)]))
         steps["shared means"] = count, count * each.node
     steps["regions"] = len(tasks), len(tasks) * (each.load + TASK_SECONDS) + points * each.fit
+    regions = [k for k in range(len(run.keys)) if not run.too_few(k)]
+    plans = {}
     if job.map:
-        grid = gridded.plan_grid(trial, blend.chosen_family(run, job.map.model), job.map)
-        shares = blend.shares(run, grid.places, [k for k in range(len(run.keys)) if not run.too_few(k)])
-        cells = sum(len(share.rows) for share in shares.values())
-        steps["map cells"] = len(grid.kept), len(shares) * (each.load + TASK_SECONDS) + cells * each.cell
+        times = plan_times(context, job.map.time, job.map.months)
+        family = blend.chosen_family(run, job.map.model)
+        plans["map cells"] = (
+            1.0,
+            plan_chunks(trial, family, job.map, gridded.request_of(job.map), times, regions=regions),
+        )
+    if job.series:
+        plans["series cells"] = SERIES_MAPS, series.plan_series(trial, job.series, regions)[0]
+    for name, (factor, plan) in plans.items():
+        count = sum(len(chunk.grid.kept) * len(chunk.times) for chunk in plan.chunks.values())
+        sizes = [len(share.rows) * len(chunk.times) for chunk in plan.chunks.values() for share in chunk.shares()]
+        steps[name] = count, factor * (len(sizes) * (each.load + each.share) + sum(sizes) * each.cell)
     return {name: step for name, step in steps.items() if step[0]}
 
 

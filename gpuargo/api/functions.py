@@ -4,27 +4,30 @@ from collections.abc import Sequence
 from numbers import Integral
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from gpuargo.api.objects import Fit, Model, inner_model, public_fit
-from gpuargo.data.bathymetry import warn_of_buried
-from gpuargo.data.export import layers_dataset, to_dataset
+from gpuargo.api.prediction import as_dataset
+from gpuargo.data.export import to_dataset
 from gpuargo.data.mean.field import METHODS, MeanField
 from gpuargo.data.rules import Rules
 from gpuargo.data.sources import read_points, read_targets
+from gpuargo.data.waters import Waters
 from gpuargo.errors import InputError, log, require_choice
 from gpuargo.inference import diagnostics, layers
 from gpuargo.inference import simulate as simulation
 from gpuargo.inference.checks import check_residuals
 from gpuargo.inference.fit import Fitter
-from gpuargo.inference.predict import krige, warn_of_years, years_without_data
+from gpuargo.inference.measured.fit import Surroundings
+from gpuargo.inference.predict import warn_of_years, years_without_data
 from gpuargo.inference.settings import FitSettings, check_settings
 from gpuargo.likelihood.blocks import CONDITIONINGS
+from gpuargo.maps.blend import Kriging, predict_region
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.registry import family_named
 from gpuargo.points import VARIABLES, Points
 from gpuargo.schema import validate
+from gpuargo.sweep.region import Region
 
 
 def read(source: Any, qc: str = "standard", estimated_positions: bool = False) -> xr.Dataset:
@@ -46,7 +49,7 @@ def fit(
     gradient: str = "analytic",
     **form: Any,
 ) -> Fit:
-    """Fit "m1", "m2", "m3" or "m4" to residuals, or go on from a `Model`.
+    """Fit "m1" to "m4" to residuals, or "m5" to measured values; or go on from a `Model`.
 
     `form` takes `smoothness`, `estimate_smoothness`, `degree`, `knots`, `terms`, `d_term`, `separate_nuggets` and
     `fixed`, as a job's [fit] table does.
@@ -56,17 +59,18 @@ def fit(
     if isinstance(model, str):
         family = family_named(model)
         check_settings(settings, [model])
-        return public_fit(Fitter(read_points(data), settings).fit(family))
+        return public_fit(Fitter(read_points(data), settings, Surroundings(Waters)).fit(family))
     if form:
         raise InputError(f"{', '.join(form)} cannot go with a Model, which has its own form; set that in the Model")
-    return public_fit(Fitter(read_points(data), settings).fit(inner_model(model)))
+    return public_fit(Fitter(read_points(data), settings, Surroundings(Waters)).fit(inner_model(model)))
 
 
 def conditioned(model: Any, data: Any, targets: Points) -> tuple[CovarianceModel, Points]:
     """The model of the variables that the data have, and those data, checked for predicting at `targets`."""
     points = read_points(data)
     marginal = inner_model(model).restricted(points.variables)
-    check_residuals(points)
+    if marginal.family.takes == "residuals":
+        check_residuals(points)
     warn_of_years(marginal.family.name, years_without_data(marginal, points, targets))
     return marginal, points
 
@@ -83,12 +87,14 @@ def predict(
 
     "windows" conditions each run of target levels on a pressure window of the nearest `profiles` (5, or 24 for m4).
     "profiles" uses the whole of each, as the paper does. "exact" uses all of `data`.
+
+    By default m5 kriges each level from some 450 profiles. Its `temperature_full` is the value, and `temperature` the
+    anomaly from its seasonal mean; likewise salinity.
     """
     wanted = read_targets(targets)
     marginal, points = conditioned(model, data, wanted)
-    warn_of_buried(wanted, wanted.pressure)
-    mean, sd = krige(marginal, points, wanted, conditioning, profiles, backend)
-    return to_dataset(wanted.with_values(mean, marginal.variables), sd=sd)
+    found = predict_region(marginal, Region(points, points[:0]), wanted, (), Kriging(backend, conditioning, profiles))
+    return as_dataset(found, wanted, (), marginal.variables)
 
 
 def predict_layers(
@@ -98,16 +104,15 @@ def predict_layers(
     pressures: Sequence[tuple[float, float]] = layers.LAYERS,
     backend: str = "auto",
 ) -> xr.Dataset:
-    """Layer means and heat content (GJ m⁻²) of the residual field, with standard deviations, along `point` and `layer`.
+    """Layer means and heat content (GJ m⁻²) with standard deviations, along `point` and `layer`.
 
-    `places` need latitude and longitude, and for m4 a time. `pressures` are each layer's top and bottom in dbar.
+    `places` need latitude and longitude, and for m4 and m5 a time. `pressures` are each layer's top and bottom in dbar.
     """
     layers.check_layers(pressures)
     heads = read_targets(places, columns=True)
     marginal, points = conditioned(model, data, heads)
-    warn_of_buried(heads, max(bottom for _, bottom in pressures))
-    found = [layers.predict_layer(marginal, points, heads, layer, None, backend) for layer in pressures]
-    return layers_dataset(heads, pressures, marginal.variables, **dict(zip(("", "_sd"), np.stack(found, 2))))
+    found = predict_region(marginal, Region(points, points[:0]), heads, pressures, Kriging(backend))
+    return as_dataset(found, heads, pressures, marginal.variables)
 
 
 def remove_mean(points: Points, mean: str, screen: bool) -> tuple[xr.Dataset, MeanField]:

@@ -97,7 +97,7 @@ class Fit(Tabular):
             for p in model.parameters
         ]
         # A composite fit does not maximise this likelihood, so an AIC would invite a false comparison.
-        criterion = "" if model.family.composite else f", AIC {self.aic:.2f}"
+        criterion = "" if model.family.penalised else f", AIC {self.aic:.2f}"
         title = [
             f"{self.model.family} on {self.n_points:,} points: log-likelihood {self.loglik:.2f}{criterion}",
             f"{'Converged' if self.converged else 'NOT converged'} after {self.evaluations} evaluations, "

@@ -8,19 +8,33 @@ from typing import Any
 import xarray as xr
 
 from gpuargo.api.prediction import as_dataset
+from gpuargo.data.export import check_table_name, csv_text, write_frame
+from gpuargo.data.folder import Folder
 from gpuargo.data.sources import read_targets
 from gpuargo.display import Tabular
 from gpuargo.errors import InputError
 from gpuargo.inference.layers import Layer, check_layers
 from gpuargo.inference.predict import check_options
 from gpuargo.maps import blend, cf
-from gpuargo.maps.gridded import make_map
+from gpuargo.maps.gridded import Made, make_map
+from gpuargo.maps.series import as_table, make_series
+from gpuargo.points import Points
 from gpuargo.schema import validate
 from gpuargo.sweep import driver
 from gpuargo.sweep import run as stored
 from gpuargo.sweep.cluster import Pool
-from gpuargo.sweep.job import Job, Map, job_from, read_job
+from gpuargo.sweep.job import Job, Map, Series, job_from, read_job
 from gpuargo.sweep.results import load_results
+
+LARGE_MAP_BYTES = 500_000_000
+RIVAL_KEYS = {"map": [{"time", "months"}], "series": [{"pressures", "layers"}, {"bounds", "ocean", "mask"}]}
+
+
+def ingested(location: str) -> stored.Run:
+    found = stored.Run(location)
+    if found.manifest["fingerprint"] is None:
+        raise InputError(f"{found.folder} has not finished reading its input; run the sweep first")
+    return found
 
 
 class Run(Tabular):
@@ -31,10 +45,7 @@ class Run(Tabular):
         self._client = client
 
     def _now(self) -> stored.Run:
-        found = stored.Run(self._location)
-        if found.manifest["fingerprint"] is None:
-            raise InputError(f"{self._location} has not finished reading its input; run the sweep first")
-        return found
+        return ingested(self._location)
 
     @property
     def results(self) -> xr.Dataset:
@@ -55,18 +66,27 @@ class Run(Tabular):
         backend: str = "auto",
     ) -> xr.Dataset:
         """Kriging at points, or over `layers` of (top, bottom) in dbar, blended between the regions."""
-        check_options(conditioning, profiles)
-        if len(layers):
-            check_layers(layers)
-        found = self._now()
-        points = read_targets(targets, columns=bool(layers))
         how = blend.Kriging(backend, conditioning, profiles)
-        return as_dataset(blend.predict_run(found, model, points, layers, how), points, layers, found.variables)
+        return predict_run(self._now(), model, read_targets(targets, columns=bool(layers)), layers, how)
 
     def map(self, out: str | os.PathLike | None = None, **options: Any) -> xr.Dataset:
-        """Predictions on a grid, also written to `out` (.nc or .zarr) if given. `options` are the keys of [map]."""
-        client = self._client if getattr(self._client, "status", None) == "running" else None
-        return map_run(self._now(), os.fspath(out) if out else None, options, theirs=client)
+        """Predictions on a grid, also written to `out` (.nc or .zarr) if given. `options` are the keys of [map].
+
+        A map of over 500 MB is not loaded, but read as it is used.
+        """
+        path = os.fspath(out) if out else None
+        dataset = map_run(self._now(), path, options, theirs=self._running_client())
+        return dataset if dataset.nbytes > LARGE_MAP_BYTES else cf.loaded(dataset)
+
+    def series(self, out: str | os.PathLike | None = None, **options: Any) -> xr.Dataset:
+        """Monthly area means and heat content (ZJ) along `time` and `level`, with errors and trends.
+
+        It is also written to `out` (.csv, .parquet or .nc) if given. `options` are the keys of [series].
+        """
+        return series_run(self._now(), Path(out) if out else None, options, theirs=self._running_client())
+
+    def _running_client(self) -> Any:
+        return self._client if getattr(self._client, "status", None) == "running" else None
 
     def report(self, regions: Sequence[int] | None = None, figures: str | None = None) -> str:
         """Write `report.html`, and return its path. `regions` are drawn in detail; `figures` is "png" or "pdf"."""
@@ -79,10 +99,42 @@ class Run(Tabular):
         return f"Run {self._location}", ["regions", "count"], [[state, f"{status[state]:,}"] for state in stored.STATES]
 
 
+def predict_run(
+    found: stored.Run, model: str | None, targets: Points, layers: Sequence[Layer], how: blend.Kriging
+) -> xr.Dataset:
+    check_options(how.conditioning, how.profiles)
+    if len(layers):
+        check_layers(layers)
+    return as_dataset(blend.predict_run(found, model, targets, layers, how), targets, layers, found.variables)
+
+
+def _options(found: stored.Run, table: str, given: Mapping[str, Any]) -> dict[str, Any]:
+    """The job's own, with what is given in their place. Either kind of time, depth or area replaces the others."""
+    own = found.manifest["job"].get(table) or {}
+    given = {key: os.fspath(v) if isinstance(v, os.PathLike) else v for key, v in given.items() if v is not None}
+    for rivals in RIVAL_KEYS[table]:
+        if rivals & set(given):
+            own = {key: value for key, value in own.items() if key not in rivals}
+    return own | given
+
+
 def map_options(found: stored.Run, given: Mapping[str, Any]) -> Map:
-    """The job's own, with what is given in their place."""
-    own = found.manifest["job"]["map"] or {}
-    return validate(Map, own | {key: value for key, value in given.items() if value is not None}, "the map")
+    return validate(Map, _options(found, "map", given), "the map")
+
+
+def _pool(found: stored.Run, workers: int | None, theirs: Any) -> Pool:
+    job = Job.model_validate(found.manifest["job"])
+    return Pool(job.cluster, job.fit.backend, workers, theirs)
+
+
+def _write_map(found: stored.Run, made: Made, out: str) -> xr.Dataset:
+    """A large map's chunks are removed from the run, since they would double the disk that it takes."""
+    cf.write(made.dataset, out)
+    if made.dataset.nbytes <= LARGE_MAP_BYTES:
+        return made.dataset
+    for name in made.chunks:
+        found.folder.remove(name)
+    return xr.open_dataset(Folder(out).location, engine="netcdf4" if out.endswith(".nc") else "zarr", chunks={})
 
 
 def map_run(
@@ -90,11 +142,24 @@ def map_run(
 ) -> xr.Dataset:
     if out:
         cf.check_output(out)
-    job = Job.model_validate(found.manifest["job"])
-    with Pool(job.cluster, job.fit.backend, workers, theirs) as pool:
-        dataset = make_map(found, map_options(found, given), pool)
+    options = map_options(found, given)
+    with _pool(found, workers, theirs) as pool:
+        made = make_map(found, options, pool)
+    return _write_map(found, made, out) if out else made.dataset
+
+
+def series_run(
+    found: stored.Run, out: Path | None, given: Mapping[str, Any], workers: int | None = None, theirs: Any = None
+) -> xr.Dataset:
     if out:
-        cf.write(dataset, out)
+        check_table_name(out, [own for own in (given.get("mask"), given.get("sea_floor")) if own])
+    options = validate(Series, _options(found, "series", given), "the series")
+    with _pool(found, workers, theirs) as pool:
+        dataset = make_series(found, options, pool)
+    if out and out.suffix == ".nc":
+        cf.write(dataset, str(out))
+    elif out:
+        write_frame(as_table(dataset), out)
     return dataset
 
 
@@ -107,14 +172,17 @@ def carry_out(
     fitted: Callable[[stored.Run], None] = lambda _: None,
     written: Callable[[str, str], None] = lambda *_: None,
 ) -> stored.Run:
-    """The fits, and then the map and the report if the job has their tables. The callbacks are told of each."""
+    """The fits, and then the map, the series and the report if the job has their tables. The callbacks are told of each."""
     with Pool(job.cluster, job.fit.backend, workers, theirs) as pool:
         found = driver.sweep(job, out, pool, retry_failed)
         fitted(found)
         if job.map and found.status()["done"]:
             path = found.folder.path("map.zarr" if found.folder.remote else "map.nc")
-            cf.write(make_map(found, job.map, pool), path)
+            _write_map(found, make_map(found, job.map, pool), path)
             written("Map", path)
+        if job.series and found.status()["done"]:
+            found.folder.write("series.csv", csv_text(as_table(make_series(found, job.series, pool))).encode())
+            written("Series", found.folder.path("series.csv"))
     if job.report:
         from gpuargo.report.page import write_report
 

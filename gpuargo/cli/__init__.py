@@ -16,7 +16,15 @@ from gpuargo.resources import defer_cupy
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
-    *(sweeping.sweep, sweeping.demo, sweeping.status, sweeping.report, sweeping.map_, sweeping.evaluate),
+    *(
+        sweeping.sweep,
+        sweeping.demo,
+        sweeping.status,
+        sweeping.report,
+        sweeping.map_,
+        sweeping.series,
+        sweeping.evaluate,
+    ),
     *(fitting.fit, fitting.predict, fitting.simulate, doctor.doctor),
     *(data.download, data.ingest, data.residuals, bench.bench),
 ):

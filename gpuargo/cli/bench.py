@@ -8,7 +8,19 @@ from typer import Argument, Option
 from gpuargo.cli.options import Json
 from gpuargo.errors import InputError
 
-SUITES = ("likelihood", "accuracy", "predict", "region", "patch", "ingest", "scaling", "driver", "startup")
+SUITES = (
+    "likelihood",
+    "accuracy",
+    "predict",
+    "region",
+    "patch",
+    "skill",
+    "maps",
+    "ingest",
+    "scaling",
+    "driver",
+    "startup",
+)
 
 
 def bench(

@@ -11,7 +11,7 @@ from gpuargo.cli.options import Backend, Estimated, Inputs, Json, Layers, Qc, Ti
 from gpuargo.errors import InputError
 
 Table = Annotated[Path | None, Option(help="A .csv, .parquet or .nc file. Default: CSV on standard output.")]
-Data = Annotated[list[str] | None, Option(help="Residuals to condition on; repeatable.")]
+Data = Annotated[list[str] | None, Option(help="Residuals, or for m5 measured values, to condition on; repeatable.")]
 
 
 def _load_model(path: str) -> Any:
@@ -82,7 +82,7 @@ def _in_paper_symbols(result: Any) -> str:
 
 def fit(
     inputs: Inputs,
-    model: Annotated[str, Option(help="m1, m2, m3 or m4; or a model file to start from.")] = "m3",
+    model: Annotated[str, Option(help="m1 to m5; or a model file to start from.")] = "m3",
     lat: Annotated[float | None, Option(help="The region's centre. Default: use all the data.")] = None,
     lon: float | None = None,
     radius_km: Annotated[float | None, Option(help="Default: 900.")] = None,
@@ -134,6 +134,8 @@ def _from_model(path: str, data: list[str] | None, mean: Path | None, targets: A
         raise InputError("predicting from a model file needs --data, the values to condition on")
     if mean and not mean.is_file():
         raise InputError(f"{mean} does not exist; give the .mean.npz file that `gpuargo residuals` wrote")
+    if mean and model.family.takes == "measurements":
+        raise InputError(f"{model.family.name} has its own mean; leave out --mean, and give --data measured values")
     model, points = conditioned(model, data, targets)
     field = MeanField.from_bytes(mean.read_bytes(), str(mean)) if mean else None
     found = predict_region(model, Region(points, points[:0], field), targets, layers, how)
@@ -159,7 +161,7 @@ def predict(
     """Krige at points, or over layers, with standard deviations."""
     import numpy as np
 
-    from gpuargo.api.sweeping import open_run
+    from gpuargo.api.sweeping import ingested, predict_run
     from gpuargo.data import export
     from gpuargo.data.cells import Cells
     from gpuargo.data.folder import is_url
@@ -172,19 +174,19 @@ def predict(
     if wanted := parse_layers(layers):
         check_layers(wanted)
     points = read_points(targets) if missing_salinity else read_targets(targets, columns=bool(wanted))
-    if missing_salinity and not len(points := points[np.isnan(points.values[:, 1])]):
+    if missing_salinity and not len(points := points[np.isnan(points.column("salinity"))]):
         raise InputError(f"{targets} has salinity in every row; empty the cells that should be predicted")
     if time:
         points = replace(
             points, time=Cells("--time", lambda _: "the value").times(np.array([time], object)).repeat(len(points))
         )
-    how = blend.Kriging(backend, conditioning, profiles)
+    how = blend.Kriging(backend, conditioning, profiles, missing_salinity)
     if not (is_url(source) or Path(source).is_dir()):
         _emit(_from_model(source, data, mean, points, wanted, how), out)
         return
     if data or mean:
         raise InputError("a run brings its own data and mean; leave out --data and --mean")
-    _emit(open_run(source).predict(points, model, wanted, conditioning, profiles, backend), out)
+    _emit(predict_run(ingested(source), model, points, wanted, how), out)
 
 
 def simulate(

@@ -10,11 +10,17 @@ from typing import Annotated, Any
 
 from typer import Argument, Exit, Option
 
-from gpuargo.cli.options import JobBackend, Json, Layers, RunFolder, Scheduler, Time, Workers, numbers, parse_layers
+from gpuargo.cli.options import JobBackend, Json, Layers, RunFolder, Scheduler, Workers, numbers, parse_layers
 from gpuargo.errors import InputError
 
 JobFile = Annotated[Path, Argument(metavar="JOB.toml", help="The job file.")]
 Out = Annotated[str, Option(metavar="RUN", help="The run's folder or URL.")]
+Model = Annotated[str | None, Option(help="Default: the run's highest-numbered.")]
+GridDegrees = Annotated[float | None, Option(help="Default: 1.")]
+Pressures = Annotated[str | None, Option(metavar="10,100,...", help="In dbar.")]
+Months = Annotated[str | None, Option(metavar="YYYY-MM:YYYY-MM", help="Monthly means, from the first to the last.")]
+MaxDistance = Annotated[float | None, Option(help="Mask cells further from data. Default: 300.")]
+SeaFloor = Annotated[str | None, Option(metavar="FILE.nc", help="A GEBCO or ETOPO grid, finer than ours.")]
 
 
 @contextmanager
@@ -134,13 +140,17 @@ def report(
 def map_(
     run: RunFolder,
     out: Annotated[str, Option(metavar="FILE.nc", help="CF netCDF, or Zarr if it ends in .zarr.")],
-    model: Annotated[str | None, Option(help="Default: the run's highest-numbered.")] = None,
-    grid_degrees: Annotated[float | None, Option(help="Default: 1.")] = None,
-    pressures: Annotated[str | None, Option(metavar="10,100,...", help="In dbar.")] = None,
+    model: Model = None,
+    grid_degrees: GridDegrees = None,
+    pressures: Pressures = None,
     layers: Layers = None,
-    time: Time = None,
-    max_distance_km: Annotated[float | None, Option(help="Mask cells further from data. Default: 300.")] = None,
-    sea_floor: Annotated[str | None, Option(metavar="FILE.nc", help="A GEBCO or ETOPO grid, finer than ours.")] = None,
+    time: Annotated[list[str] | None, Option(metavar="YYYY-MM-DD", help="A time in UTC; repeatable.")] = None,
+    months: Months = None,
+    members: Annotated[int | None, Option(help="Add so many conditional simulations.")] = None,
+    seed: Annotated[int | None, Option(help="Of the members. Default: 0.")] = None,
+    derived: Annotated[bool, Option("--derived", help="Add density, mixed-layer depth and steric height.")] = False,
+    max_distance_km: MaxDistance = None,
+    sea_floor: SeaFloor = None,
     pressure_name: Annotated[str | None, Option(help="pressure (the default), or pres for compliance-checker.")] = None,
     estimates: Annotated[bool, Option("--estimates", help="Write the parameters on the grid of regions.")] = False,
     workers: Workers = None,
@@ -156,7 +166,11 @@ def map_(
     given = {
         "model": model,
         "grid_degrees": grid_degrees,
-        "time": time,
+        "time": time or None,
+        "months": months,
+        "members": members,
+        "seed": seed,
+        "derived": derived or None,
         "max_distance_km": max_distance_km,
         "pressures": pressures and numbers("--pressures", pressures),
         "layers": parse_layers(layers) or None,
@@ -171,3 +185,43 @@ def map_(
     with _resumable():
         map_run(opened, out, given, workers, scheduler)
     print(f"Map: {out}")
+
+
+def series(
+    run: RunFolder,
+    out: Annotated[
+        Path | None, Option(metavar="FILE.csv", help="Or .parquet or .nc. Default: standard output.")
+    ] = None,
+    months: Months = None,
+    bounds: Annotated[str | None, Option(metavar="S,N,W,E", help="A box, in degrees.")] = None,
+    ocean: Annotated[str | None, Option(help="atlantic, indian, pacific, southern or arctic.")] = None,
+    mask: Annotated[str | None, Option(metavar="FILE.nc", help="A grid that is not zero inside the area.")] = None,
+    pressures: Pressures = None,
+    layers: Layers = None,
+    model: Model = None,
+    grid_degrees: GridDegrees = None,
+    max_distance_km: MaxDistance = None,
+    sea_floor: SeaFloor = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Monthly area means and heat content, with errors and trends."""
+    from gpuargo.api.sweeping import ingested, series_run
+    from gpuargo.data.export import csv_text
+    from gpuargo.maps.series import as_table
+
+    given = {
+        "months": months,
+        "bounds": bounds and numbers("--bounds", bounds),
+        "ocean": ocean,
+        "mask": mask,
+        "pressures": pressures and numbers("--pressures", pressures),
+        "layers": parse_layers(layers) or None,
+        "model": model,
+        "grid_degrees": grid_degrees,
+        "max_distance_km": max_distance_km,
+        "sea_floor": sea_floor,
+    }
+    with _resumable():
+        found = series_run(ingested(run), out, given, workers, scheduler)
+    print(f"Series: {out}" if out else csv_text(as_table(found)).rstrip())

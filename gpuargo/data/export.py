@@ -59,15 +59,21 @@ def check_table_name(path: Path, inputs: Sequence[str] = ()) -> None:
         raise InputError(f"{path}: the output's name should end in {', '.join(TABLE_SUFFIXES)}")
 
 
+def write_frame(frame: pd.DataFrame, path: Path) -> None:
+    with replacing(path) as partial:
+        if path.suffix == ".parquet":
+            frame.to_parquet(partial, index=False)
+        else:
+            partial.write_text(csv_text(frame), "utf-8")
+
+
 def write_table(dataset: xr.Dataset, path: Path) -> None:
     check_table_name(path)
+    if path.suffix != ".nc":
+        write_frame(dataset.to_dataframe(), path)
+        return
     with replacing(path) as partial:
-        if path.suffix == ".nc":
-            dataset.to_netcdf(partial, engine="netcdf4")
-        elif path.suffix == ".parquet":
-            dataset.to_dataframe().to_parquet(partial, index=False)
-        else:
-            partial.write_text(csv_text(dataset.to_dataframe()), "utf-8")
+        dataset.to_netcdf(partial, engine="netcdf4")
 
 
 def strict_json(value: Any) -> str:

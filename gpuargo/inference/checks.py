@@ -3,6 +3,7 @@
 import numpy as np
 
 from gpuargo.errors import InputError
+from gpuargo.models import registry
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.family import Family
 from gpuargo.points import VARIABLES, Points, as_pairs, slots
@@ -58,3 +59,9 @@ def require_measured(model: CovarianceModel, points: Points) -> None:
     for name in model.variables:
         if name not in points.measured:
             raise InputError(f"the model has {name}, and the data have too little of it; fit a family by its name")
+
+
+def require_measurements(family: Family, what: str) -> None:
+    if family.takes != "measurements":
+        suited = " or ".join(name for name, own in registry.families().items() if own.takes == "measurements")
+        raise InputError(f"{what} needs {suited}, whose errors count the mean's, not {family.name}; add it to the job")

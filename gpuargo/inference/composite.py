@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpuargo.inference.estimate import Solution
-from gpuargo.inference.optimise import Objective, climb, finish, survey
+from gpuargo.inference.optimise import Objective, Optimum, climb, finish, survey
 from gpuargo.likelihood.blocks import Blocks, sample_levels
 from gpuargo.likelihood.vecchia import BlockSum
 from gpuargo.models.covariance_model import CovarianceModel
@@ -43,11 +43,21 @@ def composite_blocks(likelihood: BlockSum, model: CovarianceModel, design: Compo
     return parts
 
 
-def solve(likelihood: BlockSum, model: CovarianceModel, gradient: str, resuming: bool) -> Solution:
-    """The estimate's covariance is a sandwich, with the blocks of one profile taken as one observation.
+def sandwich(objective: Objective, optimum: Optimum, parts: list[Blocks]) -> np.ndarray:
+    """The estimate's covariance, with the blocks whose targets begin in one profile taken as one observation.
 
     Its bread is the expected information. The observed one takes a gradient for each of some 200 parameters.
     """
+    points = objective.likelihood.points
+    scores = objective.likelihood.scores(objective.model(optimum.x), objective.gradient, per_block=True)[1]
+    first_targets = np.concatenate([part.index[:, part.given] for part in parts])
+    by_profile = np.zeros((len(points.starts), len(optimum.x)))
+    np.add.at(by_profile, points.profile_of_row[first_targets], scores * objective.slope(optimum.x))
+    filling = by_profile.T @ by_profile + objective.prior.precision
+    return optimum.covariance @ filling @ optimum.covariance
+
+
+def solve(likelihood: BlockSum, model: CovarianceModel, gradient: str, resuming: bool) -> Solution:
     design = model.family.composite
     assert design is not None
     points = likelihood.points
@@ -63,11 +73,5 @@ def solve(likelihood: BlockSum, model: CovarianceModel, gradient: str, resuming:
     if not (resuming and survey(objective, x, TOLERANCE, observed=False).converged):
         x = climb(objective, x, TOLERANCE / 2, MOST_BURSTS)
     optimum = finish(objective, x, TOLERANCE, observed=False)
-
-    fitted = objective.model(optimum.x)
-    by_block = objective.likelihood.scores(fitted, gradient, per_block=True)[1] * objective.slope(optimum.x)
-    first_targets = np.concatenate([part.index[:, part.given] for part in parts])
-    by_profile = np.zeros((len(points.starts), len(x)))
-    np.add.at(by_profile, points.profile_of_row[first_targets], by_block)
-    filling = by_profile.T @ by_profile + objective.prior.precision
-    return Solution(objective, optimum, optimum.covariance @ filling @ optimum.covariance, design.finished(fitted.spec))
+    spec = design.finished(objective.model(optimum.x).spec)
+    return Solution(objective, optimum, sandwich(objective, optimum, parts), spec)

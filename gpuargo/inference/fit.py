@@ -1,5 +1,7 @@
 """Fits, with standard errors and a statement of what to distrust."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from gpuargo.errors import RunError
@@ -7,11 +9,13 @@ from gpuargo.inference import checks, composite
 from gpuargo.inference.estimate import Estimate, Solution
 from gpuargo.inference.hints import Hint
 from gpuargo.inference.maximum_likelihood import MaximumLikelihood
+from gpuargo.inference.measured import fit as measured
 from gpuargo.inference.settings import FitSettings, constrained
 from gpuargo.likelihood.backends import device_name
 from gpuargo.likelihood.vecchia import vecchia
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.family import Family
+from gpuargo.models.measured import MeasuredFamily
 from gpuargo.models.parameters import nested
 from gpuargo.points import Points
 from gpuargo.resources import serial_blas
@@ -20,7 +24,9 @@ from gpuargo.resources import serial_blas
 class Fitter:
     """Fits several families to the same points, sharing the blocks and the searches."""
 
-    def __init__(self, points: Points, settings: FitSettings) -> None:
+    def __init__(self, points: Points, settings: FitSettings, around: measured.Surroundings | None = None) -> None:
+        """Families that take measured values need `around`."""
+        self._around = around
         self._given = points
         self.settings = settings
         self.likelihood = vecchia(checks.fittable(points), settings.conditioning, settings.neighbours, settings.backend)
@@ -33,6 +39,10 @@ class Fitter:
             checks.check_residuals(self.points)
 
     def _solve(self, family: Family, given: CovarianceModel | None, hints: list[Hint]) -> Solution:
+        if isinstance(family, MeasuredFamily):
+            assert self._around is not None
+            around = replace(self._around, others=[hint.maxima[0] for hint in hints])
+            return measured.solve(given or family, self.points, self.settings, self.likelihood.backend, around)
         if family.composite is None:
             warm = self.search.solve_from(family, hints) if hints else None
             return warm or self.search.solve(given or self.search.start(family))
@@ -40,10 +50,11 @@ class Fitter:
         return composite.solve(self.likelihood, start, self.settings.gradient, resuming=given is not None)
 
     def hint(self, family: Family) -> Hint:
-        """A thorough fit by maximum likelihood, for others to start from."""
+        """A thorough fit, for others to start from or to learn their prior from."""
         self._check(family)
         with serial_blas:
-            return self.search.hint(self._solve(family, None, []))
+            solution = self._solve(family, None, [])
+            return Hint([solution.spec], {}) if family.penalised else self.search.hint(solution)
 
     def fit(self, start: Family | CovarianceModel, hints: list[Hint] | None = None) -> Estimate:
         """Fit a family, from its neighbours' hints or else the data's own starting values; or go on from a model."""
@@ -57,7 +68,7 @@ class Fitter:
         with serial_blas:
             solution = self._solve(family, given, hints or [])
             evaluations = self.search.evaluations - evaluations
-            if family.composite:
+            if family.penalised:
                 evaluations += solution.objective.likelihood.evaluations
             return self._estimate(solution, evaluations, self.search.clock - began)
 

@@ -117,18 +117,27 @@ def predict_layer(
     return np.where(known, mean, np.nan), np.where(known, sd, np.nan)
 
 
+def spanning(model: CovarianceModel, test: Points, layer: Layer) -> np.ndarray:
+    """(profiles, NODES): for each sorted profile that spans the layer in every variable, its rows nearest the nodes."""
+    pressure, _ = quadrature(layer)
+    whole = np.flatnonzero(~np.isnan(model.values(test)).any(1))
+    if "temperature" not in model.variables or not len(whole):
+        return np.zeros((0, NODES), int)
+    complete = test[whole]
+    rows = complete.nearest_level(np.arange(len(complete.starts))[:, None], pressure)
+    return whole[rows[(np.abs(complete.pressure[rows] - pressure) <= widest_gap(pressure)).all(1)]]
+
+
 def heat_errors(
     model: CovarianceModel, train: Points, test: Points, layer: Layer, background: Callable | None, backend: str
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Errors and their sd in the heat content of each sorted test profile that spans the layer in every variable.
+    """Errors and their sd in the heat content of each sorted test profile that spans the layer.
 
     Each node moves to the profile's nearest level, so the sum that is predicted is the very one that was measured.
     """
-    pressure, widths = quadrature(layer)
-    test = test[~np.isnan(model.values(test)).any(1)]
-    rows = test.nearest_level(np.arange(len(test.starts))[:, None], pressure)
-    rows = rows[(np.abs(test.pressure[rows] - pressure) <= widest_gap(pressure)).all(1)]
-    if not len(rows) or "temperature" not in model.variables:
+    _, widths = quadrature(layer)
+    rows = spanning(model, test, layer)
+    if not len(rows):
         return np.zeros(0), np.zeros(0)
     nodes = test[rows.ravel()]
     heat = functionals(nodes, widths, background(nodes) if background else None)[:, -1].reshape(-1, 2)

@@ -15,8 +15,11 @@ import numpy as np
 from scipy import linalg, optimize, special
 
 from gpuargo import sphere
+from gpuargo.inference.measured import calibration
+from gpuargo.inference.measured.tiles import MOST_NEIGHBOURS
+from gpuargo.models.measured import on_grid
 from gpuargo.models.vertical import on_levels
-from gpuargo.points import Points
+from gpuargo.points import VARIABLES, Points
 from gpuargo.resources import parallel_map
 
 METHODS = ("kuusela-stein", "roemmich-gilson", "kleiber-nychka")
@@ -109,10 +112,22 @@ def _fit_level(method: str, places: _Places, z: np.ndarray) -> tuple[np.ndarray,
     return np.exp(best), terms(best)[0] / len(rows)
 
 
-def _krige_level(method: str, train: _Places, z: np.ndarray, test: _Places) -> tuple[np.ndarray, np.ndarray]:
+def _left_out(method: str, train: _Places, z: np.ndarray, theta: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """Each profile's error from the other groups, in sd of a field of unit variance."""
+    found = np.full(len(z), np.nan)
+    for rows in train.stretches(np.flatnonzero(~np.isnan(z)), MOST_NEIGHBOURS):
+        own = train.coordinates[rows]
+        precision = np.linalg.inv(_correlation(method, _squares(own, own), theta[1:])[0] + theta[0] * np.eye(len(rows)))
+        errors, sd = calibration.from_other_groups(precision[None], (precision @ z[rows])[None], groups[rows])
+        found[rows] = errors[0] / sd[0]
+    return found
+
+
+def _krige_level(
+    method: str, train: _Places, z: np.ndarray, test: _Places, theta: np.ndarray, scale: float
+) -> tuple[np.ndarray, np.ndarray]:
     """The mean and variance at each test place."""
     known = np.flatnonzero(~np.isnan(z))
-    theta, scale = _fit_level(method, train, z)
     mean = np.zeros(len(test.replicate))
     variance = np.full(len(mean), scale * (1 + theta[0]))
     for part in test.stretches(np.arange(len(mean)), LIKELIHOOD_PROFILES):
@@ -157,12 +172,19 @@ def _local_roots(train: _Places, test: _Places, z: np.ndarray) -> tuple[np.ndarr
     return np.linalg.cholesky(estimate(train, best)), np.linalg.cholesky(estimate(test, best))
 
 
-def predict(method: str, train: Points, test: Points) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and standard deviation, each (n, 2), at sorted test points from sorted training points."""
+def predict(
+    method: str, train: Points, test: Points, levels: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and standard deviation, each (n, 2), at sorted test points from sorted training points.
+
+    Errors are calibrated by leaving out whole floats, as those of a model of measured values are.
+    """
     centre = sphere.centroid(train.heads.latitude, train.heads.longitude)
     known, wanted = (_Places.of(method, points.heads, centre) for points in (train, test))
-    levels = _levels_of(train)
+    levels = _levels_of(train) if levels is None else levels
     values = on_levels(train, levels)
+    groups = calibration.groups_of(train.heads)
+    checks = np.full(values.shape, np.nan)
 
     def level(k: int) -> np.ndarray:
         """(mean and sd, test profiles, 2)."""
@@ -175,7 +197,9 @@ def predict(method: str, train: Points, test: Points) -> tuple[np.ndarray, np.nd
         enough = (~np.isnan(z)).sum(0) >= FEWEST_PROFILES
         kriged = np.zeros((2, 2, len(mixing)))  # variable, then mean and variance
         for i in np.flatnonzero(enough):
-            kriged[i] = _krige_level(method, known, z[:, i], wanted)
+            theta, scale = _fit_level(method, known, z[:, i])
+            kriged[i] = _krige_level(method, known, z[:, i], wanted, theta, scale)
+            checks[:, k, i] = _left_out(method, known, z[:, i], theta, groups) / np.sqrt(scale)
         mean = np.einsum("nij,jn->ni", mixing, kriged[:, 0])
         variance = np.einsum("nij,jn->ni", mixing**2, kriged[:, 1])
         return np.where(enough, [mean, np.sqrt(variance)], np.nan)
@@ -188,7 +212,9 @@ def predict(method: str, train: Points, test: Points) -> tuple[np.ndarray, np.nd
             rows = slice(start, start + count)
             for moment in range(2):
                 out[moment, rows, i] = np.interp(test.pressure[rows], levels[fitted], by_level[fitted, moment, k, i])
-    return out[0], out[1]
+    grid = calibration.error_factors(train.heads, centre, levels, checks, VARIABLES)
+    factors = np.hstack([on_grid(grid, name, centre, test, test.pressure[:, None]) for name in VARIABLES])
+    return out[0], out[1] * np.exp(factors)
 
 
 def _levels_of(train: Points) -> np.ndarray:

@@ -199,4 +199,5 @@ def krige(
                 out = rows[part[index[real]]]
                 mean[out] = block_mean[real]
                 variance[out] = np.einsum("bii->bi", covariance).reshape(block_mean.shape)[real]
+    mean += model.reference(targets.pressure)
     return as_pairs(mean, model.variables), as_pairs(np.sqrt(np.maximum(variance, 0)), model.variables)

@@ -57,6 +57,7 @@ def draws(
         for first in range(0, len(blocks), BATCH_BLOCKS):
             batch = blocks[first : first + BATCH_BLOCKS]
             _draw(make(basis, present, batch).whitening(model.plan), batch, z, random)
+    z += model.reference(points.pressure)[..., None]
     return as_pairs(np.moveaxis(z, -1, 0)[:, np.argsort(order)], model.variables)
 
 
@@ -71,6 +72,8 @@ def conditional(
     if data.time is not None and targets.time is None and not model.family.space_time:
         targets = replace(targets, time=np.full(len(targets), data.time.max()))
     drawn = unconditional(model, Points.join([data, targets]), seed, conditioning)
-    misfit = data.with_values(data.values - drawn[: len(data)])
+    # Kriging takes the mean profile from the data, and adds it at the targets.
+    at_data, at_targets = (as_pairs(model.reference(own.pressure), model.variables) for own in (data, targets))
+    misfit = data.with_values(data.values - drawn[: len(data)] + at_data)
     correction, _ = krige(model, misfit, targets, "exact" if conditioning == "exact" else "windows")
-    return drawn[len(data) :] + correction
+    return drawn[len(data) :] + (correction - at_targets)

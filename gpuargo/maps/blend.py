@@ -4,25 +4,33 @@ A region's weight falls smoothly to zero with distance, so there is no seam wher
 Neighbouring regions share their data, so their errors are taken as fully correlated: standard deviations average too.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from gpuargo import sphere
+from gpuargo.data.waters import Waters
 from gpuargo.errors import InputError
 from gpuargo.inference import layers
-from gpuargo.inference.predict import krige, warn_of_years, years_without_data
+from gpuargo.inference.measured import predict as measured
+from gpuargo.inference.measured.kriging import LevelKriger
+from gpuargo.inference.measured.vertical_sums import Values
+from gpuargo.inference.predict import check_options, krige, warn_of_years, years_without_data
 from gpuargo.models import registry
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.family import Family
-from gpuargo.points import VARIABLES, Points
+from gpuargo.points import VARIABLES, Points, as_pairs
+from gpuargo.resources import serial_blas
 from gpuargo.sweep.region import Region
 from gpuargo.sweep.run import Run
 from gpuargo.sweep.task import context_of, open_context
 
 SUPPORT_STEPS = 1.2  # A region reaches a little past its nearest neighbours, so that two or more share every place.
+# A region that was fitted to other water, or has no data in a target's own, counts only where no better one reaches.
+OTHER_WATER_TRUST = 1e-9
+BLIND_TRUST = 1e-30
 
 
 @dataclass(frozen=True)
@@ -32,6 +40,12 @@ class Prediction:
     anomaly: np.ndarray
     sd: np.ndarray
     full: np.ndarray
+    trust: np.ndarray | float = 1.0  # a factor on its region's weight
+
+    @classmethod
+    def of_values(cls, values: Values, in_fitted_water: np.ndarray) -> "Prediction":
+        trust = np.where(values.blind.T, BLIND_TRUST, np.where(in_fitted_water, 1.0, OTHER_WATER_TRUST)).T
+        return cls(values.anomaly, values.sd, values.full, trust)
 
     def stacked(self) -> np.ndarray:
         """The three along a new last axis."""
@@ -49,6 +63,7 @@ class Kriging:
     backend: str = "auto"
     conditioning: str = "windows"
     profiles: int | None = None
+    given_temperature: bool = False  # Whether the targets' own temperatures inform their salinity.
 
 
 @dataclass(frozen=True)
@@ -78,21 +93,49 @@ def weight_at(distance_km: np.ndarray, reach_km: float) -> np.ndarray:
     return (1 - (distance_km / reach_km) ** 2) ** 3 + 1e-12
 
 
-def shares(run: Run, places: Points, regions: list[int]) -> dict[int, Share]:
-    """For each of these regions that reaches some of the places."""
+def shares_of(places: Points, centres: list[tuple[float, float]], reach_km: float) -> Iterator[Share]:
     tree = KDTree(sphere.unit_vectors(places.latitude, places.longitude))
-    reach_km = support_km(run)
-    found = {}
-    for index in regions:
-        centre = run.centres[index]
+    for centre in centres:
         rows = np.sort(tree.query_ball_point(sphere.unit_vectors(*centre), sphere.chord(reach_km))).astype(int)
-        if len(rows):
-            distance_km = sphere.distance_km(places.latitude[rows], places.longitude[rows], centre)
-            found[index] = Share(rows, weight_at(distance_km, reach_km))
-    return found
+        distance_km = sphere.distance_km(places.latitude[rows], places.longitude[rows], centre)
+        yield Share(rows, weight_at(distance_km, reach_km))
+
+
+def reaching(run: Run, places: Points, regions: Sequence[int]) -> list[int]:
+    """Those of the regions that reach some of the places."""
+    if not len(regions) or not len(places):
+        return []
+    tree = KDTree(sphere.unit_vectors(places.latitude, places.longitude))
+    centres = sphere.unit_vectors(*np.array(run.centres)[list(regions)].T)
+    counts = tree.query_ball_point(centres, sphere.chord(support_km(run)), return_length=True)
+    return [index for index, count in zip(regions, counts) if count]
+
+
+def shares(run: Run, places: Points, regions: Sequence[int]) -> dict[int, Share]:
+    """For each of these regions that reaches some of the places."""
+    near = reaching(run, places, regions)
+    return dict(zip(near, shares_of(places, [run.centres[index] for index in near], support_km(run))))
+
+
+def level_kriger(model: CovarianceModel, region: Region, backend: str) -> LevelKriger:
+    return LevelKriger(model, region.everything if len(region.test) else region.train, Waters, backend)
+
+
+def _measured_at_points(model: CovarianceModel, region: Region, targets: Points, how: Kriging) -> Prediction:
+    """Its own kriging gives the seasonal mean, even where the user asks for another conditioning."""
+    check_options(how.conditioning, how.profiles)
+    kriger = level_kriger(model, region, how.backend)
+    values = measured.at_points(kriger, targets, how.given_temperature)
+    if how.conditioning != "windows" or how.profiles:
+        full, sd = krige(model, region.everything, targets, how.conditioning, how.profiles, how.backend)
+        sd *= as_pairs(kriger.calibration(targets, targets.pressure[:, None])[:, 0], model.variables)
+        values = replace(values, full=full, anomaly=full - (values.full - values.anomaly), sd=sd)
+    return Prediction.of_values(values, kriger.in_fitted_water(targets))
 
 
 def at_points(model: CovarianceModel, region: Region, targets: Points, how: Kriging) -> Prediction:
+    if model.family.takes == "measurements":
+        return _measured_at_points(model, region, targets, how)
     anomaly, sd = krige(model, region.everything, targets, how.conditioning, how.profiles, how.backend)
     return Prediction(anomaly, sd, anomaly + (region.mean.at(targets) if region.mean else np.nan))
 
@@ -100,6 +143,9 @@ def at_points(model: CovarianceModel, region: Region, targets: Points, how: Krig
 def in_layers(
     model: CovarianceModel, region: Region, heads: Points, wanted: Sequence[layers.Layer], backend: str
 ) -> Prediction:
+    if model.family.takes == "measurements":
+        kriger = level_kriger(model, region, backend)
+        return Prediction.of_values(measured.in_layers(kriger, heads, list(wanted)), kriger.in_fitted_water(heads))
     anomaly, sd, full = np.full((3, len(heads), len(wanted), len(layers.QUANTITIES)), np.nan)
     for k, layer in enumerate(wanted):
         pressure, widths = layers.quadrature(layer)
@@ -115,9 +161,10 @@ def predict_region(
     model: CovarianceModel, region: Region, targets: Points, wanted: Sequence[layers.Layer], how: Kriging
 ) -> Prediction:
     """At points, or over layers if any are wanted."""
-    if wanted:
-        return in_layers(model, region, targets, wanted, how.backend)
-    return at_points(model, region, targets, how)
+    with serial_blas:
+        if wanted:
+            return in_layers(model, region, targets, wanted, how.backend)
+        return at_points(model, region, targets, how)
 
 
 class Average:
@@ -127,9 +174,10 @@ class Average:
         self._sum = np.zeros((places, *shape))
         self._weight = np.zeros((places, *shape))
 
-    def add(self, share: Share, values: np.ndarray) -> None:
+    def add(self, share: Share, values: np.ndarray, trust: np.ndarray | float = 1.0) -> None:
+        """`trust` has the shape of `values`, less its last axis."""
         known = ~np.isnan(values)
-        weights = (known.T * share.weights).T
+        weights = (known.T * share.weights).T * np.expand_dims(trust, -1)
         self._sum[share.rows] += np.where(known, values, 0) * weights
         self._weight[share.rows] += weights
 
@@ -149,9 +197,10 @@ def predict_run(
     empty_years: set[int] = set()
     for index, share in shares(run, targets, run.fitted(family.name)).items():
         model = CovarianceModel.validated(run.fits(index)[family.name]["model"])
-        region = context.region(run.centres[index], run.crowded(index))
+        region = context.region(run.centres[index], run.crowded(index), family.takes)
         own = targets[share.rows]
         empty_years |= years_without_data(model, region.everything, own)
-        average.add(share, predict_region(model, region, own, wanted, how).stacked())
+        found = predict_region(model, region, own, wanted, how)
+        average.add(share, found.stacked(), found.trust)
     warn_of_years(family.name, empty_years)
     return Prediction.unstacked(average.result())

@@ -1,5 +1,9 @@
 """Gridded products with CF 1.8 and ACDD 1.3 metadata."""
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -10,11 +14,13 @@ import xarray as xr
 from gpuargo import __version__
 from gpuargo.data.folder import Folder, replacing
 from gpuargo.errors import InputError
-from gpuargo.inference.layers import QUANTITIES, quantities_of
-from gpuargo.maps.blend import Prediction
-from gpuargo.points import CF_UNITS, VARIABLES, slots
+from gpuargo.inference.layers import quantities_of
+from gpuargo.maps import derived
+from gpuargo.maps.grid import Grid, Times
+from gpuargo.models.family import Family
+from gpuargo.points import CF_UNITS, VARIABLES
 from gpuargo.sweep.job import Map
-from gpuargo.sweep.results import load_results, publish
+from gpuargo.sweep.results import load_results
 from gpuargo.sweep.run import Run
 
 ARGO_DOI = "https://doi.org/10.17882/42182"
@@ -23,13 +29,64 @@ ARGO_CREDIT = (
     f"that contribute to it ({ARGO_DOI})."
 )
 STANDARD_NAMES = {"temperature": "sea_water_temperature", "salinity": "sea_water_practical_salinity"}
-UNITS = CF_UNITS | {"heat_content": "GJ m-2"}
-# Each part of a `Prediction`: the suffix of its variables, their long name, and the modifier of their standard name.
+STANDARD_NAMES |= derived.STANDARD_NAMES
+UNITS = CF_UNITS | {"heat_content": "GJ m-2"} | {name: own["units"] for name, own in derived.ATTRIBUTES.items()}
+# Each part of a quantity: the suffix of its variables, their long name, and the modifier of their standard name.
 MEANINGS = {
     "anomaly": ("_anomaly", "anomaly of {}", None),
     "sd": ("_sd", "standard error of {}", " standard_error"),
     "full": ("", "{}", ""),
+    "members": ("_members", "conditional simulations of {}", ""),
 }
+TIME_ENCODING = {"units": "days since 1950-01-01", "calendar": "standard", "dtype": "float64"}
+
+
+@dataclass(frozen=True)
+class Variable:
+    name: str
+    quantity: str
+    part: str
+    layer: int | None
+    on_levels: bool
+    attributes: dict[str, str]
+
+    @property
+    def dimensions(self) -> tuple[str, ...]:
+        return ("member",) * (self.part == "members") + (
+            "time",
+            *("pressure",) * self.on_levels,
+            "latitude",
+            "longitude",
+        )
+
+
+def _variable(quantity: str, part: str, options: Map, layer: int | None = None) -> Variable:
+    suffix, meaning, modifier = MEANINGS[part]
+    name = quantity
+    what = derived.ATTRIBUTES.get(quantity, {}).get("long_name", quantity)
+    if layer is not None:
+        top, bottom = options.layers[layer]
+        what = f"{'mean ' + quantity if quantity in VARIABLES else 'heat content'} from {top:g} to {bottom:g} dbar"
+        name = f"{quantity}_{top:g}_{bottom:g}".replace(".", "p")
+    kind = "qualityInformation" if part == "sd" else "modelResult"
+    attributes = {"long_name": meaning.format(what), "units": UNITS[quantity], "coverage_content_type": kind}
+    if layer is None and modifier is not None and quantity in STANDARD_NAMES:
+        attributes["standard_name"] = STANDARD_NAMES[quantity] + modifier
+    if options.months:
+        attributes["cell_methods"] = "time: mean"
+    on_levels = layer is None and quantity in (*VARIABLES, "potential_density")
+    return Variable(name + suffix, quantity, part, layer, on_levels, attributes)
+
+
+def variables_of(options: Map, variables: tuple[str, ...], has_mean: bool) -> list[Variable]:
+    found = []
+    for part in ["anomaly", "sd"] + ["full"] * has_mean + ["members"] * bool(options.members):
+        found += [_variable(name, part, options) for name in variables]
+        for layer in range(len(options.layers)):
+            found += [_variable(name, part, options, layer) for name in quantities_of(variables)]
+        if options.derived and part != "anomaly":
+            found += [_variable(name, part, options) for name in derived.ATTRIBUTES]
+    return found
 
 
 def _axis(name: str, values: Any, axis: str, **more: str) -> tuple:
@@ -37,22 +94,25 @@ def _axis(name: str, values: Any, axis: str, **more: str) -> tuple:
     return name, np.asarray(values, float), attributes | more
 
 
-def _dataset(latitudes: np.ndarray, longitudes: np.ndarray, title: str, summary: str) -> xr.Dataset:
+def described(title: str, summary: str, command: str) -> dict[str, Any]:
     now = f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ}"
-    attributes: dict[str, Any] = {
+    return {
         "Conventions": "CF-1.8, ACDD-1.3",
         "title": title,
         "summary": summary,
         "keywords": "Argo, ocean temperature, salinity, kriging, covariance",
         "source": f"gpuargo {__version__}",
-        "history": f"{now} gpuargo map",
+        "history": f"{now} gpuargo {command}",
         "date_created": now,
         "references": f"Argo: {ARGO_DOI}. Salvaña, Cao and Jun: "
         "3D Bivariate Spatial Modelling of Argo Ocean Temperature and Salinity.",
         "acknowledgement": ARGO_CREDIT,
         "processing_level": "4",
-        "cdm_data_type": "Grid",
     }
+
+
+def _dataset(latitudes: np.ndarray, longitudes: np.ndarray, title: str, summary: str) -> xr.Dataset:
+    attributes = described(title, summary, "map") | {"cdm_data_type": "Grid"}
     for short, name, values in (("lat", "latitude", latitudes), ("lon", "longitude", longitudes)):
         extent = {"min": float(values[0]), "max": float(values[-1]), "units": UNITS[name]}
         attributes |= {f"geospatial_{short}_{key}": value for key, value in extent.items()}
@@ -60,21 +120,36 @@ def _dataset(latitudes: np.ndarray, longitudes: np.ndarray, title: str, summary:
     return xr.Dataset(coords=coordinates, attrs=attributes)
 
 
-def _field(values: np.ndarray, name: str, long_name: str, uncertain: bool) -> tuple:
-    kind = "qualityInformation" if uncertain else "modelResult"
-    attributes = {"long_name": long_name, "units": UNITS[name], "coverage_content_type": kind}
-    return ("latitude", "longitude", "pressure")[: values.ndim], values.astype(np.float32), attributes
+def with_times(dataset: xr.Dataset, times: Times) -> xr.Dataset:
+    if times.middles is None:
+        return dataset.squeeze("time")
+    dataset = dataset.assign_coords(time=times.middles.astype("M8[ns]"))
+    dataset["time"].attrs = {"standard_name": "time", "long_name": "time", "axis": "T"}
+    dataset["time"].encoding = dict(TIME_ENCODING)
+    span = times.middles
+    if times.days is not None:
+        span = times.bounds.ravel()
+        dataset["time_bounds"] = xr.Variable(("time", "bounds"), times.bounds.astype("M8[ns]"), encoding=TIME_ENCODING)
+        dataset["time"].attrs["bounds"] = "time_bounds"
+    return dataset.assign_attrs(time_coverage_start=f"{span[0]}Z", time_coverage_end=f"{span[-1]}Z")
 
 
-def map_dataset(latitudes: np.ndarray, longitudes: np.ndarray, options: Map, model: str) -> xr.Dataset:
-    """A map's coordinates and attributes, without its fields."""
-    summary = (
-        f"Kriging with locally fitted {model} covariance models, blended between regions. Standard errors on pressure "
-        "levels are those of a new measurement. They do not include the uncertainty of the mean field. Cells on land, "
-        f"under the sea floor, or over {options.max_distance_km:g} km from data at their depth are masked. Layers end "
-        f"at the sea floor, which is from {Path(options.sea_floor).name if options.sea_floor else 'NOAA ETOPO5'}."
+def _summary(options: Map, family: Family) -> str:
+    errors = "a monthly mean" if options.months else "a new measurement"
+    mean = "do not include the uncertainty of the mean field"
+    if family.takes == "measurements":
+        mean = "include the uncertainty of the seasonal mean, from which anomalies are taken"
+    return (
+        f"Kriging with locally fitted {family.name} covariance models, blended between regions. Standard errors on "
+        f"pressure levels are those of {errors}. They {mean}. Cells on land, under the sea floor, or over "
+        f"{options.max_distance_km:g} km from data at their depth are masked. Layers end at the sea floor, which is "
+        f"from {Path(options.sea_floor).name if options.sea_floor else 'NOAA ETOPO5'}."
     )
-    dataset = _dataset(latitudes, longitudes, "Temperature and salinity mapped from Argo profiles", summary)
+
+
+def map_dataset(fields: dict[str, xr.Variable], grid: Grid, times: Times, options: Map, family: Family) -> xr.Dataset:
+    title = "Temperature and salinity mapped from Argo profiles"
+    dataset = _dataset(grid.latitudes, grid.longitudes, title, _summary(options, family))
     vertical = {"positive": "down", "standard_name": "sea_water_pressure"}
     dataset.coords["pressure"] = _axis("pressure", options.pressures, "Z", **vertical)
     extent = {
@@ -83,45 +158,11 @@ def map_dataset(latitudes: np.ndarray, longitudes: np.ndarray, options: Map, mod
         "units": "dbar",
         "positive": "down",
     }
-    dataset.attrs |= {f"geospatial_vertical_{key}": value for key, value in extent.items()} | {"model": model}
-    return dataset
-
-
-def add_fields(
-    dataset: xr.Dataset,
-    on_levels: Prediction,
-    in_layers: Prediction,
-    options: Map,
-    variables: tuple[str, ...],
-    has_mean: bool,
-) -> None:
-    """`on_levels` is (latitude, longitude, pressure, 2), and `in_layers` (latitude, longitude, layer, QUANTITIES)."""
-    for part, (suffix, meaning, modifier) in MEANINGS.items():
-        if part == "full" and not has_mean:
-            continue
-        for slot, name in zip(slots(variables), variables):
-            dataset[name + suffix] = _field(
-                getattr(on_levels, part)[..., slot], name, meaning.format(name), part == "sd"
-            )
-            if modifier is not None:
-                dataset[name + suffix].attrs["standard_name"] = STANDARD_NAMES[name] + modifier
-        for layer, (top, bottom) in enumerate(options.layers):
-            for name in quantities_of(variables):
-                what = f"{'mean ' + name if name in VARIABLES else 'heat content'} from {top:g} to {bottom:g} dbar"
-                key = f"{name}_{top:g}_{bottom:g}{suffix}".replace(".", "p")
-                values = getattr(in_layers, part)[:, :, layer, QUANTITIES.index(name)]
-                dataset[key] = _field(values, name, meaning.format(what), part == "sd")
-
-
-def finished(dataset: xr.Dataset, time: np.datetime64 | None, options: Map) -> xr.Dataset:
-    """With its dimensions in CF's order."""
-    dataset = dataset.transpose("pressure", "latitude", "longitude")
-    if time is not None:
-        dataset = dataset.expand_dims(time=[time.astype("M8[ns]")])
-        dataset["time"].attrs = {"standard_name": "time", "long_name": "time", "axis": "T"}
-        dataset["time"].encoding = {"units": "days since 1950-01-01", "calendar": "standard", "dtype": "float64"}
-        dataset.attrs |= dict.fromkeys(("time_coverage_start", "time_coverage_end"), f"{time}Z")
-    return dataset.rename(pressure=options.pressure_name)
+    dataset.attrs |= {f"geospatial_vertical_{key}": value for key, value in extent.items()} | {"model": family.name}
+    if options.members:
+        attributes = {"standard_name": "realization", "long_name": "member", "units": "1"}
+        dataset.coords["member"] = "member", np.arange(options.members, dtype=np.int32), attributes
+    return with_times(dataset.assign(fields), times).rename(pressure=options.pressure_name)
 
 
 def _estimate_units(name: str) -> str:
@@ -166,11 +207,45 @@ def check_output(out: str) -> None:
         raise InputError(f"{out} exists and is not a map; choose another name")
 
 
+def loaded(dataset: xr.Dataset) -> xr.Dataset:
+    """In this process, whatever Dask client the caller has."""
+    return dataset.compute(scheduler="synchronous")
+
+
 def write(dataset: xr.Dataset, out: str) -> None:
-    for name in dataset.coords:
+    """One chunk is in memory at a time."""
+    import dask
+
+    dataset = dataset.copy()
+    for name in (*dataset.coords, *{"time_bounds"} & set(dataset)):
         dataset[name].encoding["_FillValue"] = None
-    if Folder(out).location.endswith(".zarr"):
-        publish(dataset, Folder(out))
-        return
-    with replacing(Path(out)) as partial:
-        dataset.to_netcdf(partial, engine="netcdf4", encoding={name: {"zlib": True} for name in dataset.data_vars})
+    folder = Folder(out)
+    with dask.config.set(scheduler="synchronous"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Consolidated metadata")  # It is not yet in Zarr's standard.
+        if folder.remote:
+            dataset.to_zarr(folder.location, mode="w")
+            return
+        with replacing(Path(folder.location)) as partial:
+            if folder.location.endswith(".zarr"):
+                dataset.to_zarr(partial)
+                return
+            for variable in dataset.data_vars.values():
+                if variable.chunks:  # Readers go a level at a time.
+                    sides = tuple(own[0] for own in variable.chunks[-2:])
+                    variable.encoding["chunksizes"] = (1,) * (variable.ndim - 2) + sides
+                variable.encoding |= {"zlib": True, "complevel": 1}
+            with _no_chunk_cache():
+                dataset.to_netcdf(partial, engine="netcdf4")
+
+
+@contextmanager
+def _no_chunk_cache() -> Iterator[None]:
+    """HDF5 would keep tens of MB of each variable, though every chunk is written whole and once."""
+    import netCDF4
+
+    before = netCDF4.get_chunk_cache()
+    netCDF4.set_chunk_cache(0)
+    try:
+        yield
+    finally:
+        netCDF4.set_chunk_cache(*before)

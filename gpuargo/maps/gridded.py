@@ -1,192 +1,132 @@
-"""Gridded predictions: one resumable Dask task for each region, blended by the driver."""
+"""Maps: what each chunk holds, and the Dataset that reads them one at a time."""
 
-import hashlib
-import io
 import json
+import uuid
+import warnings
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import xarray as xr
 
-from gpuargo import __version__, sphere
-from gpuargo.data.bathymetry import floor_dbar
-from gpuargo.data.land import is_land
-from gpuargo.errors import InputError, RunError
-from gpuargo.inference import layers
-from gpuargo.maps import blend, cf, reach
-from gpuargo.maps.blend import Prediction, Share
-from gpuargo.models.covariance_model import CovarianceModel
+from gpuargo.data.folder import Folder
+from gpuargo.errors import InputError
+from gpuargo.inference.checks import require_measurements
+from gpuargo.inference.layers import QUANTITIES
+from gpuargo.maps import blend, cells, cf, derived
+from gpuargo.maps.cells import Request
+from gpuargo.maps.cf import Variable
+from gpuargo.maps.chunks import Blend, Chunk, Plan, make_all, plan_chunks, read_chunk
+from gpuargo.maps.grid import plan_times
 from gpuargo.models.family import Family
-from gpuargo.points import VARIABLES, Points
-from gpuargo.progress import progress
-from gpuargo.sweep.centres import grid_axes, selected_profiles
+from gpuargo.points import VARIABLES
 from gpuargo.sweep.cluster import Pool
-from gpuargo.sweep.dispatch import dispatch
 from gpuargo.sweep.job import Map
-from gpuargo.sweep.region import Region
 from gpuargo.sweep.run import Run
-from gpuargo.sweep.task import context_of, open_context
+from gpuargo.sweep.task import Context, context_of, open_context
 
-MAX_CELLS = 50_000_000
+PARTS = ("anomaly", "sd", "full")  # along the last axis of `Cells`
+
+
+def request_of(options: Map) -> Request:
+    if not options.derived:
+        return Request(options.pressures, options.layers, options.members, options.seed)
+    pressures = np.union1d(options.pressures, derived.PRESSURES).tolist()
+    return Request(pressures, options.layers, max(options.members, derived.FEWEST_MEMBERS), options.seed)
+
+
+def _derived(chunk: Chunk, on_levels: np.ndarray, asked: Request) -> dict[str, np.ndarray]:
+    """Each field with the last axis of `Cells`. Its errors are the ocean's, without a measurement's own."""
+    full = on_levels[..., 2:3]
+    versions = np.concatenate([full, full + on_levels[..., 3 : 3 + asked.members]], -1)
+    by_time = [derived.derived(chunk.grid.places, np.array(asked.pressures), own) for own in versions]
+    found = {}
+    for name in derived.ATTRIBUTES:
+        own = np.array([fields[name] for fields in by_time])
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # of masked cells
+            sd = np.sqrt(np.nanmean((own[..., 1:] - own[..., :1]) ** 2, -1, keepdims=True))
+        found[name] = np.concatenate([sd * np.nan, sd, own[..., :1], own[..., 1:] - own[..., :1]], -1)
+    return found
+
+
+def map_chunk(run: Context, chunk: Chunk, wanted: tuple[Map, list[Variable]]) -> dict[str, np.ndarray]:
+    """Each variable in CF's order: members, times, pressures, latitudes and longitudes."""
+    options, variables = wanted
+    asked = request_of(options)
+    backend = run.ready_backend()
+    average = Blend(chunk)
+    for model, region, share in chunk.regions(run):
+        average.add(share, cells.predicted(model, region, chunk.grid.only(share.rows), chunk.times, asked, backend))
+    on_levels, in_layers = average.result()
+    sources = _derived(chunk, on_levels, asked) if options.derived else {}
+    if asked.members and chunk.times.days is None:
+        on_levels[..., 3 : 3 + asked.members] += on_levels[..., 3 + asked.members :]
+    sources |= {name: on_levels[:, :, :, i] for i, name in enumerate(VARIABLES)}
+    found = {}
+    for variable in variables:
+        if variable.layer is None:
+            own = sources[variable.quantity]
+        else:
+            own = in_layers[:, :, variable.layer, QUANTITIES.index(variable.quantity)]
+        if variable.on_levels:
+            own = own[:, :, np.searchsorted(asked.pressures, options.pressures)]
+        if variable.part == "members":
+            own = np.moveaxis(own[..., 2:3] + own[..., 3 : 3 + options.members], (-1, 1), (0, -1))
+        else:
+            own = np.moveaxis(own[..., PARTS.index(variable.part)], 1, -1)
+        field = np.full((*own.shape[:-1], np.prod(chunk.grid.shape)), np.nan, np.float32)
+        field[..., chunk.grid.kept] = own
+        found[variable.name] = field.reshape(*own.shape[:-1], *chunk.grid.shape)
+    return found
+
+
+def _block(folder: Folder, names: dict[tuple, str], variable: Variable, block_info: dict) -> np.ndarray:
+    *place, row, column = block_info[None]["chunk-location"]
+    name = names.get((place[variable.part == "members"], row, column))
+    if name is None:
+        return np.full(block_info[None]["chunk-shape"], np.nan, np.float32)
+    return read_chunk(folder, name, variable.name)
+
+
+def _lazy(folder: Folder, plan: Plan, names: dict[tuple, str], variable: Variable, options: Map) -> xr.Variable:
+    import dask.array
+
+    sizes = {"member": options.members, "time": len(plan.times), "pressure": len(options.pressures)}
+    sizes |= dict(zip(("latitude", "longitude"), plan.grid.shape))
+    steps = sizes | dict(zip(("time", "latitude", "longitude"), plan.shape))
+    lengths = [[own[name] for name in variable.dimensions] for own in (steps, sizes)]
+    blocks = dask.array.core.normalize_chunks(*map(tuple, lengths))
+    read = partial(_block, folder, names, variable)
+    meta = np.empty((0,) * len(blocks), np.float32)
+    array = dask.array.map_blocks(read, name=f"map-{uuid.uuid4().hex}", chunks=blocks, dtype=np.float32, meta=meta)
+    return xr.Variable(variable.dimensions, array, variable.attributes)
+
+
+def check_request(family: Family, variables: tuple[str, ...], options: Map) -> None:
+    for key in ("months", "members", "derived"):
+        if getattr(options, key):
+            require_measurements(family, f"a map with {key}")
+    if options.derived and variables != VARIABLES:
+        raise InputError(f"derived fields need both temperature and salinity, and the data have {variables[0]} alone")
 
 
 @dataclass(frozen=True)
-class Grid:
-    latitudes: np.ndarray
-    longitudes: np.ndarray
-    time: np.datetime64 | None
-    kept: np.ndarray  # the cells that have anything to map, numbered by rows
-    levels: np.ndarray  # (kept, pressures): whether each is in the water and near data
-    bottoms: np.ndarray  # (kept, layers): where each ends, in dbar, or NaN
-
-    @property
-    def size(self) -> int:
-        return len(self.latitudes) * len(self.longitudes)
-
-    @property
-    def places(self) -> Points:
-        return Points.at(self.latitudes[:, None], self.longitudes, 0.0, self.time)[self.kept]
+class Made:
+    dataset: xr.Dataset  # which reads its chunks when it is asked for values
+    chunks: list[str]  # their files in the run
 
 
-def map_cells(
-    model: CovarianceModel, region: Region, heads: Points, bottoms: np.ndarray, options: Map, backend: str
-) -> dict[str, np.ndarray]:
-    """Stacked predictions: `levels` (cells, pressures, 2, 3) and `layers` (cells, layers, QUANTITIES, 3)."""
-    targets = layers.columns(heads, np.array(options.pressures))
-    on_levels = blend.at_points(model, region, targets, blend.Kriging(backend)).stacked()
-    in_layers = np.full((*bottoms.shape, len(layers.QUANTITIES), 3), np.nan)
-    for k, (top, _) in enumerate(options.layers):
-        for bottom in np.unique(bottoms[np.isfinite(bottoms[:, k]), k]):
-            rows = bottoms[:, k] == bottom
-            in_layers[rows, k] = blend.in_layers(model, region, heads[rows], [(top, bottom)], backend).stacked()[:, 0]
-    return {"levels": on_levels.reshape(len(heads), -1, *on_levels.shape[1:]), "layers": in_layers}
-
-
-def map_region(
-    context: str,
-    centre: tuple[float, float],
-    crowded: bool,
-    spec: dict,
-    options: Map,
-    heads: Points,
-    bottoms: np.ndarray,
-    name: str,
-) -> str:
-    run = open_context(context)
-    if not run.folder.exists(name):
-        model = CovarianceModel.validated(spec)
-        found = map_cells(model, run.region(centre, crowded), heads, bottoms, options, run.ready_backend())
-        buffer = io.BytesIO()
-        np.savez(buffer, allow_pickle=False, **found)
-        run.folder.write(name, buffer.getvalue())
-    return name
-
-
-def _axes(run: Run, step: float) -> tuple[np.ndarray, np.ndarray]:
-    """A grid that covers every region with data, and no more of the globe than that needs."""
-    with_data = [centre for index, centre in enumerate(run.centres) if not run.too_few(index)]
-    latitude, longitude = np.array(with_data or run.centres).T
-    margin = blend.support_km(run) / sphere.KM_PER_DEGREE
-    south = max(latitude.min() - margin, -90)
-    north = min(latitude.max() + margin, 90)
-    margin /= max(np.cos(np.radians(max(-south, north))), 1e-6)
-    longitude = sphere.continuous(longitude)
-    west = longitude.min() - margin
-    east = longitude.max() + margin
-    if east - west >= 360:
-        return grid_axes(step, (south, north, -180, 180))
-    turn = 360 if west < -180 else 0
-    return grid_axes(step, (south, north, west + turn, east + turn))
-
-
-def _time(profiles: Points, options: Map) -> np.datetime64 | None:
-    """The one asked for, in UTC, or else the median date of the profiles."""
-    if profiles.time is None:
-        if options.time:
-            raise InputError("the run's data have no times, so the map cannot have one; leave the time out")
-        return None
-    if options.time:
-        offset = np.timedelta64(options.time.utcoffset() or 0, "s")
-        return np.datetime64(options.time.replace(tzinfo=None), "s") - offset
-    return np.sort(profiles.time)[len(profiles) // 2].astype("M8[D]").astype("M8[s]")
-
-
-def plan_grid(run: Run, family: Family, options: Map) -> Grid:
-    context = open_context(context_of(run))
-    profiles, _ = selected_profiles(context.store, context.job.select)
-    time = _time(profiles, options)
-    latitudes, longitudes = _axes(run, options.grid_degrees)
-    cells = Points.at(latitudes[:, None], longitudes, 0.0, time)
-    if len(cells) * len(options.pressures) > MAX_CELLS:
-        raise InputError(f"the map is over the limit of {MAX_CELLS:,} cells; use a coarser grid or fewer pressures")
-    coverage = reach.Coverage.of(context.store, context.job.select)
-    if not family.space_time:  # Only the year's own profiles bear on it.
-        coverage = coverage.in_year(cells.year[0])
-    ocean = np.flatnonzero(~is_land(cells.latitude, cells.longitude))
-    places = cells[ocean]
-    floor = floor_dbar(places, options.sea_floor)
-    levels = reach.known_levels(coverage, places, floor, options.pressures, options.max_distance_km)
-    bottoms = reach.layer_bottoms(coverage, places, floor, options.layers, options.max_distance_km)
-    kept = levels.any(1) | np.isfinite(bottoms).any(1)
-    return Grid(latitudes, longitudes, time, ocean[kept], levels[kept], bottoms[kept])
-
-
-def _parts(run: Run, family: Family, options: Map, grid: Grid, shares: dict[int, Share], pool: Pool) -> dict[int, str]:
-    """The file of each region's part. A part's name holds a hash of all that it depends on, so it is made once."""
-    request = json.dumps([family.name, options.pressures, options.layers, __version__]).encode()
-    places = grid.places
-    names = {}
-    for index, share in shares.items():
-        cells = places[share.rows].place_hash.tobytes() + grid.bottoms[share.rows].tobytes()
-        digest = hashlib.sha256(request + cells).hexdigest()
-        names[index] = f"maps/{run.keys[index]}~{digest[:16]}.npz"
-    there = {f"maps/{name}" for name in (run.folder / "maps").names()}
-    sizes = {index: len(share.rows) for index, share in shares.items() if names[index] not in there}
-    if not sizes:
-        return names
-    workers = pool.workers(len(sizes))
-    context = context_of(run, workers.backend)
-
-    def arguments(index: int) -> tuple:
-        spec = run.fits(index)[family.name]["model"]
-        rows = shares[index].rows
-        centre = run.centres[index]
-        return context, centre, run.crowded(index), spec, options, places[rows], grid.bottoms[rows], names[index]
-
-    largest_first = sorted(sizes, key=lambda index: -sizes[index])
-    with progress("Mapping regions", len(sizes), sum(sizes.values())) as advance:
-        for index, name in dispatch(workers, "gpuargo.maps.gridded:map_region", largest_first, arguments):
-            if name is None:
-                raise RunError(f"mapping region {index} kills its worker; try a coarser grid or fewer pressures")
-            advance(sizes[index])
-    return names
-
-
-def make_map(run: Run, options: Map, pool: Pool) -> xr.Dataset:
+def make_map(run: Run, options: Map, pool: Pool | None) -> Made:
     family = blend.chosen_family(run, options.model)
-    grid = plan_grid(run, family, options)
-    shares = blend.shares(run, grid.places, run.fitted(family.name))
-    if not shares:
-        when = "" if grid.time is None else f" for {grid.time}"
-        raise InputError(
-            f"no ocean cell of a {options.grid_degrees:g}° grid lies in a fitted region and within "
-            f"{options.max_distance_km:g} km of data at its depth{when}; change the grid, the pressures or the time"
-        )
-    averages = {
-        "levels": blend.Average(grid.size, len(options.pressures), len(VARIABLES), 3),
-        "layers": blend.Average(grid.size, len(options.layers), len(layers.QUANTITIES), 3),
-    }
-    for index, name in _parts(run, family, options, grid, shares, pool).items():
-        part = dict(np.load(io.BytesIO(run.folder.read(name) or b""), allow_pickle=False))
-        rows = shares[index].rows
-        part["levels"][~grid.levels[rows]] = np.nan
-        for key, average in averages.items():
-            average.add(Share(grid.kept[rows], shares[index].weights), part[key])
-    shape = len(grid.latitudes), len(grid.longitudes)
-    results = [average.result() for average in averages.values()]
-    on_levels, in_layers = (Prediction.unstacked(own.reshape(*shape, *own.shape[1:])) for own in results)
-    dataset = cf.map_dataset(grid.latitudes, grid.longitudes, options, family.name)
-    cf.add_fields(
-        dataset, on_levels, in_layers, options, run.variables, has_mean=run.manifest["job"]["mean"] is not None
+    check_request(family, run.variables, options)
+    times = plan_times(open_context(context_of(run)), options.time, options.months)
+    plan = plan_chunks(run, family, options, request_of(options), times)
+    has_mean = family.takes == "measurements" or run.manifest["job"]["mean"] is not None
+    variables = cf.variables_of(options, run.variables, has_mean)
+    request = json.dumps(
+        [options.pressures, vars(request_of(options)), options.members, [own.name for own in variables]]
     )
-    return cf.finished(dataset, grid.time, options)
+    names = make_all(run, plan, map_chunk, (options, variables), request, pool)
+    fields = {variable.name: _lazy(run.folder, plan, names, variable, options) for variable in variables}
+    return Made(cf.map_dataset(fields, plan.grid, times, options, family), list(names.values()))

@@ -66,7 +66,7 @@ def known_levels(
 ) -> np.ndarray:
     """(places, pressures)."""
     near = [coverage.near(places, np.full(len(places), pressure), distance_km) for pressure in pressures]
-    return np.column_stack(near) & (np.array(pressures) <= floor_dbar[:, None])
+    return np.array(near, bool).reshape(len(pressures), len(places)).T & (np.array(pressures) <= floor_dbar[:, None])
 
 
 def layer_bottoms(

@@ -121,9 +121,13 @@ class CovarianceModel:
             raise InputError(f"this {self.family.name} is a model of {self.variables[0]}, which the data do not have")
         return self if kept == self.variables else replace(self, structure=replace(self.structure, variables=kept))
 
+    def reference(self, pressure: np.ndarray) -> np.ndarray:
+        """(points, variables): the mean profile, which is zero for a model of residuals."""
+        return self.family.reference(self.spec, pressure, self.variables)
+
     def values(self, points: Points) -> np.ndarray:
-        """(points, variables)."""
-        return np.ascontiguousarray(points.values[:, slots(self.variables)])
+        """(points, variables), less the mean profile."""
+        return np.ascontiguousarray(points.values[:, slots(self.variables)] - self.reference(points.pressure))
 
     def _coefficients(self, spec: dict) -> list:
         components = self.family.components(spec, self.variables)

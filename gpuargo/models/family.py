@@ -124,6 +124,11 @@ class Family(ABC):
     fitted_by_default = False
     headlines: tuple[Headline, ...] = ()
 
+    @property
+    def penalised(self) -> bool:
+        """Whether it is fitted under a prior, so that neither its likelihood nor its AIC can rank it."""
+        return self.composite is not None or self.takes == "measurements"
+
     # The covariance.
 
     @abstractmethod
@@ -143,6 +148,10 @@ class Family(ABC):
 
     def variables(self, spec: dict) -> tuple[str, ...]:
         return tuple(name for name in VARIABLES if name in spec)
+
+    def reference(self, spec: dict, pressure: np.ndarray, variables: tuple[str, ...]) -> np.ndarray:
+        """(points, variables): the mean about which the covariance holds."""
+        return np.zeros((len(pressure), len(variables)))
 
     def range_km(self, spec: dict) -> float:
         """A typical horizontal range."""

@@ -53,7 +53,7 @@ def comparable(names: Iterable[str]) -> list[str]:
     """The most families that maximise one and the same likelihood, so that AIC can rank them. None, if no two do."""
     groups: dict[tuple, list[str]] = {}
     for family in among(names):
-        if family.composite is None:
+        if not family.penalised:
             groups.setdefault((family.space_time, family.takes), []).append(family.name)
     largest = max(groups.values(), key=len, default=[])
     return largest if len(largest) > 1 else []

@@ -6,6 +6,10 @@ from gpuargo.points import MAX_PRESSURE, VARIABLES, Points
 
 # Pressures closer than this count as one level: it is about twice the accuracy of a float's sensor, in dbar.
 SAME_LEVEL_DBAR = 5.0
+# Linear interpolation between these loses far less than a prediction's error, and they hold the usual round pressures.
+LEVELS = np.concatenate(
+    [[5, 10, 20, 30, 40, 50, 60, 75], np.arange(100, 251, 25), np.arange(300, 501, 50), np.arange(600, 2001, 100)]
+).astype(float)
 VALUES_PER_LAYER = 20  # enough for a root mean square that is good to a sixth
 
 
@@ -37,6 +41,27 @@ def distinct_levels(points: Points, most: int) -> list[float]:
     return levels
 
 
+def kriging_levels(points: Points) -> np.ndarray:
+    """Those of LEVELS that the data span. Data that lie on fewer levels keep their own."""
+    own = distinct_levels(points, len(LEVELS))
+    near = end_gap(LEVELS)
+    spanned = LEVELS[(points.pressure.min() - near <= LEVELS) & (points.pressure.max() + near >= LEVELS)]
+    return np.array(own) if len(own) < len(LEVELS) and len(own) <= 2 * len(spanned) else spanned
+
+
+def mean_profile(levels: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Of (profiles, levels) with gaps. It sums mean steps, so it does not jump where some profiles end."""
+    count = np.isfinite(values).sum(0)
+    known = np.flatnonzero(count)
+    means = np.nansum(values, 0)[known] / count[known]
+    steps = np.diff(values[:, known], axis=1)
+    pairs = np.isfinite(steps).sum(0)
+    mean_steps = np.where(pairs > 0, np.nansum(steps, 0) / np.maximum(pairs, 1), np.diff(means))
+    shape = np.concatenate([[0], np.cumsum(mean_steps)])
+    fullest = count[known].argmax()
+    return np.interp(levels, levels[known], shape + means[fullest] - shape[fullest])
+
+
 def single_level(points: Points) -> bool:
     return bool(np.ptp(points.pressure) < SAME_LEVEL_DBAR)
 
@@ -64,6 +89,11 @@ def widest_gap(pressure: np.ndarray) -> np.ndarray:
     return 30 + 0.1 * pressure
 
 
+def end_gap(pressure: np.ndarray) -> np.ndarray:
+    """How far beyond its ends a profile is held level: about a third of `widest_gap`."""
+    return 10 + 0.025 * pressure
+
+
 def on_levels(points: Points, levels: np.ndarray) -> np.ndarray:
     """Sorted profiles interpolated to `levels`, (profiles, levels, 2), with NaN beyond their ends and in wide gaps."""
     out = np.full((len(points.starts), len(levels), 2), np.nan)
@@ -80,8 +110,7 @@ def on_levels(points: Points, levels: np.ndarray) -> np.ndarray:
         below = np.clip(after, first[:, None], last)
         above = np.clip(after - 1, first[:, None], last)
         gap = np.minimum(np.abs(levels - pressure[above]), np.abs(levels - pressure[below]))
-        # Beyond its ends a profile is held level, over about a third of the distance.
-        near = gap <= np.where(above < below, widest_gap(levels), 10 + 0.025 * levels)
+        near = gap <= np.where(above < below, widest_gap(levels), end_gap(levels))
         fraction = (levels - pressure[above]) / np.maximum(pressure[below] - pressure[above], 1e-9) * (above < below)
         values = points.column(name)[rows]
         out[present, :, i] = np.where(near, values[above] + fraction * (values[below] - values[above]), np.nan)

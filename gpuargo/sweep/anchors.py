@@ -11,6 +11,8 @@ from scipy.spatial import KDTree
 from gpuargo import sphere
 from gpuargo.data.folder import Folder
 from gpuargo.inference.hints import Hint
+from gpuargo.models import registry
+from gpuargo.sweep.job import Job
 from gpuargo.sweep.run import region_key
 
 # A region then shares over half of its area with its nearest anchor, and most of it with its nearest few.
@@ -19,14 +21,37 @@ NEAREST = 3
 # Anchors pay where they are outnumbered: where so many other centres lie within one spacing. A 1° grid of 500 km
 # regions has 80 inside it and 24 in a corner, and a grid as coarse as the anchors has 4.
 CROWD = 12
+# A prior wants other water, not the same again, so its anchors lie so many times further apart and do not overlap.
+PRIOR_SPACING = 2.0
+NEIGHBOURHOOD = 5  # other centres within that spacing, from which those anchors add less than the regions cost
 Centre = tuple[float, float]
 
 
-def is_crowded(centres: np.ndarray, radius_km: float) -> np.ndarray:
-    """For each of the job's centres, (regions, 2), whether it should use anchors."""
+def _has_others(centres: np.ndarray, count: int, within_km: float) -> np.ndarray:
     places = sphere.unit_vectors(*centres.T)
     distinct = KDTree(np.unique(places.round(9), axis=0))
-    return distinct.query(places, [CROWD + 1])[0][:, 0] <= sphere.chord(SPACING_RADII * radius_km)
+    return distinct.query(places, [count + 1])[0][:, 0] <= sphere.chord(within_km)
+
+
+def is_crowded(centres: np.ndarray, radius_km: float) -> np.ndarray:
+    """For each of the job's centres, (regions, 2), whether it should start from anchors."""
+    return _has_others(centres, CROWD, SPACING_RADII * radius_km)
+
+
+def is_neighboured(centres: np.ndarray, radius_km: float) -> np.ndarray:
+    """Likewise, whether it should learn a prior from anchors."""
+    return _has_others(centres, NEIGHBOURHOOD, PRIOR_SPACING * SPACING_RADII * radius_km)
+
+
+def anchors_for(job: Job, model: str, centre: Centre, crowded: bool, neighboured: bool) -> list[Centre]:
+    """A family with a prior of its own needs none. Nor is a prior learned where it could see withheld floats."""
+    radius_km = job.regions.radius_km
+    for family in registry.among([model]):
+        if family.takes == "measurements":
+            return anchors_of(centre, PRIOR_SPACING * radius_km) if neighboured and not job.evaluate else []
+        if crowded and not family.penalised:
+            return anchors_of(centre, radius_km)
+    return []
 
 
 def anchors_of(centre: Centre, radius_km: float) -> list[Centre]:
@@ -56,9 +81,9 @@ def commit_hint(folder: Folder, anchor: Centre, model: str, hint: Hint | None) -
     (folder / "anchors").write_json(file_name(anchor, model), asdict(hint) if hint else {})
 
 
-def hints_for(folder: Folder, centre: Centre, radius_km: float, model: str) -> list[Hint]:
+def hints_for(folder: Folder, anchors: list[Centre], model: str) -> list[Hint]:
     hints = []
-    for anchor in anchors_of(centre, radius_km):
+    for anchor in anchors:
         stored = (folder / "anchors").read_json(file_name(anchor, model))
         if stored is None:  # A shared disk may lag, and a fit without it would differ.
             raise OSError(f"{folder.path('anchors')}/{file_name(anchor, model)} is not there")

@@ -9,7 +9,7 @@ from gpuargo import sphere
 from gpuargo.data.store import Store
 from gpuargo.errors import InputError
 from gpuargo.points import DAY, Points
-from gpuargo.sweep.anchors import is_crowded
+from gpuargo.sweep.anchors import is_crowded, is_neighboured
 from gpuargo.sweep.job import MAX_REGIONS, Job, Regions, Select
 
 QUERY_REGIONS = 256  # bounds the memory of the lists of their profiles
@@ -67,6 +67,7 @@ def plan_regions(job: Job, store: Store | None) -> dict[str, Any]:
     centres = centres_of(job.regions)
     plan = {"latitude": centres[:, 0].tolist(), "longitude": centres[:, 1].tolist(), "name": job.regions.names}
     plan["crowded"] = is_crowded(centres, job.regions.radius_km).tolist()
+    plan["neighboured"] = is_neighboured(centres, job.regions.radius_km).tolist()
     if store is None:
         return plan | {"profiles": None, "points": None}
     profiles, counts = selected_profiles(store, job.select)

@@ -20,7 +20,7 @@ from gpuargo.sweep.lock import locked
 from gpuargo.sweep.prepare import check_folder, check_job, input_paths, prepare
 from gpuargo.sweep.results import Results, is_current, publish
 from gpuargo.sweep.run import Run, commit, committed
-from gpuargo.sweep.task import anchored, context_of
+from gpuargo.sweep.task import context_of
 
 PUBLISH_SECONDS = 10.0
 PUBLISH_SHARE = 0.02  # of the driver's time, at most
@@ -53,17 +53,13 @@ def remaining(run: Run) -> list[Task]:
 def remaining_anchors(run: Run, tasks: list[Task]) -> dict[Centre, list[str]]:
     """The anchors that these tasks start from, each with the models that it still lacks."""
     there = set((run.folder / "anchors").names())
-    radius_km = run.manifest["job"]["regions"]["radius_km"]
-    wanted = anchored(run.models)
+    job = Job.model_validate(run.manifest["job"])
     left: dict[Centre, list[str]] = defaultdict(list)
     for task in tasks:
-        for anchor in anchors.anchors_of(run.centres[task.index], radius_km) if run.crowded(task.index) else ():
-            for model in wanted:
-                if (
-                    model in task.models
-                    and anchors.file_name(anchor, model) not in there
-                    and model not in left.get(anchor, ())
-                ):
+        place = run.centres[task.index], run.crowded(task.index), run.neighboured(task.index)
+        for model in task.models:
+            for anchor in anchors.anchors_for(job, model, *place):
+                if anchors.file_name(anchor, model) not in there and model not in left.get(anchor, ()):
                     left[anchor].append(model)
     return dict(left)
 
@@ -125,7 +121,7 @@ def _fit_regions(run: Run, publisher: _Publisher, pool: Pool) -> None:
     sizes = run.regions["points"]
 
     def arguments(task: Task) -> tuple:
-        return context, run.centres[task.index], task.models, run.crowded(task.index)
+        return context, run.centres[task.index], task.models, run.crowded(task.index), run.neighboured(task.index)
 
     with progress("Fitting regions", len(tasks), sum(sizes[task.index] for task in tasks)) as advance:
         for task, names in dispatch(workers, "gpuargo.sweep.task:fit_region", tasks, arguments, publisher.publish):

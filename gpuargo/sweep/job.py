@@ -12,6 +12,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from gpuargo.data.folder import is_url
+from gpuargo.data.oceans import OCEANS
 from gpuargo.data.rules import Rules
 from gpuargo.data.text import decoded
 from gpuargo.errors import InputError
@@ -43,6 +44,20 @@ def _iso_only(value: Any) -> Any:
     return value
 
 
+def _moments(value: Any) -> Any:
+    return [value] if isinstance(value, str | date) else value
+
+
+def _month_range(text: str) -> str:
+    """One month stands for a range of one."""
+    month = r"(?:19|2[01])\d\d-(?:0[1-9]|1[0-2])"
+    if not re.fullmatch(f"{month}(:{month})?", text, re.ASCII):
+        raise ValueError("write months as YYYY-MM:YYYY-MM")
+    if text[-7:] < text[:7]:
+        raise ValueError("the last month is before the first; swap them")
+    return f"{text[:7]}:{text[-7:]}"
+
+
 def _rising(values: Any) -> Any:
     if any(a >= b for a, b in zip(values, values[1:])):
         raise ValueError("the values should rise")
@@ -70,6 +85,8 @@ Latitude = Annotated[float, Field(ge=-90, le=90)]
 Longitude = Annotated[float, Field(ge=-360, le=360)]
 Pressure = Annotated[float, Field(ge=0, le=2000)]
 PressureRange = Annotated[tuple[Pressure, Pressure], AfterValidator(_rising)]
+Pressures = Annotated[list[Pressure], AfterValidator(_rising)]
+Moment = Annotated[datetime, BeforeValidator(_iso_only)]
 Day = Annotated[date, BeforeValidator(_iso_only)]
 Word = Annotated[str, AfterValidator(_one_word)]
 FamilyName = Annotated[str, AfterValidator(lambda name: _among(name, registry.families()))]
@@ -164,17 +181,41 @@ class Report(Schema):
     regions: list[int] | None = None
 
 
-class Map(Schema):
+class Gridded(Schema):
     model: FamilyName | None = None
     grid_degrees: float = Field(default=1.0, gt=0, le=90)
-    pressures: Annotated[list[Pressure], AfterValidator(_rising)] = Field(
-        default=[10, 50, 100, 200, 300, 500, 1000, 1500], min_length=1
-    )
     layers: list[PressureRange] = []
-    time: Annotated[datetime, BeforeValidator(_iso_only)] | None = None
+    months: Annotated[str, AfterValidator(_month_range)] | None = None
     max_distance_km: float = Field(default=300.0, gt=0)
     sea_floor: str | None = None  # a GEBCO or ETOPO file
+
+
+class Map(Gridded):
+    pressures: Pressures = Field(default=[10, 50, 100, 200, 300, 500, 1000, 1500], min_length=1)
+    time: Annotated[list[Moment], BeforeValidator(_moments), Field(min_length=1)] | None = None
+    members: int = Field(default=0, ge=0, le=1000)
+    seed: int = Field(default=0, ge=0)
+    derived: bool = False
     pressure_name: Literal["pressure", "pres"] = "pressure"  # compliance-checker takes "pressure" for the air's.
+
+    @model_validator(mode="after")
+    def _one_kind_of_time(self) -> Self:
+        if self.time and self.months:
+            raise ValueError("give either time or months")
+        return self
+
+
+class Series(Gridded):
+    pressures: Pressures = []
+    bounds: tuple[Latitude, Latitude, Longitude, Longitude] | None = None
+    ocean: Annotated[str, AfterValidator(lambda name: _among(name.lower(), ("global", *OCEANS)))] = "global"
+    mask: str | None = None  # a netCDF file
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.bounds and self.bounds[0] > self.bounds[1]:
+            raise ValueError("give bounds as south, north, west, east")
+        return self
 
 
 class Job(Schema):
@@ -187,6 +228,18 @@ class Job(Schema):
     cluster: Cluster = Cluster()
     report: Report | None = None
     map: Map | None = None
+    series: Series | None = None
+
+    @property
+    def takes_measurements_alone(self) -> bool:
+        return {family.takes for family in registry.among(self.fit.models)} == {"measurements"}
+
+    @property
+    def mean_of_residuals(self) -> Mean | None:
+        """Baselines need a mean even where no model does. They get the one that predicts withheld floats better."""
+        if self.mean is None and self.evaluate and self.takes_measurements_alone:
+            return Mean(method="roemmich-gilson")
+        return self.mean
 
     def settings(self) -> dict[str, Any]:
         """What a region's result depends on, besides its data. A run never mixes two versions of this."""
@@ -215,9 +268,11 @@ def job_from(plain: Any, source: str, base: Path) -> Job:
     """A validated job, with its inputs taken from the folder `base`."""
     job = validate(Job, plain, source)
     inputs = [path if is_url(path) else os.path.join(base, os.path.expanduser(path)) for path in job.data.input]
-    if job.map and job.map.sea_floor:
-        sea_floor = os.path.abspath(os.path.join(base, os.path.expanduser(job.map.sea_floor)))
-        if not os.path.isfile(sea_floor):
-            raise InputError(f"{source}: map.sea_floor names {sea_floor}, which does not exist")
-        job = job.model_copy(update={"map": job.map.model_copy(update={"sea_floor": sea_floor})})
+    for table, key in (("map", "sea_floor"), ("series", "sea_floor"), ("series", "mask")):
+        options = getattr(job, table)
+        if options and getattr(options, key):
+            path = os.path.abspath(os.path.join(base, os.path.expanduser(getattr(options, key))))
+            if not os.path.isfile(path):
+                raise InputError(f"{source}: {table}.{key} names {path}, which does not exist")
+            job = job.model_copy(update={table: options.model_copy(update={key: path})})
     return job.model_copy(update={"data": job.data.model_copy(update={"input": inputs})})

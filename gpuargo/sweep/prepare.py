@@ -12,7 +12,7 @@ from gpuargo.data.folder import Folder
 from gpuargo.data.ingest import Runner, in_turn, ingest
 from gpuargo.data.store import Store, is_store
 from gpuargo.errors import InputError, log
-from gpuargo.inference.checks import check_residuals, require_variables
+from gpuargo.inference.checks import check_residuals, require_measurements, require_variables
 from gpuargo.inference.settings import check_settings
 from gpuargo.models import registry
 from gpuargo.models.parameters import leaves, name_of
@@ -34,8 +34,13 @@ def check_job(job: Job) -> None:
     baselines = set(job.fit.models) - set(registry.families())
     if baselines and not job.evaluate:
         raise InputError(f"{min(baselines)} is a baseline that is only scored; add an [evaluate] table to the job")
-    if job.map and job.map.model and job.map.model not in job.fit.models:
-        raise InputError(f"map.model is {job.map.model}, which fit.models does not name; add it there")
+    for table, options in (("map", job.map), ("series", job.series)):
+        if options and options.model and options.model not in job.fit.models:
+            raise InputError(f"{table}.model is {options.model}, which fit.models does not name; add it there")
+        asked = [key for key in ("months", "members", "derived") if getattr(options, key, None)]
+        if options and (asked or table == "series") and registry.among(job.fit.models):
+            family = registry.preferred([options.model] if options.model else job.fit.models)
+            require_measurements(family, f"{table}.{asked[0]}" if asked else "a series")
 
 
 def _fingerprint(path: str, known: dict[str, list]) -> list:
@@ -91,7 +96,7 @@ def open_data(job: Job, paths: list[str], location: str, run_tasks: Runner = in_
         store = Store(location)
     for family in registry.among(job.fit.models):
         require_variables(family, store.variables)
-    if job.mean is None:
+    if job.mean is None and not job.takes_measurements_alone:
         check_residuals(store.chunk(0))
     if job.evaluate and job.evaluate.withhold == "floats" and "float_id" not in store.attributes["columns"]:
         raise InputError('evaluate.withhold is "floats", but the data have no float_id column; withhold "profiles"')
@@ -127,19 +132,22 @@ def _replanned(job: Job, before: Run, now: Run) -> dict[str, Any]:
     """The job's new regions. Those that change between lone and crowded are fitted again, as a new run would."""
     regions = plan_regions(job, Store(now.store_location))
     if "crowded" not in before.regions:  # A run of 0.2 goes on as it began.
-        del regions["crowded"]
+        del regions["crowded"], regions["neighboured"]
         return regions
-    # The record is of every centre that the run has had, since a later job may take one up again.
-    was_crowded = before.manifest.get("former_regions", {}) | dict(zip(before.keys, before.regions["crowded"]))
-    for centre, crowded in zip(zip(regions["latitude"], regions["longitude"]), regions["crowded"]):
-        key = region_key(*centre)
-        if was_crowded.pop(key, crowded) != crowded:
-            for name in before.names.get(key, ()):
-                before.folder.remove(f"regions/{name}")
-            for name in (before.folder / "maps").names():
-                if name.startswith(f"{key}~"):
-                    before.folder.remove(f"maps/{name}")
-    now.manifest["former_regions"] = {key: own for key, own in was_crowded.items() if key in before.names}
+    flags = {"crowded": "former_regions"}
+    if any(family.takes == "measurements" for family in registry.among(before.models)):
+        flags["neighboured"] = "formerly_neighboured"
+    for flag, record in flags.items():
+        # The record is of every centre that the run has had, since a later job may take one up again.
+        was = before.manifest.get(record, {}) | dict(
+            zip(before.keys, before.regions.get(flag, [False] * len(before.keys)))
+        )
+        for centre, own in zip(zip(regions["latitude"], regions["longitude"]), regions[flag]):
+            key = region_key(*centre)
+            if was.pop(key, own) != own:
+                for name in before.names.get(key, ()):
+                    before.folder.remove(f"regions/{name}")
+        now.manifest[record] = {key: own for key, own in was.items() if key in before.names}
     return regions
 
 

@@ -30,6 +30,11 @@ class Region:
     mean: MeanField | None = None
     outliers: int = 0
     notes: list[str] = field(default_factory=list)
+    unscreened: Points | None = None  # `test` with its outliers, since scores must count those too
+
+    @property
+    def scored(self) -> Points:
+        return self.test if self.unscreened is None else self.unscreened
 
     @cached_property
     def everything(self) -> Points:
@@ -74,11 +79,14 @@ def _node_mean(store: Store, job: Job, settings: Mean, node: tuple[float, float]
     return _stored_mean(folder, f"means/node~{region_key(*node)}.npz", fit)
 
 
-def load_region(store: Store, job: Job, centre: tuple[float, float], folder: Folder, crowded: bool = False) -> Region:
-    """`crowded` regions share their means, unless each withholds profiles of its own."""
+def load_region(
+    store: Store, job: Job, centre: tuple[float, float], folder: Folder, crowded: bool = False, takes: str = "residuals"
+) -> Region:
+    """What a family `takes`. `crowded` regions share their means, unless each withholds profiles of its own."""
     radius_km = job.regions.radius_km
+    settings = job.mean_of_residuals if takes == "residuals" else None
     shares_mean = crowded and not job.evaluate
-    points = _selected(store, job, centre, WIDEST * window_km(radius_km) if job.mean and not shares_mean else radius_km)
+    points = _selected(store, job, centre, WIDEST * window_km(radius_km) if settings and not shares_mean else radius_km)
     inside = points.each_row(sphere.distance_km(points.heads.latitude, points.heads.longitude, centre) <= radius_km)
     own = points[inside]
     if len(own.starts) < job.regions.min_profiles:
@@ -90,7 +98,6 @@ def load_region(store: Store, job: Job, centre: tuple[float, float], folder: Fol
         hidden = withheld(points, own, job.evaluate.withhold, job.evaluate.fraction, job.evaluate.seed)
     train = thin(points[inside & ~hidden], job.select.max_levels)
     test = thin(points[inside & hidden], job.select.max_levels)
-    settings = job.mean
     if settings is None:
         return Region(train, test)
 
@@ -102,8 +109,10 @@ def load_region(store: Store, job: Job, centre: tuple[float, float], folder: Fol
     else:
         mean = _stored_mean(folder, f"means/{region_key(*centre)}.npz", fit_own)
     train, _, outliers = mean.remove(train, settings.screen)
+    unscreened = test
     if len(test):
+        unscreened = mean.remove(test, False)[0].observed()
         test, _, more = mean.remove(test, settings.screen)
         outliers = outliers + more
     screened = [f"{count:,} {name} outliers screened" for name, count in zip(VARIABLES, outliers) if count]
-    return Region(train.observed(), test.observed(), mean, int(outliers.sum()), mean.notes + screened)
+    return Region(train.observed(), test.observed(), mean, int(outliers.sum()), mean.notes + screened, unscreened)

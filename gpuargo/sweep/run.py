@@ -103,6 +103,10 @@ class Run:
         """Whether a region has so many neighbours that it starts from anchors. None does in a run of 0.2."""
         return "crowded" in self.regions and self.regions["crowded"][index]
 
+    def neighboured(self, index: int) -> bool:
+        """Whether a region has neighbours enough to learn a prior from anchors."""
+        return "neighboured" in self.regions and self.regions["neighboured"][index]
+
     def too_few(self, index: int) -> str | None:
         """Why the index alone rules a region out, if it does."""
         wanted = self.manifest["job"]["regions"]["min_profiles"]

@@ -13,10 +13,12 @@ from typing import Any
 
 from gpuargo.data.folder import Folder
 from gpuargo.data.store import Store, open_store
+from gpuargo.data.waters import Waters
 from gpuargo.errors import DeviceError, InputError, RunError
 from gpuargo.inference.evaluate import BASELINES, evaluate
 from gpuargo.inference.fit import Fitter
 from gpuargo.inference.hints import Hint
+from gpuargo.inference.measured.fit import Surroundings
 from gpuargo.likelihood import backends
 from gpuargo.models import registry
 from gpuargo.resources import OutOfTime, limits, serial_blas, threads
@@ -47,8 +49,11 @@ class Context:
     folder: Folder
     store: Store
 
-    def region(self, centre: Centre, crowded: bool) -> Region:
-        return load_region(self.store, self.job, centre, self.folder, crowded)
+    def region(self, centre: Centre, crowded: bool, takes: str = "residuals") -> Region:
+        return load_region(self.store, self.job, centre, self.folder, crowded, takes)
+
+    def fitter(self, region: Region, centre: Centre) -> Fitter:
+        return Fitter(region.train, self.job.fit, Surroundings(Waters, centre))
 
     def ready_backend(self) -> str:
         """A backend that cannot run is the worker's failure, not a region's, so it is tried before any region."""
@@ -74,9 +79,11 @@ def open_context(context: str) -> Context:
         raise RunError(f"a worker cannot open the store: {error}. Workers must see the driver's paths") from None
 
 
-def anchored(models: list[str]) -> list[str]:
-    """Those that start from anchors. A composite fit has one maximum, which its prior already leads it to."""
-    return [family.name for family in registry.among(models) if family.composite is None]
+def by_data(names: list[str]) -> dict[str, list[str]]:
+    """Models and baselines, by what they take. Residuals come last, since their notes on the mean should stand."""
+    measured = [family.name for family in registry.among(names) if family.takes == "measurements"]
+    groups = {"measurements": measured, "residuals": [name for name in names if name not in measured]}
+    return {takes: own for takes, own in groups.items() if own}
 
 
 def _explain(error: Exception) -> str:
@@ -90,15 +97,15 @@ def fit_entry(fitter: Fitter, region: Region, name: str, hints: list[Hint] | Non
     entry = fit.to_dict() if fit else {}
     if len(region.test):
         predictor = fit.model if fit else name
-        entry["scores"] = evaluate(predictor, region.train, region.test, fitter.likelihood.backend, region.background)
+        backend = fitter.likelihood.backend
+        entry["scores"] = evaluate(predictor, region.train, region.scored, backend, region.background, Waters)
     return {"seconds": time.perf_counter() - began} | entry
 
 
-def _fit_models(region: Region, job: Job, models: list[str], hints: dict, entries: dict[str, Any]) -> list[str]:
+def _fit_models(fitter: Fitter, region: Region, models: list[str], hints: dict, entries: dict[str, Any]) -> list[str]:
     """Adds each model to `entries` as it finishes. Returns why the others failed."""
-    fitter = Fitter(region.train, job.fit)
     failures = []
-    for name in [*models, *(BASELINES if job.evaluate else ())]:
+    for name in models:
         try:
             entries[name] = fit_entry(fitter, region, name, hints.get(name))
         except (OutOfTime, *NOT_THE_REGIONS_FAULT):
@@ -128,7 +135,7 @@ def _watchdog(seconds: float, record_failure: Callable[[], object]) -> Iterator[
         timer.cancel()
 
 
-def fit_region(context: str, centre: Centre, models: list[str], crowded: bool) -> list[str]:
+def fit_region(context: str, centre: Centre, models: list[str], crowded: bool, neighboured: bool = False) -> list[str]:
     """Returns the names of the records that it committed."""
     run = open_context(context)
     run.ready_backend()
@@ -136,18 +143,21 @@ def fit_region(context: str, centre: Centre, models: list[str], crowded: bool) -
     names = committed(run.folder, key, models)
     if names:
         return names
-    radius_km = run.job.regions.radius_km
-    hints = {name: anchors.hints_for(run.folder, centre, radius_km, name) for name in anchored(models) if crowded}
+    places = {name: anchors.anchors_for(run.job, name, centre, crowded, neighboured) for name in models}
+    hints = {name: anchors.hints_for(run.folder, own, name) for name, own in places.items()}
     seconds = run.job.cluster.region_seconds
     record: dict[str, Any] = {"fits": {}}
     state = "failed"
     reason = f"passed the time limit of {seconds:g} s (cluster.region_seconds)"
     try:
         with _watchdog(seconds, lambda: commit(run.folder, key, "failed", models, {"reason": reason})):
-            region = run.region(centre, crowded)
-            record |= {"n_points": len(region.train), "n_profiles": len(region.train.starts)}
-            record |= {"n_withheld": len(region.test), "n_outliers": region.outliers, "notes": region.notes}
-            reason = "; ".join(_fit_models(region, run.job, models, hints, record["fits"]))
+            failures = []
+            for takes, own in by_data([*models, *(BASELINES if run.job.evaluate else ())]).items():
+                region = run.region(centre, crowded, takes)
+                record |= {"n_points": len(region.train), "n_profiles": len(region.train.starts)}
+                record |= {"n_withheld": len(region.test), "n_outliers": region.outliers, "notes": region.notes}
+                failures += _fit_models(run.fitter(region, centre), region, own, hints, record["fits"])
+            reason = "; ".join(failures)
     except OutOfTime:
         pass
     except TooFewProfiles as error:
@@ -187,9 +197,10 @@ def fit_anchor(context: str, anchor: Centre, models: list[str]) -> bool:
             anchors.commit_hint(run.folder, anchor, name, hints.get(name))
 
     with _watchdog(run.job.cluster.region_seconds, commit_hints), _may_fail():
-        fitter = Fitter(run.region(anchor, crowded=True).train, run.job.fit)
-        for family in registry.among(models):
-            with _may_fail():
-                hints[family.name] = fitter.hint(family)
+        for takes, own in by_data(models).items():
+            fitter = run.fitter(run.region(anchor, True, takes), anchor)
+            for family in registry.among(own):
+                with _may_fail():
+                    hints[family.name] = fitter.hint(family)
     commit_hints()
     return True

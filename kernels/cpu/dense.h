@@ -64,3 +64,24 @@ static void dense_adjoint(const Plan& plan, const double* features, int size, vo
             for (int j = 0; j < SCALARS; ++j) d_scalars[SCALARS * k + j] = total(ds[j]);
         });
 }
+
+// Between targets and given sites, as gpuargo/likelihood/backends/sharing.py defines it. The lanes run across the given.
+static void correlations(const double* sites, int64_t targets, int moments, const double* given, int size, void* memory, double* out) {
+    Plan layout{};
+    layout.n_features = SITE;
+    const Vector* columns = spread_points(layout, given, size, memory);
+    for (int64_t i = 0; i < targets; ++i)
+        for (int j = 0; j < size; j += LANES) {
+            const Vector* b = columns + j / LANES * SITE;
+            Vector sum{};
+            for (const double *a = sites + i * moments * SITE, *end = a + moments * SITE; a < end; a += SITE) {
+                const Vector delta[HORIZONTAL] = {b[0] - a[0], b[1] - a[1], b[2] - a[2]};
+                const Vector square = larger(dot<HORIZONTAL>(delta, delta), splat<Vector>(TINY_SQUARE));
+                const Vector distance = square * inverse_sqrt(square);
+                sum += (distance + 1.0) * decay(distance) * (b[3] * a[3] + b[4] * a[4]);
+            }
+            sum *= 1.0 / moments;
+            if (j + LANES <= size) memcpy(out + i * size + j, &sum, sizeof sum);
+            else memcpy(out + i * size + j, &sum, (size - j) * sizeof(double));
+        }
+}

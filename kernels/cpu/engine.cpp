@@ -60,4 +60,4 @@ double peak(int64_t rounds) {
 #define NAME(name) QUOTE(name)
 
 extern const Engine SYMBOL(ENGINE) = {NAME(ENGINE), LANES, workspace_bytes, evaluate, tile_workspace_bytes, evaluate_any_tile,
-                                      FOR_VARIABLES(dense_covariance), FOR_VARIABLES(dense_adjoint), peak};
+                                      FOR_VARIABLES(dense_covariance), FOR_VARIABLES(dense_adjoint), correlations, peak};

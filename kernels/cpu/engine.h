@@ -27,6 +27,8 @@ struct Tile {
     std::vector<uint16_t> slots;          // blocks / lanes x lower triangle x lanes: the pair that stands there
 };
 
+constexpr int SITE = 5;  // numbers: a position, a cosine and a sine
+
 struct Engine {
     const char* name;
     int lanes;
@@ -40,6 +42,8 @@ struct Engine {
     void (*dense_covariance)(const Plan&, const double* features, int size, void* workspace, double* matrix);
     void (*dense_adjoint)(const Plan&, const double* features, int size, void* workspace, const double* g,
                           double* d_features, double* d_scalars);
+    // targets x size, each the mean over a target's `moments` sites.
+    void (*correlations)(const double* sites, int64_t targets, int moments, const double* given, int size, void* workspace, double* out);
     // Runs `rounds` of independent multiply-adds and returns the number of operations.
     double (*peak)(int64_t rounds);
 };

@@ -177,6 +177,14 @@ static void dense_adjoint(const std::string& name, const Layout& layout, Array<c
     });
 }
 
+static void correlations(const std::string& name, Array<const double, 3> sites, Array<const double, 2> given, Array<double, 2> out) {
+    const Engine& engine = engine_named(name);
+    const auto memory = allocate((given.shape(0) + 8) * SITE * sizeof(double));
+    nb::gil_scoped_release release;
+    [[maybe_unused]] FlushSubnormals guard;
+    engine.correlations(sites.data(), sites.shape(0), sites.shape(1), given.data(), given.shape(0), memory.get(), out.data());
+}
+
 NB_MODULE(_cpu, m) {
     nb::class_<Layout>(m, "Layout").def(nb::init<Array<const int32_t, 2>, Array<const int32_t, 2>, Array<const int32_t, 1>, int, int>());
     nb::class_<Tiles>(m, "Tiles")
@@ -191,5 +199,6 @@ NB_MODULE(_cpu, m) {
     m.def("evaluate", evaluate);
     m.def("dense_covariance", dense_covariance);
     m.def("dense_adjoint", dense_adjoint);
+    m.def("correlations", correlations);
     m.def("peak", [](const std::string& name, int64_t rounds) { return engine_named(name).peak(rounds); });
 }

@@ -7,4 +7,5 @@
 #include "../covariance.h"
 #include "steps.h"
 #include "batched.h"
+#include "mixtures.h"
 #include "fused.h"

@@ -9,17 +9,17 @@ definite for any parameters. A component of one float or one profile is zero bet
 
 import numpy as np
 
-from gpuargo import sphere
 from gpuargo.models import vertical
 from gpuargo.models.families import spacetime_prior
-from gpuargo.models.families.spacetime_schema import MIXING, SCALE_AXES, SCOPES, WARP_OFFSETS, SpaceTime
+from gpuargo.models.families.spacetime_schema import MIXING, SCOPES, SpaceTime, warps
 from gpuargo.models.family import Family, Headline
 from gpuargo.models.form import Form
+from gpuargo.models.measured import on_grid, profile_columns
 from gpuargo.models.nearest import CorrelationIndex, Eddy
 from gpuargo.models.parameters import Parameter, nugget_parameters
 from gpuargo.models.plan import Component, Feature
 from gpuargo.models.registry import register
-from gpuargo.points import MAX_PRESSURE, NO_FLOAT, VARIABLES, Points, scramble
+from gpuargo.points import VARIABLES, Points
 
 LOG_BOUNDS = {
     "range_east_km": (5.0, 2e4),
@@ -28,7 +28,6 @@ LOG_BOUNDS = {
     "warp": (1e-3, 3e3),
 }
 LARGE_DRIFT = 5.0  # km a day: the speed of a mid-latitude eddy
-DAY_OFFSET = 25_000  # mid-2018. Small numbers keep differences precise.
 TIME_PARAMETERS = ("range_days", "drift_east", "drift_north")
 
 
@@ -41,21 +40,8 @@ def _spread(spec: dict, points: Points, variable: str) -> np.ndarray:
     """Log-linear between the nodes, and level beyond them."""
     logarithm = np.interp(points.pressure, spec["spread"]["pressure"], np.log(spec["spread"][variable]))
     if "scale" in spec:
-        from scipy.interpolate import interpn
-
-        east, north = points.each_row(sphere.local_km(points.heads.latitude, points.heads.longitude, spec["centre"])).T
-        axes = [spec["scale"][name] for name in SCALE_AXES]
-        inside = [np.clip(x, axis[0], axis[-1]) for x, axis in zip((points.pressure, north, east), axes)]
-        logarithm = logarithm + interpn(axes, np.log(spec["scale"][variable]), np.column_stack(inside))
+        logarithm = logarithm + on_grid(spec["scale"], variable, spec["centre"], points, points.pressure[:, None])[:, 0]
     return np.exp(logarithm)
-
-
-def _apart(*columns: np.ndarray) -> np.ndarray:
-    """A coordinate that is equal for equal rows, and otherwise so different that nothing is shared.
-
-    52 bits of a hash are exact in a double, and exp(-1024) is zero.
-    """
-    return (scramble(*columns) >> np.uint64(12)).astype(float) * 1024
 
 
 def _share(part: dict) -> float:
@@ -98,16 +84,8 @@ class M4(Family):
         return [spec.get(key) for key in ("centre", "knots", "levels", "spread", "scale")]
 
     def basis(self, spec: dict, points: Points) -> dict[str, np.ndarray]:
-        heads = points.heads
-        east, north = sphere.local_km(heads.latitude, heads.longitude, spec["centre"]).T
-        days = heads.days - DAY_OFFSET
-        profile = _apart(heads.latitude + 0.0, sphere.wrap_longitude(heads.longitude) + 0.0, days)
-        floats = np.full(len(heads), NO_FLOAT) if heads.float_id is None else heads.float_id
-        platform = np.where(floats == NO_FLOAT, profile, _apart(floats))
-        by_profile = {"east": east, "north": north, "days": days, "profile": profile, "platform": platform}
-        columns = {name: points.each_row(column) for name, column in by_profile.items()}
-        # Each warp runs from 0 at the surface to 1 at the bottom.
-        columns["warp"] = np.log1p(points.pressure[:, None] / WARP_OFFSETS) / np.log1p(MAX_PRESSURE / WARP_OFFSETS)
+        columns = {name: points.each_row(own) for name, own in profile_columns(points.heads, spec["centre"]).items()}
+        columns["warp"] = warps(points.pressure)
         curves = spacetime_prior.curve_basis(spec, points.pressure)
         return columns | {name: curves * _spread(spec, points, name)[:, None] for name in self.variables(spec)}
 

@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 
 from gpuargo.models.form import Knots
 from gpuargo.models.parameters import Nugget, NuggetPair, Positive
-from gpuargo.points import VARIABLES
+from gpuargo.points import MAX_PRESSURE, VARIABLES
 from gpuargo.schema import Schema
 
 WARP_OFFSETS = np.array([20.0, 200.0, 5000.0])  # dbar: scales of the mixed layer, the thermocline and the deep
@@ -19,6 +19,11 @@ SCALE_AXES = ("pressure", "north_km", "east_km")
 Shape = Annotated[float, Field(ge=0, le=1)]
 Axis = Annotated[list[float], Field(min_length=2)]
 Factors = list[list[list[Positive]]]
+
+
+def warps(pressure: np.ndarray) -> np.ndarray:
+    """(points, 3). Each runs from 0 at the surface to 1 at the bottom."""
+    return np.log1p(pressure[:, None] / WARP_OFFSETS) / np.log1p(MAX_PRESSURE / WARP_OFFSETS)
 
 
 def _present(part: Schema) -> list[str]:

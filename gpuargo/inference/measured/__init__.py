@@ -1,0 +1,1 @@
+"""Fitting and kriging for families that take measured values."""

@@ -1,0 +1,60 @@
+"""Tiles: boxes of space and time whose targets share their neighbours, and so their factorisations.
+
+The boxes depend on the data alone, so a target's prediction does not depend on the other targets.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from gpuargo.models.measured import YEAR_DAYS, Columns
+from gpuargo.models.nearest import KM_PER_DAY
+
+MOST_NEIGHBOURS = 450  # Twice as many predicted no better, at five times the cost.
+MOST_INSIDE = 130
+SEASONAL_SHARE = 0.35  # of the neighbours, which are chosen for their place and season, whatever their year
+KM_PER_DAY_OF_YEAR = 1.5
+
+
+def _coordinates(columns: Columns) -> np.ndarray:
+    return np.column_stack([columns["east"], columns["north"], KM_PER_DAY * columns["days"]])
+
+
+def _neighbours(given: np.ndarray, inside: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    beyond = np.maximum(np.maximum(low - given, given - high), 0)
+    in_time = np.linalg.norm(beyond, axis=1)
+    days = (given[:, 2] - np.median(given[inside, 2])) / KM_PER_DAY
+    season = np.abs((days + YEAR_DAYS / 2) % YEAR_DAYS - YEAR_DAYS / 2)
+    in_season = np.hypot(np.linalg.norm(beyond[:, :2], axis=1), KM_PER_DAY_OF_YEAR * season)
+    ranks = [np.argsort(np.argsort(own, kind="stable")) for own in (in_time, in_season)]
+    turn = np.minimum(ranks[0] / (1 - SEASONAL_SHARE), ranks[1] / SEASONAL_SHARE)
+    return np.sort(np.argsort(turn, kind="stable")[:MOST_NEIGHBOURS])
+
+
+def tiles(data: Columns, targets: Columns) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The rows of the data and of the targets, for each tile that has targets."""
+    given = _coordinates(data)
+    wanted = _coordinates(targets)
+    if len(given) <= MOST_NEIGHBOURS:
+        yield np.arange(len(given)), np.arange(len(wanted))
+        return
+    boxes = [(np.arange(len(given)), np.arange(len(wanted)), np.full(3, -np.inf), np.full(3, np.inf))]
+    while boxes:
+        inside, rows, low, high = boxes.pop()
+        if not len(rows):
+            continue
+        if len(inside) <= MOST_INSIDE:
+            yield _neighbours(given, inside, low, high), rows
+            continue
+        axis = given[inside].std(0).argmax()
+        first, second = np.array_split(inside[np.argsort(given[inside, axis], kind="stable")], 2)
+        cut = (given[first[-1], axis] + given[second[0], axis]) / 2
+        along = np.arange(3) == axis
+        before = wanted[rows, axis] < cut
+        boxes.append((second, rows[~before], np.where(along, cut, low), high))
+        boxes.append((first, rows[before], low, np.where(along, cut, high)))
+
+
+def even_parts(order: np.ndarray) -> list[np.ndarray]:
+    """Runs of equal length, each few enough to factor."""
+    return [np.sort(part) for part in np.array_split(order, -(-len(order) // MOST_NEIGHBOURS))]

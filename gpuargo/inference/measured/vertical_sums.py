@@ -1,0 +1,141 @@
+"""From a model's levels to any pressure, and to layers."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpuargo.inference import layers
+from gpuargo.inference.measured.kriging import Kriged, LevelKriger
+from gpuargo.models import vertical
+from gpuargo.points import Points, as_pairs, slots
+
+# The error where a target's water has no data at its depth: about the spread of all the seas at one depth.
+BLIND_SD = {"temperature": 8.0, "salinity": 2.5}
+
+
+@dataclass(frozen=True)
+class Values:
+    """Arrays of one shape. Where `blind`, the value is the mean profile's and no more than a guess."""
+
+    full: np.ndarray
+    anomaly: np.ndarray
+    sd: np.ndarray
+    blind: np.ndarray
+
+
+def levels_for(kriger: LevelKriger, pressure: np.ndarray) -> np.ndarray:
+    """The numbers of the levels between which these pressures lie."""
+    position = np.interp(pressure, kriger.table.levels, np.arange(len(kriger.table.levels)))
+    return np.unique([np.floor(position), np.ceil(position)]).astype(int)
+
+
+class Interpolation:
+    """Linear, between the wanted levels. Where one side has no data, the other serves if it is near enough."""
+
+    def __init__(self, levels: np.ndarray, known: np.ndarray, column: np.ndarray, pressure: np.ndarray) -> None:
+        """`known` is (columns, levels, variables). Each point has a `column` and a `pressure`."""
+        position = np.interp(pressure, levels, np.arange(len(levels)))
+        self.column = column[:, None]
+        self.sides = np.column_stack([np.floor(position), np.ceil(position)]).astype(int)
+        away = np.abs(levels[self.sides] - pressure[:, None])
+        near = away <= vertical.widest_gap(pressure)[:, None]
+        usable = known[self.column, self.sides]
+        inside = (pressure >= levels[0]) & (pressure <= levels[-1])
+        usable = usable & (near[..., None] | (usable.all(1, keepdims=True) & inside[:, None, None]))
+        weights = np.column_stack([1 - position % 1, position % 1 + 1e-300])[..., None] * usable
+        self.blind = ~usable.any(1)
+        self.weights = weights / np.where(self.blind, 1, weights.sum(1))[:, None]  # (points, 2 sides, variables)
+        self.in_gap = ~near.any(1) * (position % 1) * (1 - position % 1)
+
+    def of(self, on_levels: np.ndarray) -> np.ndarray:
+        """(columns, levels, variables, ...) to (points, variables, ...)."""
+        return np.einsum("psv,psv...->pv...", self.weights, np.nan_to_num(on_levels[self.column, self.sides]))
+
+    def summed(self, weights: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+        """Each level's part, (columns, levels, variables), in sums over each column's points with these weights."""
+        total = np.zeros(shape)
+        np.add.at(total, (self.column, self.sides), self.weights * weights[:, None, None])
+        return total
+
+
+def at_pressures(
+    kriger: LevelKriger, wanted: np.ndarray, kriged: Kriged, column: np.ndarray, pressure: np.ndarray
+) -> tuple[Values, Interpolation]:
+    """(points, variables). `wanted` numbers the levels of `kriged`."""
+    model = kriger.model
+    levels = kriger.table.levels[wanted]
+    between = Interpolation(levels, np.isfinite(kriged.value), column, pressure)
+    distinct, which = np.unique(pressure, return_inverse=True)
+    value = between.of(kriged.value)
+    # Midway across a wide gap between levels, the profile's shape is unknown by a quarter of the step.
+    step = np.diff(model.reference(levels)[between.sides], axis=1)[:, 0]
+    sd = np.hypot(between.of(kriged.sd), between.in_gap[:, None] * step)
+    sd = np.where(between.blind, [BLIND_SD[name] for name in model.variables], sd)
+    full = value + model.reference(distinct)[which]
+    return Values(full, value - between.of(kriged.seasonal), sd, between.blind), between
+
+
+def sd_of_sums(kriger: LevelKriger, wanted: np.ndarray, kriged: Kriged, weights: np.ndarray) -> np.ndarray:
+    """(columns, variables), of each variable's sum with `weights` (columns, levels, variables).
+
+    Each level has its own exact error. The errors' correlations are as if all levels had the same kriging weights.
+    """
+    found = []
+    for i in range(weights.shape[-1]):
+        covariances = np.array([field.covariance[wanted, i][:, wanted, i] for field in kriger.fields.each])
+        scaled = (
+            weights[..., i]
+            * np.nan_to_num(kriged.sd[..., i])
+            / np.sqrt(kriged.shares @ np.einsum("kll->kl", covariances))
+        )
+        found.append(np.einsum("kcl,cl,ck->c", scaled @ covariances, scaled, kriged.shares))
+    return np.sqrt(np.column_stack(found))
+
+
+def layer_nodes(top: float, bottoms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Pressures and widths, each (columns, NODES)."""
+    distinct, which = np.unique(bottoms, return_inverse=True)
+    pressure, widths = np.transpose([layers.quadrature((top, bottom)) for bottom in distinct], (1, 0, 2))
+    return pressure[which], widths[which]
+
+
+def as_quantities(means: np.ndarray, heat_per_degree: np.ndarray, variables: tuple[str, ...]) -> np.ndarray:
+    """Departures of layer means, (columns, variables, ...), as (columns, QUANTITIES, ...)."""
+    found = np.full((len(means), len(layers.QUANTITIES), *means.shape[2:]), np.nan)
+    found[:, slots(variables)] = means
+    found[:, -1] = (found[:, 0].T * heat_per_degree).T
+    return found
+
+
+@dataclass(frozen=True)
+class LayerSums:
+    values: Values  # (columns, QUANTITIES)
+    weights: np.ndarray  # (columns, levels, variables): each level's part in the layer's mean
+    heat_per_degree: np.ndarray  # (columns,), in GJ m⁻² K⁻¹
+
+
+def in_layer(
+    kriger: LevelKriger, wanted: np.ndarray, kriged: Kriged, heads: Points, top: float, bottoms: np.ndarray
+) -> LayerSums:
+    """Departures of conservative temperature are within 2% of the in-situ ones, and are taken as equal."""
+    import gsw
+
+    variables = kriger.model.variables
+    pressure, widths = layer_nodes(top, bottoms)
+    column = np.repeat(np.arange(len(heads)), layers.NODES)
+    nodes, between = at_pressures(kriger, wanted, kriged, column, pressure.ravel())
+    fractions = widths / widths.sum(1, keepdims=True)
+
+    def mean(at_nodes: np.ndarray) -> np.ndarray:
+        return np.einsum("cn,cnv->cv", fractions, at_nodes.reshape(*fractions.shape, -1))
+
+    weights = between.summed(fractions.ravel(), kriged.value.shape)
+    heat_per_degree = layers.HEAT_CAPACITY * widths.sum(1) * 1e4 / gsw.grav(heads.latitude, pressure.mean(1)) / 1e9
+    unseen = mean(nodes.sd * nodes.blind)
+    sd = np.hypot(sd_of_sums(kriger, wanted, kriged, weights), unseen)
+    full, anomaly, sd, blind = (
+        as_quantities(own, heat_per_degree, variables) for own in (mean(nodes.full), mean(nodes.anomaly), sd, unseen)
+    )
+    places = Points.at(heads.latitude[:, None], 0.0, pressure)
+    full[:, -1] = (layers.heat_per_dbar(places, as_pairs(nodes.full, variables)).reshape(widths.shape) * widths).sum(1)
+    return LayerSums(Values(full, anomaly, sd, blind > 0), weights, heat_per_degree)

@@ -1,0 +1,218 @@
+"""m5: measured values as a mean profile plus nine fields, so that the error of the mean is part of every error.
+
+    C_ij = Σ_k (A_k(p) A_k(p')ᵀ)_ij (1 + d_k) exp(-d_k) cos(ω_k Δt) (1 + b_k h_k) exp(-h_k)
+
+d_k is a distance in east, north and time, h_k one in warped pressure, and A_k a lower triangle that mixes two latent
+fields into temperature and salinity. Four fields last: the basin's trend, fronts, and the annual and half-yearly
+cycles, which alone have an ω. Three pass and drift. One belongs to each float, and one to each profile.
+"""
+
+import numpy as np
+
+from gpuargo import sphere
+from gpuargo.models import vertical
+from gpuargo.models.families import ocean_prior
+from gpuargo.models.families.ocean_schema import FIELDS, LASTING, LOCAL, NODES, Ocean
+from gpuargo.models.families.spacetime_schema import warps
+from gpuargo.models.family import Headline, Prior
+from gpuargo.models.form import Form
+from gpuargo.models.measured import YEAR_DAYS, Field, MeasuredFamily, profile_columns
+from gpuargo.models.nearest import CorrelationIndex, Eddy, NeighbourIndex
+from gpuargo.models.parameters import Parameter
+from gpuargo.models.plan import Component, Feature
+from gpuargo.models.registry import register
+from gpuargo.points import VARIABLES, Points
+
+FREQUENCIES = {"annual": 2 * np.pi / YEAR_DAYS, "half_yearly": 4 * np.pi / YEAR_DAYS}
+HALF_YEARLY_DAYS = 270  # A shorter record cannot tell the two cycles apart.
+NUGGET = 1e-9  # Noise belongs to the profile's field. This keeps repeated measurements from being singular.
+LEAST_SPREAD = {"temperature": 0.005, "salinity": 0.002}  # about the precision of the sensors
+BOUNDS = {"range_east_km": (10.0, 2e4), "range_north_km": (10.0, 2e4), "range_days": (2.0, 2e4), "warp": (1e-2, 1e3)}
+SHARE_BOUNDS = (1e-3, 30.0)
+LARGEST_RHO = 0.99
+LARGE_DRIFT = 5.0  # km a day: the speed of a mid-latitude eddy
+
+
+def _named(spec: dict) -> list[tuple[str, dict]]:
+    return [(name, spec[name]) for name in FIELDS if name in spec]
+
+
+def _spread_key(name: str) -> str:
+    return "lasting_spread" if name in LASTING else "passing_spread"
+
+
+def _spread(spec: dict, key: str, variable: str, pressure: np.ndarray) -> np.ndarray:
+    return np.exp(np.interp(pressure, spec["levels"], np.log(spec[key][variable])))
+
+
+def _mixing(field: dict, variable: str) -> list[list]:
+    """A variable's row of A at NODES, as shares of its spread. Its second entry may be missing."""
+    shares = field[variable]
+    if variable == "temperature" or "rho" not in field:
+        return [shares]
+    pairs = list(zip(shares, field["rho"]))
+    return [[share * rho for share, rho in pairs], [share * (1 - rho**2) ** 0.5 for share, rho in pairs]]
+
+
+def _smooth_spread(squares: np.ndarray, least: float) -> list[float]:
+    """The root mean of (profiles, levels), with each level sharing a little with the next."""
+    count = np.isfinite(squares).sum(0)
+    known = np.flatnonzero(count > 1)
+    if not len(known):
+        return [least] * len(count)
+    logarithm = np.log(np.maximum(np.nansum(squares, 0)[known] / count[known], least**2)) / 2
+    weights = count[known] * 0.3 ** np.abs(known[:, None] - known)
+    return np.exp(np.interp(np.arange(len(count)), known, weights @ logarithm / weights.sum(1))).tolist()
+
+
+def _passing_squares(heads: Points, values: np.ndarray) -> np.ndarray:
+    """Half the squared difference from the nearest profile of another float, or with one float of any."""
+    index = NeighbourIndex(heads, True)
+    other = index.closest(heads, 1, heads.float_or_profile)[:, 0]
+    other = np.where(other >= 0, other, index.closest(heads, 2)[:, -1])
+    return (values - values[other]) ** 2 / 2
+
+
+class M5(MeasuredFamily):
+    name = "m5"
+    label = "fronts, seasons and eddies of measured values"
+    colour = "#00696b"
+    schema = Ocean
+    nearest_profiles = 24
+    preference = 5
+    headlines = (
+        Headline("eddies_range_east_km", "eddy range, east (km)", "log"),
+        Headline("eddies_drift_east", "eddy drift, east (km/day)", "signed", 10.0),
+    )
+
+    def parameters(self, spec: dict) -> list[Parameter]:
+        found = []
+        for name, field in _named(spec):
+            for key, value in field.items():
+                paths = [(name, key, k) for k in range(len(value))] if isinstance(value, list) else [(name, key)]
+                if key in BOUNDS or key in VARIABLES:
+                    found += [Parameter(path, "log", BOUNDS.get(key, SHARE_BOUNDS)) for path in paths]
+                elif key == "rho":
+                    found += [Parameter(path, "atanh", (-LARGEST_RHO, LARGEST_RHO)) for path in paths]
+                elif key == "vertical_shape":
+                    found.append(Parameter(paths[0], bounds=(0.0, 1.0)))
+                else:
+                    found.append(Parameter(paths[0], size=LARGE_DRIFT))
+        return found
+
+    def basis_key(self, spec: dict) -> list:
+        return [spec[key] for key in ("centre", "levels", "mean", "lasting_spread", "passing_spread")] + [
+            name for name, _ in _named(spec)
+        ]
+
+    def basis(self, spec: dict, points: Points) -> dict[str, np.ndarray]:
+        columns = {name: points.each_row(own) for name, own in profile_columns(points.heads, spec["centre"]).items()}
+        columns["warp"] = warps(points.pressure)
+        curves = vertical.hats(points.pressure, NODES)
+        for variable in self.variables(spec):
+            for key in ("lasting_spread", "passing_spread"):
+                columns[f"{key} {variable}"] = curves * _spread(spec, key, variable, points.pressure)[:, None]
+            for name in (name for name in FREQUENCIES if name in spec):
+                for wave in (np.cos, np.sin):
+                    cycle = wave(FREQUENCIES[name] * columns["days"])[:, None]
+                    columns[f"{name} {wave.__name__} {variable}"] = columns[f"lasting_spread {variable}"] * cycle
+        return columns
+
+    def components(self, spec: dict, variables: tuple[str, ...]) -> list[Component]:
+        """A cycle is two components, since cos(ω Δt) is the sum of a product of cosines and one of sines."""
+        found = []
+        for name, field in _named(spec):
+            across: list[Feature] = [{name: 1.0}, {}]
+            if name not in LOCAL:
+                across = [self._drifting(field, "east"), self._drifting(field, "north")]
+            time = {"days": 1 / field["range_days"]} if "range_days" in field else {}
+            position = [*across, time, {"warp": field["warp"]}]
+            for curves in [f"{name} cos", f"{name} sin"] if name in FREQUENCIES else [_spread_key(name)]:
+                rows = [[{f"{curves} {own}": entry} for entry in _mixing(field, own)] for own in variables]
+                weights = [[*row, {}][:2] for row in rows]
+                found.append(Component.separable(position, weights, 1.0, field["vertical_shape"]))
+        return found
+
+    @staticmethod
+    def _drifting(field: dict, axis: str) -> Feature:
+        per_km = 1 / field[f"range_{axis}_km"]
+        return {axis: per_km} | ({"days": -field[f"drift_{axis}"] * per_km} if "range_days" in field else {})
+
+    def fields(self, spec: dict, variables: tuple[str, ...]) -> list[Field]:
+        levels = np.array(spec["levels"])
+        curves = vertical.hats(levels, NODES)
+        found = []
+        for name, field in _named(spec):
+            mixing = np.zeros((len(levels), len(variables), 2))
+            for i, variable in enumerate(variables):
+                for latent, entry in enumerate(_mixing(field, variable)):
+                    mixing[:, i, latent] = curves @ entry * spec[_spread_key(name)][variable]
+            height = warps(levels) @ field["warp"]
+            apart = np.abs(height[:, None] - height)
+            correlation = (1 + field["vertical_shape"] * apart) * np.exp(-apart)
+            found.append(
+                Field(
+                    name=name,
+                    scope=name if name in LOCAL else "ocean",  # type: ignore[arg-type]
+                    ranges=tuple(field.get(f"range_{key}", np.inf) for key in ("east_km", "north_km", "days")),
+                    covariance=np.einsum("aik,bjk->aibj", mixing, mixing) * correlation[:, None, :, None],
+                    drift=(field.get("drift_east", 0.0), field.get("drift_north", 0.0)),
+                    frequency=FREQUENCIES.get(name, 0.0),
+                )
+            )
+        return found
+
+    def range_km(self, spec: dict) -> float:
+        return spec["large"]["range_east_km"]
+
+    def nearest(self, spec: dict, heads: Points) -> CorrelationIndex:
+        variable = self.variables(spec)[0]
+        parts = []
+        for name in ("fronts", "large", "eddies"):
+            field = spec[name]
+            ranges = field["range_east_km"], field["range_north_km"], field.get("range_days", 1e5)
+            share = np.mean(field[variable]) * np.mean(spec[_spread_key(name)][variable])
+            parts.append(Eddy(share**2, ranges, (field.get("drift_east", 0.0), field.get("drift_north", 0.0)), 1.0))
+        return CorrelationIndex(heads, spec["centre"], parts, [])
+
+    def described(self, points: Points, levels: np.ndarray, values: np.ndarray, others: list[dict]) -> dict:
+        middle = sphere.centroid(points.latitude, points.longitude)
+        central = sphere.distance_km(points.latitude, points.longitude, middle).argmin()
+        centre = [float(points.latitude[central]), float(points.longitude[central])]
+        variables = tuple(name for i, name in enumerate(VARIABLES) if np.isfinite(values[..., i]).any())
+        spec: dict = {"family": self.name, "centre": centre, "levels": levels.tolist(), "nugget": NUGGET}
+        spec |= {"mean": {}, "lasting_spread": {}, "passing_spread": {}}
+        passing = _passing_squares(points, values)
+        for name in variables:
+            i = VARIABLES.index(name)
+            mean = vertical.mean_profile(levels, values[..., i])
+            spec["mean"][name] = mean.tolist()
+            spec["lasting_spread"][name] = _smooth_spread((values[..., i] - mean) ** 2, LEAST_SPREAD[name])
+            spec["passing_spread"][name] = _smooth_spread(passing[..., i], LEAST_SPREAD[name])
+        fields = ocean_prior.round_figures(centre[0], variables, np.ptp(points.days) >= HALF_YEARLY_DAYS)
+        return spec | ocean_prior.learned(fields, self.parameters(fields), others) | {"prior_regions": len(others)}
+
+    def first_guess(self, points: Points, form: Form) -> dict:
+        points = points.sorted()
+        levels = vertical.kriging_levels(points)
+        return self.described(points.heads, levels, vertical.on_levels(points, levels), [])
+
+    def prior(self, spec: dict, free: list[Parameter], centre: np.ndarray) -> Prior:
+        return ocean_prior.prior(free, centre)
+
+    def undetermined(self, spec: dict, points: Points) -> list[str]:
+        unseen: list[str] = []
+        if points.time is None or np.ptp(points.days) == 0:
+            unseen += ["range_days", "drift_east", "drift_north"]
+        if len(spec["levels"]) == 1:
+            unseen += ["warp", "vertical_shape"]
+        far = np.flatnonzero(~vertical.hats(np.array(spec["levels"]), NODES).any(0)).tolist()
+        held = [] if points.has_floats else ["platform"]
+        for parameter in self.parameters(spec):
+            _, key, *node = parameter.path
+            if key in unseen or (key in (*VARIABLES, "rho") and node[0] in far):
+                held.append(parameter.name)
+        return held
+
+
+register(M5())
