@@ -1,68 +1,121 @@
-"""A simulated basin with a known m3, and the job that sweeps it."""
+"""The demo: a job on a simulated basin, and its results beside the truth."""
 
+import io
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 
-from gpuargo.data.export import to_dataset, write_table
+from gpuargo.data.export import csv_text, to_dataset, write_table
 from gpuargo.data.folder import Folder
 from gpuargo.display import text_table
-from gpuargo.inference.simulate import draws
+from gpuargo.inference import layers, scores
+from gpuargo.maps import cf, series
+from gpuargo.maps.grid import Times
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.parameters import get
-from gpuargo.points import Points
+from gpuargo.points import VARIABLES, Points
+from gpuargo.report.ocean import TRUE_MAP, TRUE_SERIES, stored_map
+from gpuargo.simulated.basin import Basin
+from gpuargo.sweep.job import Job
 from gpuargo.sweep.run import Run
 
-TRUTH = {
-    "family": "m3",
-    "smoothness": 1.0,
-    "range_km": 140.0,
-    "range_dbar": 220.0,
-    "nugget": 0.01,
-    "rho": 0.65,
-    "temperature": {"north": 0.2, "east": -0.15, "vertical": [0.5, -0.45, 0.2, 0.05, -0.08, 0.03]},
-    "salinity": {"north": 0.025, "east": 0.02, "vertical": [0.07, -0.06, 0.04, -0.015, 0.01, 0.003]},
-}
+FLOATS = 36
+DAYS = 370
+PRESSURES = np.array([5, 10, 30, 50, 75, 100, 150, 200, 300, 400, 500, 600, 700, 800, 1000, 1200, 1500, 2000.0])
 JOB = """\
 [data]
 input = ["basin.parquet"]
 
 [regions]
-centres = [[-31, -26], [-35, -18]]
-radius_km = 500
+centres = [[-33.5, -26], [-33.5, -18]]
+radius_km = 750
+
+[mean]  # for m3, which takes residuals; m5 needs none
+method = "roemmich-gilson"
 
 [fit]
-models = ["m1", "m2", "m3", "m4"]
+models = ["m3", "m5"]
 
 [evaluate]
-withhold = "profiles"
+withhold = "floats"
+
+[map]
+grid_degrees = 0.5
+pressures = [10, 100, 300, 500, 1000, 1500]
+months = "2022-01:2022-12"
+
+[series]
+layers = [[0, 700]]
+months = "2022-01:2022-12"
+bounds = [-37, -30, -29, -15]
 
 [report]
+regions = [0]
 """
 
 
-def simulated_profiles(
-    profiles: int, levels: int, box: tuple[float, float, float, float] = (-40, -26, -31, -13), seed: int = 0
-) -> Points:
-    """Profiles scattered over south, north, west and east, with levels that thin out with depth as Argo's do."""
-    random = np.random.default_rng(seed)
-    latitude, longitude = (random.uniform(*side, (profiles, 1)).round(3) for side in (box[:2], box[2:]))
-    pressure = 1995 * ((np.arange(levels) + random.uniform(0, 1, (profiles, 1))) / levels) ** 1.5 + 2
-    targets = Points.at(latitude, longitude, pressure.round(2))
-    targets.profile[:] = np.repeat(np.arange(profiles), levels)
-    return targets.with_values(draws(CovarianceModel.validated(TRUTH), targets, seed, 1, backend="cpu")[0])
-
-
 def write_job(folder: Path) -> Path:
-    write_table(to_dataset(simulated_profiles(300, 30)), folder / "basin.parquet")
+    write_table(to_dataset(Basin().profiles(FLOATS, DAYS, PRESSURES)), folder / "basin.parquet")
     Folder(folder).write("job.toml", JOB.encode())
     return folder / "job.toml"
 
 
-def beside_truth(run: Run) -> str:
+def _monthly(places: Points, times: Times, pressures: np.ndarray) -> np.ndarray:
+    """(months, places, pressures, 2)."""
+    assert times.days is not None
+    return np.array([Basin().truth(times[k : k + 1].of(places), pressures, days) for k, days in enumerate(times.days)])
+
+
+def _true_map(mapped: xr.Dataset, times: Times) -> xr.Dataset:
+    places = Points.at(mapped.latitude.values[:, None], mapped.longitude.values, 0.0)
+    values = _monthly(places, times, mapped.pressure.values).transpose(3, 0, 2, 1)
+    fields = {name: mapped[name].copy(data=own.reshape(mapped[name].shape)) for name, own in zip(VARIABLES, values)}
+    return mapped[[]].assign(fields).where(mapped.temperature.notnull())
+
+
+def _true_heat(run: Run, job: Job, times: Times) -> np.ndarray:
+    """In ZJ, of the series' own cells."""
+    assert job.series is not None
+    grid = series.plan_series(run, job.series)[0].grid
+    pressures, widths = layers.quadrature(job.series.layers[0])
+    nodes = layers.columns(grid.places, pressures)
+    area = series.area_km2(grid, job.series.grid_degrees) * series.ZJ_PER_GJ_M2_KM2
+    heat = [layers.heat_per_dbar(nodes, own.reshape(-1, 2)) for own in _monthly(grid.places, times, pressures)]
+    return np.reshape(heat, (len(times), len(area), -1)) @ widths @ area
+
+
+def _estimates(run: Run) -> str:
     fits = [fit for index in range(len(run.keys)) if (fit := run.fits(index).get("m3"))]
     rows = []
-    for p in CovarianceModel.validated(TRUTH).free:
-        pairs = [(get(fit["model"], p.path), get(fit["standard_errors"], p.path) or np.nan) for fit in fits]
-        rows.append([p.name, f"{get(TRUTH, p.path):g}", *(f"{value:.3g} ± {error:.2g}" for value, error in pairs)])
-    return text_table(["m3", "truth", *(f"region {k}" for k in range(len(fits)))], rows)
+    for p in CovarianceModel.of(fits[0]["model"]).free:
+        if not isinstance(p.path[-1], int):
+            pairs = [(get(fit["model"], p.path), get(fit["standard_errors"], p.path) or np.nan) for fit in fits]
+            rows.append([p.name, *(f"{value:.3g} ± {error:.2g}" for value, error in pairs)])
+    return text_table(["m3", *(f"region {k}" for k in range(len(fits)))], rows)
+
+
+def beside_truth(run: Run) -> str:
+    """Keeps the truth in the run, where the report finds it, and returns tables that compare."""
+    job = Job.model_validate(run.manifest["job"])
+    assert job.map is not None and job.map.months is not None
+    times = Times.of_months(job.map.months)
+    mapped = cf.loaded(stored_map(run))
+    truth = _true_map(mapped, times)
+    cf.write(truth, run.folder.path(TRUE_MAP))
+    rows = []
+    for name in VARIABLES:
+        errors = (mapped[name] - truth[name]).values.ravel()
+        _, rmse, _, covered = scores.score(errors, mapped[f"{name}_sd"].values.ravel())[:, 0]
+        rows.append([name, f"{rmse:.3f}", f"{covered:.0%}"])
+    tables = [_estimates(run), text_table(["m5's monthly maps", "RMS error", "truth in the 90% interval"], rows)]
+
+    estimated = pd.read_csv(io.BytesIO(run.folder.read("series.csv") or b""))
+    heat = _true_heat(run, job, times)
+    run.folder.write(TRUE_SERIES, csv_text(estimated[["time", "top", "bottom"]].assign(heat_content=heat)).encode())
+    rows = [
+        [own.time[:7], f"{own.heat_content:.2f} ± {own.heat_content_sd:.2f}", f"{true:.2f}"]
+        for own, true in zip(estimated.itertuples(), heat)
+    ]
+    return "\n\n".join([*tables, text_table(["month", "m5's heat content (ZJ)", "truth"], rows)])

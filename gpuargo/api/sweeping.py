@@ -171,8 +171,9 @@ def carry_out(
     retry_failed: bool = False,
     fitted: Callable[[stored.Run], None] = lambda _: None,
     written: Callable[[str, str], None] = lambda *_: None,
+    mapped: Callable[[stored.Run], None] = lambda _: None,
 ) -> stored.Run:
-    """The fits, and then the map, the series and the report if the job has their tables. The callbacks are told of each."""
+    """The fits, and then the map, series and report that the job asks for. The callbacks are told of each."""
     with Pool(job.cluster, job.fit.backend, workers, theirs) as pool:
         found = driver.sweep(job, out, pool, retry_failed)
         fitted(found)
@@ -183,6 +184,7 @@ def carry_out(
         if job.series and found.status()["done"]:
             found.folder.write("series.csv", csv_text(as_table(make_series(found, job.series, pool))).encode())
             written("Series", found.folder.path("series.csv"))
+    mapped(found)
     if job.report:
         from gpuargo.report.page import write_report
 

@@ -13,7 +13,6 @@ import numpy as np
 from gpuargo.api.sweeping import run
 from gpuargo.bench.measure import once
 from gpuargo.data.export import to_dataset, write_table
-from gpuargo.demo import simulated_profiles
 from gpuargo.inference.predict import krige
 from gpuargo.inference.settings import FitSettings, template
 from gpuargo.inference.simulate import draws
@@ -23,6 +22,7 @@ from gpuargo.likelihood.backends.cuda.paths import PATHS
 from gpuargo.models import registry
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.family import Family
+from gpuargo.simulated.profiles import simulated_profiles
 
 PREDICTION_TOLERANCE = 1e-7  # relative; a solve loses more digits than a density
 SWEEP_TOLERANCE = 0.05  # in log-likelihood. Rounding sends the optimiser along another path to the same maximum.

@@ -14,7 +14,6 @@ from gpuargo.api.objects import inner_model
 from gpuargo.bench.measure import Request, Row, in_fresh_process, once, require, side_by_side
 from gpuargo.data.export import to_dataset, write_table
 from gpuargo.data.sources import read_points
-from gpuargo.demo import simulated_profiles
 from gpuargo.errors import log
 from gpuargo.likelihood import backends
 from gpuargo.likelihood.backends import cpu
@@ -26,6 +25,7 @@ from gpuargo.likelihood.vecchia import vecchia
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.points import MAX_PRESSURE, Points
 from gpuargo.resources import limits, threads
+from gpuargo.simulated.profiles import simulated_profiles
 
 # Additions and multiplications for one pair of points: the cheaper Bessel branch, and the 2 by 2 covariance.
 PAIR_FLOPS = 100 + 85

@@ -17,13 +17,13 @@ from gpuargo.bench.likelihood import central
 from gpuargo.bench.measure import Request, Row, require
 from gpuargo.data.export import to_dataset, write_table
 from gpuargo.data.sources import read_points
-from gpuargo.demo import simulated_profiles
 from gpuargo.errors import InputError
 from gpuargo.inference.checks import check_residuals
 from gpuargo.likelihood.backends.cpu import CpuBackend
 from gpuargo.models import registry
 from gpuargo.points import Points
 from gpuargo.resources import limits
+from gpuargo.simulated.profiles import simulated_profiles
 from gpuargo.sweep.driver import remaining, remaining_anchors
 from gpuargo.sweep.job import job_from
 from gpuargo.sweep.prepare import prepare

@@ -14,11 +14,11 @@ from gpuargo.bench.likelihood import central
 from gpuargo.bench.measure import Request, Row, in_fresh_process, once, require, side_by_side
 from gpuargo.data.export import to_dataset, write_table
 from gpuargo.data.sources import read_points
-from gpuargo.demo import TRUTH, simulated_profiles
 from gpuargo.likelihood.vecchia import vecchia
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.points import Points
 from gpuargo.resources import limits, threads
+from gpuargo.simulated.profiles import TRUTH, simulated_profiles
 
 REGION_POINTS = 20_000  # as in the paper
 Series = dict[int, dict[str, float]]

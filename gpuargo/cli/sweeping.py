@@ -55,14 +55,21 @@ def _sweep(
 
     def fitted(run: Any) -> None:
         state = run.status()
-        parts = [describe_status(state), closing_tables(load_results(run)), closing and closing(run)]
+        parts = [describe_status(state), closing_tables(load_results(run))]
         if not state["done"] and not state["failed"]:
             fullest = max(range(len(run.keys)), key=run.regions["profiles"].__getitem__)
             parts.append(f"Nothing was fitted. The fullest region has {run.reason(fullest)}.")
         print(*filter(None, parts), f"Results: {run.folder.path('results.zarr')}", sep="\n\n", flush=True)
 
+    def written(what: str, path: str) -> None:
+        print(f"{what}: {path}")
+
+    def mapped(run: Any) -> None:
+        if closing and not run.status()["failed"]:
+            print(f"\n{closing(run)}\n", flush=True)
+
     with _resumable():
-        run = carry_out(job, out, workers, scheduler, retry_failed, fitted, lambda what, path: print(f"{what}: {path}"))
+        run = carry_out(job, out, workers, scheduler, retry_failed, fitted, written, mapped)
     if run.status()["failed"]:
         raise Exit(1)
 
@@ -102,7 +109,7 @@ def evaluate(
 def demo(
     out: Out = "demo-run", workers: Workers = None, scheduler: Scheduler = None, backend: JobBackend = None
 ) -> None:
-    """Simulate a basin from a known m3, sweep it, and compare."""
+    """Simulate floats in a basin, map it, and compare with the truth."""
     import tempfile
 
     from gpuargo.data.folder import Folder

@@ -31,7 +31,7 @@ SEASONAL_MONTHS = 24  # From so many, a trend is fitted beside the annual and ha
 UNITS = CF_UNITS | {"heat_content": "ZJ"}
 
 
-def _area_km2(grid: Grid, step: float) -> np.ndarray:
+def area_km2(grid: Grid, step: float) -> np.ndarray:
     edges = np.clip(grid.places.latitude + np.array([[-step], [step]]) / 2, -90, 90)
     return sphere.EARTH_KM**2 * np.radians(step) * np.diff(np.sin(np.radians(edges)), axis=0)[0]
 
@@ -74,7 +74,7 @@ def series_chunk(run: Context, chunk: Chunk, wanted: tuple[Request, float]) -> d
     """Sums over its cells, each with the axes of times and of pressures and layers first."""
     asked, step = wanted
     backend = run.ready_backend()
-    area = _area_km2(chunk.grid, step)
+    area = area_km2(chunk.grid, step)
     volume = area[:, None] * _thickness(chunk.grid, asked)
     total_weight = np.zeros(len(area))
     for share in chunk.shares():
@@ -162,7 +162,7 @@ def _columns(totals: _Totals, times: Times, variables: tuple[str, ...], has_laye
 def _dataset(columns: dict[str, tuple], times: Times, asked: Request, options: Series, model: str) -> xr.Dataset:
     summary = (
         f"Area means of monthly {model} maps on a {options.grid_degrees:g}° grid. A layer's mean is by volume. Standard "
-        "errors count the correlation between cells and months, and are those of the mapping alone."
+        "errors count the correlation between cells and months, and are the mapping's alone."
     )
     dataset = xr.Dataset(attrs=cf.described("Area means of Argo temperature and salinity", summary, "series"))
     for name, (values, what, units) in columns.items():

@@ -68,6 +68,7 @@ class Field:
     ranges: tuple[float, float, float]  # km east, km north and days; infinite where the field does not change
     covariance: np.ndarray  # (levels, variables, levels, variables)
     drift: tuple[float, float] = (0.0, 0.0)  # km a day, east and north
+    tilt: float = 0.0  # km north for each km east, of the lines along which the eastward range holds
     frequency: float = 0.0  # radians a day
 
     @property
@@ -85,9 +86,9 @@ class Field:
         days = columns["days"] + later
         across = [columns.get(self.scope), np.zeros_like(days)]
         if self.scope == "ocean":
-            across = [
-                (columns[axis] - self.drift[k] * days) / self.ranges[k] for k, axis in enumerate(("east", "north"))
-            ]
+            east = columns["east"] - self.drift[0] * days
+            north = columns["north"] - self.drift[1] * days
+            across = [east / self.ranges[0], (north - self.tilt * east) / self.ranges[1]]
         phase = self.frequency * days
         return np.column_stack([*across, days / self.ranges[2], np.cos(phase), np.sin(phase)])  # type: ignore[list-item]
 

@@ -3,7 +3,7 @@
 import base64
 import io
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from importlib.resources import files
 from typing import Any
@@ -24,15 +24,19 @@ from gpuargo.maps.cf import ARGO_CREDIT
 from gpuargo.models import registry
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.progress import track
-from gpuargo.report import figures, overview, tables
+from gpuargo.report import figures, ocean, overview, tables
 from gpuargo.report.style import render
+from gpuargo.report.viewer import viewer
 from gpuargo.resources import serial_blas
+from gpuargo.sweep.centres import selected_profiles
 from gpuargo.sweep.region import Region
 from gpuargo.sweep.results import load_results
 from gpuargo.sweep.run import Run, describe_status
 from gpuargo.sweep.task import context_of, open_context
 
 ALL_DETAILED, DETAILED_OF_MANY = 8, 3
+FEWEST_TO_MAP = 6  # regions; a table says more of fewer
+ERRORS = "Error on withheld profiles, by depth."
 DIFFERENCES = ("values", "first vertical differences", "second vertical differences")
 
 
@@ -87,7 +91,7 @@ def _region_figures(
         caption = f"Sections of {best}: standard deviation, and correlation with the centre at 300 dbar."
         yield "sections", caption, figures.sections(found[f"sections/{best}"])
     if len(region.test):
-        yield "errors", "Error on withheld profiles, by depth.", figures.errors(own)
+        yield "errors", ERRORS, figures.errors(own)
         if models:
             yield "withheld", "One withheld profile, and its prediction.", _withheld_example(region, best, models[best])
 
@@ -106,6 +110,24 @@ class _Builder:
             self.run.folder.write(f"figures/{name}.{self.save_as}", render(figure, self.save_as), durable=False)
         return {"caption": caption, "data": base64.b64encode(small.getvalue()).decode()}
 
+    def sea(self) -> dict[str, Any]:
+        """The parts of the page that show the ocean."""
+        run = self.run
+        parts = {}
+        mapped = ocean.map_to_show(run)
+        if mapped is not None:
+            context = open_context(context_of(run))
+            heads, _ = selected_profiles(context.store, context.job.select)
+            with mapped:
+                parts["ocean"] = viewer(mapped, ocean.stored_map(run, (ocean.TRUE_MAP,)), run.variables, heads)
+                section = ocean.section(mapped, run.variables)
+            parts["section"] = self.image("section", *section) if section else None
+        table, truth = ocean.series_to_show(run)
+        if table is not None:
+            caption = f"Monthly means over {table.area_km2.max() / 1e6:.3g} million km²."
+            parts["series"] = self.image("series", caption, ocean.series_figure(table, truth))
+        return parts
+
     def detail(self, index: int) -> dict[str, Any]:
         context = open_context(context_of(self.run))
         own, stored = self.results.sel(region=index), self.run.fits(index)
@@ -116,7 +138,13 @@ class _Builder:
         ranked = registry.comparable(entries)
         groups = {"Estimates (standard errors)": ranked}
         groups |= {f"Estimates of {name}": [name] for name in entries if name not in ranked}
-        drawn = _region_figures(context.region(self.run.centres[index], self.run.crowded(index)), models, own)
+        # These figures are the paper's, and they are of residuals.
+        models = {name: model for name, model in models.items() if model.family.takes == "residuals"}
+        drawn: Iterable[tuple[str, str, Figure]] = []
+        if not context.job.takes_measurements_alone:
+            drawn = _region_figures(context.region(self.run.centres[index], self.run.crowded(index)), models, own)
+        elif context.job.evaluate:
+            drawn = [("errors", ERRORS, figures.errors(own))]
         return {
             "index": index,
             "name": own["name"].item(),
@@ -160,11 +188,17 @@ def write_report(run: Run, regions: list[int] | None = None, save_as: str | None
         everything.isel(region=(everything.n_profiles > 0).values | (job["regions"]["centres"] is not None))
     )
     frames, builder = {"regions": listed}, _Builder(run, results, save_as)
-    page: dict[str, Any] = {"verdict": [], "warnings": [], "overview": None, "scores": None}
+    page: dict[str, Any] = {"verdict": [], "warnings": []}
+    page |= dict.fromkeys(("ocean", "section", "series", "scores", "suspects", "overview"))
     if done:
         frames["estimates"] = tables.long_form(results, "model")
         page |= {"verdict": tables.verdict(results), "warnings": tables.warnings(results)}
-        if np.isfinite(results.aic).any():
+        page |= builder.sea()
+        suspects = tables.suspects(run, done)
+        if len(suspects):
+            frames["suspect_floats"] = suspects
+            page["suspects"] = _table(suspects)
+        if np.isfinite(results.aic).any("model").sum() >= FEWEST_TO_MAP:
             drawn = overview.estimates(results, job["regions"]["grid_degrees"])
             page["overview"] = builder.image("overview", "Estimates at each region's centre.", drawn)
         if job["evaluate"]:
@@ -183,6 +217,8 @@ def write_report(run: Run, regions: list[int] | None = None, save_as: str | None
         status=describe_status(run.status(), 3).splitlines(),
         regions=_table(listed) | {"detailed": detailed},
         details=details,
+        job_variables=run.variables,
+        viewer_script=files("gpuargo.report").joinpath("viewer.js").read_text("utf-8"),
         version=__version__,
         credit=ARGO_CREDIT,
     )

@@ -22,7 +22,9 @@ COLOURS = {
     "nearest": "#bbbbbb",
 }
 MAPS: Any = cmocean.cm
+FIELD_COLOURS = {"temperature": MAPS.thermal, "salinity": MAPS.haline}
 WIDTH = 11.0  # inches
+NARROW = 7.5  # for figures that must be legible on a phone
 
 
 def colour_of(name: str) -> str:
@@ -30,8 +32,8 @@ def colour_of(name: str) -> str:
     return COLOURS.get(name) or family_named(name).colour
 
 
-def panels(rows: int, columns: int, height: float, **options: Any) -> tuple[Figure, Any]:
-    figure = Figure(figsize=(WIDTH, height), layout="constrained")
+def panels(rows: int, columns: int, height: float, width: float = WIDTH, **options: Any) -> tuple[Figure, Any]:
+    figure = Figure(figsize=(width, height), layout="constrained")
     figure.get_layout_engine().set(w_pad=0.1, h_pad=0.08)  # type: ignore[union-attr, call-arg]
     return figure, figure.subplots(rows, columns, squeeze=False, **options)
 
@@ -68,5 +70,5 @@ def chart(axes: Axes, latitude: np.ndarray, longitude: np.ndarray, margin: float
 
 
 def render(figure: Figure, kind: str = "png") -> bytes:
-    figure.savefig(buffer := io.BytesIO(), format=kind, dpi=90)
+    figure.savefig(buffer := io.BytesIO(), format=kind, dpi=90 * WIDTH / figure.get_figwidth())
     return buffer.getvalue()

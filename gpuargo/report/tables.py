@@ -6,11 +6,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from gpuargo import sphere
 from gpuargo.inference.scores import METRICS
 from gpuargo.models import registry
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.parameters import get, leaves
 from gpuargo.sweep.ranking import Ranking
+from gpuargo.sweep.run import Run
 
 SHORT = {"temperature": "T", "salinity": "S"}
 METRIC_NAMES = {"mae": "MAE", "rmse": "RMSE", "crps": "CRPS", "coverage": "90% cover"}
@@ -21,6 +23,9 @@ def doubts(results: xr.Dataset) -> dict[str, np.ndarray]:
     fitted = np.isfinite(results.aic.values)
     found = {"not converged": fitted & ~results.converged.values, "on a bound": results.on_bound.values != ""}
     found["singular information"] = np.char.find(np.array(results.notes.values.tolist(), str), "singular") >= 0
+    # Under a prior, some of hundreds of parameters lie on a bound nearly everywhere, and that does no harm.
+    penalised = [family.name for family in registry.among(results.model.values) if family.penalised]
+    found["on a bound"] &= ~np.isin(results.model.values, penalised)
     if "predictor" in results.dims:
         worse = (results.crps > results.crps.sel(predictor="zero")) | (
             results.rmse > results.rmse.sel(predictor="zero")
@@ -70,6 +75,20 @@ def warnings(results: xr.Dataset) -> list[str]:
         if counts := [f"{name} in {_count(n)}" for name, n in zip(results.model.values, where.sum(0)) if n]:
             lines.append(f"{reason.capitalize()}: {', '.join(counts)}.")
     return lines
+
+
+def suspects(run: Run, regions: list[int]) -> pd.DataFrame:
+    """A row for each float and variable that some region weighs down."""
+    measured = [family.name for family in registry.among(run.models) if family.takes == "measurements"]
+    rows = []
+    for index in regions if measured else ():
+        for name, entry in run.fits(index).items():
+            for own in entry["model"]["suspects"] if name in measured else ():
+                rows.append((own["name"], own["variable"], own["offset"], *run.centres[index]))
+    found = pd.DataFrame(rows, columns=["float", "variable", "offset", "latitude", "longitude"])
+    found["near"] = [sphere.place_name(*place) for place in zip(found.latitude, found.longitude)]
+    summaries = {"offset": ("offset", "median"), "regions": ("offset", "size"), "near": ("near", "first")}
+    return found.groupby(["float", "variable"], as_index=False).agg(**summaries)
 
 
 def _place(results: xr.Dataset) -> dict[str, Any]:

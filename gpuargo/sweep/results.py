@@ -65,6 +65,8 @@ class Results:
         self._arrays["n_profiles"][:] = run.regions["profiles"]
         for path in paths:
             self._estimate(path)
+        if any(model.family.takes == "measurements" for model in templates):
+            self._array("suspect_floats", ("model",), "")
         if job.evaluate:
             self._make_room_for_scores()
         for index in range(len(run.keys)):
@@ -108,6 +110,9 @@ class Results:
                 self._arrays[field][at] = "; ".join(value) if isinstance(value, list) else value
         if "model" not in entry:  # It is a baseline.
             return
+        if "suspects" in entry["model"]:
+            floats = dict.fromkeys(own["name"] for own in entry["model"]["suspects"])
+            self._arrays["suspect_floats"][at] = "; ".join(floats)
         errors = dict(leaves(entry["standard_errors"]))
         for parameter in CovarianceModel.of(entry["model"]).parameters:
             values, standard_errors = self._estimate(parameter.path)

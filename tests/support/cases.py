@@ -13,8 +13,8 @@ from scipy import stats
 
 import gpuargo
 from gpuargo.api.objects import inner_model as inner
-from gpuargo.demo import TRUTH as M3
 from gpuargo.models.parameters import leaves, per_variable
+from gpuargo.simulated.profiles import TRUTH as M3
 
 M2 = {key: value for key, value in M3.items() if key != "rho"} | {"family": "m2"}
 M1 = M3 | {"family": "m1", "temperature": {"sd": 0.5}, "salinity": {"sd": 0.08}}

@@ -19,9 +19,12 @@ NODES = 9
 BANDWIDTHS_KM = (360.0, 200.0)  # east and north, since fronts lie east and west
 LOCAL_PRIOR_FLOATS = 1.5  # A place's factor is shrunk as if so many floats had shown no variation,
 DEPTH_PRIOR_FLOATS = 10.0  # and a depth's likewise.
+# Of left-out errors, inside 90% intervals. It is a little more, since the parameters have seen those floats.
+HELD = 0.91
 LARGEST_SQUARE = 16.0  # of a standardised error. One wild value must not widen a whole area.
 DEEP_SHARE = 0.25  # of the levels. The ocean is quietest there, so that a sensor's offset stands out.
 SUSPECT_SPREADS = 5.0
+NEARBY_QUANTILE = 0.68  # of the size of other floats' errors, which for normal ones is their sd
 LEAST_OFFSET = {"temperature": 0.1, "salinity": 0.02}  # twice what Argo's delayed mode lets pass in salinity
 FEWEST_FLOATS = 5
 MOST_SUSPECTS = 0.15  # of the floats
@@ -62,21 +65,42 @@ def left_out(model: CovarianceModel, table: Table, levels: np.ndarray, backend: 
     return errors, sd
 
 
-def _worst_offsets(errors: np.ndarray, sd: np.ndarray, floats: np.ndarray) -> dict[int, tuple[float, float]]:
-    """How far off each float's worst profiles are, in robust spreads and in units. Both are (profiles, levels)."""
+def _beyond_temperature(errors: np.ndarray) -> np.ndarray:
+    """With salinity less its regression on temperature, level by level. Eddies move both, and a bad sensor one."""
+    if errors.shape[-1] == 1:
+        return errors
+    found = errors.copy()
+    for own in found.swapaxes(0, 1):
+        both = np.isfinite(own).all(1)
+        if both.sum() > FEWEST_FLOATS:
+            temperature, salinity = own[both].T
+            ratios = salinity / np.where(temperature == 0, 1, temperature)
+            own[both, 1] -= _weighted_quantile(ratios, np.abs(temperature), 0.5) * temperature
+    return found
+
+
+def _kernel(places: np.ndarray, given: np.ndarray) -> np.ndarray:
+    return np.exp(-(((places[:, None] - given) / BANDWIDTHS_KM) ** 2).sum(-1))
+
+
+def _worst_offsets(errors: np.ndarray, sd: np.ndarray, heads: Points) -> dict[int, tuple[float, float]]:
+    """How far off each float's worst profiles are, in spreads and in units. Both arrays are (profiles, levels)."""
     judged = np.isfinite(errors).sum(1) > errors.shape[1] // 2
-    if len(np.unique(floats[judged])) < FEWEST_FLOATS:
+    floats = heads.float_or_profile[judged]
+    if len(np.unique(floats)) < FEWEST_FLOATS:
         return {}
     offset = np.nanmedian(errors[judged], 1)
     score = np.nanmedian(errors[judged] / sd[judged], 1)
-    # The model is not yet fitted, so only the scores' own spread can be trusted.
+    # The model is not yet fitted, so only the scores' own spread can be trusted: over all, and near each float.
     score /= max(np.median(np.abs(score)) / 0.6745, 1e-9)
+    place = sphere.local_km(heads.latitude, heads.longitude, (heads.latitude[0], heads.longitude[0]))[judged]
     found = {}
-    for label in np.unique(floats[judged]).tolist():
-        rows = np.flatnonzero((floats[judged] == label) & (label != NO_FLOAT))
-        if len(rows):
-            worst = rows[np.argsort(-np.abs(score[rows]))[: max(2, round(LATEST_SHARE * len(rows)))]]
-            found[label] = abs(float(score[worst].mean())), float(offset[worst].mean())
+    for label in np.unique(floats[heads.float_id[judged] != NO_FLOAT]).tolist():  # type: ignore[index]
+        rows = np.flatnonzero(floats == label)
+        worst = rows[np.argsort(-np.abs(score[rows]))[: max(2, round(LATEST_SHARE * len(rows)))]]
+        weights = _kernel(place[worst], place).mean(0) * (floats != label) + 1e-9
+        nearby = max(_weighted_quantile(np.abs(score), weights, NEARBY_QUANTILE), 1.0)
+        found[label] = abs(float(score[worst].mean())) / nearby, float(offset[worst].mean())
     return found
 
 
@@ -94,11 +118,12 @@ def suspects(model: CovarianceModel, table: Table, backend: str) -> list[dict]:
     found: list[dict] = []
     for _ in range(int(np.ceil(MOST_SUSPECTS * len(np.unique(floats))))):
         errors, sd = left_out(CovarianceModel(model.spec | {"suspects": found}, model.structure), table, deep, backend)
+        errors = _beyond_temperature(errors)
         known = {(own["float_id"], own["variable"]) for own in found}
         candidates = [
             (score, label, name, offset)
             for i, name in enumerate(model.variables)
-            for label, (score, offset) in _worst_offsets(errors[..., i], sd[..., i], floats).items()
+            for label, (score, offset) in _worst_offsets(errors[..., i], sd[..., i], table.heads).items()
             if score > SUSPECT_SPREADS and abs(offset) > LEAST_OFFSET[name] and (label, name) not in known
         ]
         if not candidates:
@@ -130,19 +155,19 @@ def _factors(
     typical = (sums.sum(0) + 1e-9) / (counts.sum(0) + 1e-9)
 
     def local(places: np.ndarray, apart: np.ndarray | None = None) -> np.ndarray:
-        kernel = np.exp(-(((places[:, None] - place) / BANDWIDTHS_KM) ** 2).sum(-1))
+        kernel = _kernel(places, place)
         if apart is not None:
             kernel *= apart[:, None] != group
         return np.sqrt((kernel @ sums / typical + LOCAL_PRIOR_FLOATS) / (kernel @ counts + LOCAL_PRIOR_FLOATS))
 
     sample = np.arange(0, len(z), -(-len(z) // 1000))
     left = z[sample] / (local(place[sample], group[sample]) @ hats.T)
-    pooled = np.log(np.quantile(left[known[sample]], 0.9) / Z_90 + 1e-9)
+    pooled = np.log(np.quantile(left[known[sample]], HELD) / Z_90 + 1e-9)
     by_depth = np.full(len(PRESSURES), pooled)
     for k, own in enumerate(hats.T):
         weights = known[sample] * own
         if weights.any():
-            found = np.log(_weighted_quantile(left.ravel(), weights.ravel(), 0.9) / Z_90 + 1e-9)
+            found = np.log(_weighted_quantile(left.ravel(), weights.ravel(), HELD) / Z_90 + 1e-9)
             by_depth[k] += (found - pooled) * counts[:, k].sum() / (counts[:, k].sum() + DEPTH_PRIOR_FLOATS)
     nodes = np.stack(np.meshgrid(*axes), -1).reshape(-1, 2)
     return (local(nodes) * np.exp(by_depth)).T.reshape(len(PRESSURES), NODES, NODES)
@@ -151,7 +176,7 @@ def _factors(
 def error_factors(
     heads: Points, centre: tuple[float, float], levels: np.ndarray, z: np.ndarray, variables: tuple[str, ...]
 ) -> dict:
-    """A grid of factors under which 90% intervals hold 90% of the errors z, (profiles, levels, variables) in sd."""
+    """A grid of factors under which 90% intervals hold the errors z, (profiles, levels, variables) in sd."""
     place = sphere.local_km(heads.latitude, heads.longitude, centre)
     axes = [np.linspace(km.min() - 1, km.max() + 1, NODES).round(1) for km in place.T]
     grid = {"pressure": PRESSURES, "north_km": axes[1].tolist(), "east_km": axes[0].tolist()}
@@ -159,7 +184,7 @@ def error_factors(
     for i, name in enumerate(variables):
         own = np.abs(z[..., i])
         count = len(np.unique(groups[np.isfinite(own).any(1)]))
-        overall = max(np.nanquantile(own, 0.9) / Z_90, 0.1) if count > 1 else 1.0
+        overall = max(np.nanquantile(own, HELD) / Z_90, 0.1) if count > 1 else 1.0
         factors = _factors(place, axes, groups, own / overall, vertical.hats(levels, PRESSURES))
         grid[name] = np.maximum(factors * overall ** (count / (count + 2)), 0.05).round(3).tolist()
     return grid

@@ -27,9 +27,9 @@ PATCH_PROFILES = 64
 PASSES = 15  # over the profiles, each on another level if there are so many
 FEWEST_PASSES = 3
 # How far away a day makes a profile in each pass. Without a speed, the patch is scattered over the whole region.
-KM_PER_DAY = (3.0, 0.1, 3.0, 1.0, None)
-COLUMN_PROFILES = 5
-COLUMN_LEVELS = 8
+KM_PER_DAY = (3.0, 0.0, 0.3, None)
+COLUMN_PROFILES = 6
+COLUMN_LEVELS = 6
 TOLERANCE = 0.3  # in log-likelihood, which with some 200 parameters is a twentieth of a standard error in each
 MOST_BURSTS = 10
 CHECKED_LEVELS = 13
@@ -86,7 +86,9 @@ def _blocks(table: Table, centre: tuple[float, float]) -> list[Blocks]:
     coordinates = np.column_stack([columns["east"], columns["north"], KM_PER_DAY[0] * columns["days"]])
     column_blocks = []
     for rows in _patches(coordinates, np.arange(len(known)), COLUMN_PROFILES):
-        levels = np.sort(random.permutation(filled)[:COLUMN_LEVELS])
+        # Levels far apart fix how errors add up through a layer. Close ones would rule the fit, and say little of that.
+        evenly = (np.arange(COLUMN_LEVELS) + random.uniform()) * len(filled) / COLUMN_LEVELS
+        levels = filled[np.unique(evenly.astype(int))]
         column_blocks.append(number[np.ix_(rows, levels)].ravel())
     return [_padded(level_blocks), _padded(column_blocks)]
 
@@ -120,7 +122,7 @@ def _in_same_water(others: list[dict], heads: Points, sea_floor: SeaFloor) -> li
 def _start(family: MeasuredFamily, points: Points, around: Surroundings, bad: list[dict]) -> dict:
     levels = vertical.kriging_levels(points)
     bodies = around.sea_floor(points.heads).bodies(points.heads, levels)
-    values = joined_alone(without_spikes(points.heads, vertical.on_levels(points, levels)), bodies)
+    values = joined_alone(without_spikes(points.heads, vertical.on_levels(points, levels), bodies), bodies)
     for suspect in bad:
         values[points.heads.float_id == suspect["float_id"], :, slots([suspect["variable"]])[0]] = np.nan
     return family.described(points.heads, levels, values, _in_same_water(around.others, points.heads, around.sea_floor))

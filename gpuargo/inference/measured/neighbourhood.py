@@ -1,5 +1,6 @@
 """Some profiles under a model's fields: a kriging system for each level, variable and body of water."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,9 +11,12 @@ from gpuargo.models.measured import Columns, Field, MeasuredFamily
 from gpuargo.points import Points
 
 MOMENTS = 4  # at which a passing field is taken, for its mean over a month. Eight change errors by under 1%.
-# A suspect float gets a field of its own, so many times its offset, that changes as slowly as a sensor drifts.
-SUSPECT_SD = 2.0
-SUSPECT_DAYS = 200.0
+# A suspect float gets two fields of its own: one that changes as slowly as a sensor drifts, and one for jumps.
+SUSPECT_FIELDS = (
+    Field("drift", "platform", (np.inf, np.inf, 200.0), np.zeros(0)),
+    Field("jumps", "profile", (np.inf, np.inf, np.inf), np.zeros(0)),
+)
+SUSPECT_SD = (3.0, 1.0)  # of those, in the float's offsets
 
 
 def family_of(model: CovarianceModel) -> MeasuredFamily:
@@ -30,20 +34,21 @@ class Fields:
 
     each: list[Field]
     variances: np.ndarray  # (levels, variables, fields), with those of suspect floats last
-    suspects: list[dict[int, float]]  # for each variable that has any, their offsets by float
+    suspects: list[dict[int, float]]  # for each of those last fields, the floats' offsets
 
     @classmethod
     def of(cls, model: CovarianceModel) -> "Fields":
         each = sorted(family_of(model).fields(model.spec, model.variables), key=lambda own: own.scope != "ocean")
         variances = [field.variance for field in each]
-        suspects = []
+        suspects: list[dict[int, float]] = []
         for name in model.variables:
             offsets = {
                 own["float_id"]: own["offset"] for own in model.spec.get("suspects", ()) if own["variable"] == name
             }
             if offsets:
-                suspects.append(offsets)
-                variances.append(np.broadcast_to([own == name for own in model.variables], variances[0].shape))
+                suspects += [offsets] * len(SUSPECT_FIELDS)
+                own = np.broadcast_to([own == name for own in model.variables], variances[0].shape)
+                variances += [own * sd**2 for sd in SUSPECT_SD]
         return cls(each, np.stack(variances, -1).astype(float), suspects)
 
     @property
@@ -58,9 +63,9 @@ class Fields:
     def sites(self, heads: Points, columns: Columns) -> np.ndarray:
         """(fields, profiles, 5)."""
         found = [field.sites(columns) for field in self.each]
-        for offsets in self.suspects:
-            own = Field("suspects", "platform", (np.inf, np.inf, SUSPECT_DAYS), np.zeros(0)).sites(columns)
-            own[:, 3] = [SUSPECT_SD * offsets.get(label, 0.0) for label in heads.float_or_profile.tolist()]
+        for offsets, field in zip(self.suspects, itertools.cycle(SUSPECT_FIELDS)):
+            own = field.sites(columns)
+            own[:, 3] = [offsets.get(label, 0.0) for label in heads.float_or_profile.tolist()]
             found.append(own)
         return np.array(found)
 

@@ -12,8 +12,9 @@ from gpuargo.models.nearest import profile_coordinates
 from gpuargo.models.vertical import on_levels
 from gpuargo.points import Points, as_pairs, slots
 
-SPIKE_NEIGHBOURS = 5
-SPIKE_SPREADS = 12.0  # Real eddies and fronts stay under this; faults that pass the flags lie far beyond.
+SPIKE_NEIGHBOURS = 21
+SPIKE_KM = 350.0
+SPIKE_SPREADS = 15.0  # Real eddies and fronts stay under this; faults that pass the flags lie far beyond.
 FEWEST_TO_SCREEN = 20
 FEWEST_IN_BODY = 20  # profiles, for the water at a region's centre to be the one that is fitted
 
@@ -26,17 +27,20 @@ class Parting(Protocol):
 SeaFloor = Callable[[Points], Parting]  # gives the waters around some places
 
 
-def without_spikes(heads: Points, values: np.ndarray) -> np.ndarray:
-    """(profiles, levels, variables), with NaN for what is far from the median of its neighbours.
+def without_spikes(heads: Points, values: np.ndarray, bodies: np.ndarray) -> np.ndarray:
+    """(profiles, levels, variables), with NaN for what is far from the median of its neighbours in the same water.
 
     A float's own profiles count as neighbours, so a lone float in a marginal sea keeps its values.
     """
     if len(heads) < FEWEST_TO_SCREEN:
         return values
-    places = profile_coordinates(heads, True)
-    near = np.sort(values[KDTree(places).query(places, SPIKE_NEIGHBOURS)[1]], axis=1)  # NaN goes last.
-    count = np.isfinite(near).sum(1, keepdims=True)
-    excess = np.abs(values - np.take_along_axis(near, np.maximum(count - 1, 0) // 2, 1)[:, 0])
+    places = profile_coordinates(heads, False)
+    distance, rows = KDTree(places).query(places, SPIKE_NEIGHBOURS)
+    joined = (bodies[rows] == bodies[:, None]) & (distance < SPIKE_KM)[..., None]
+    near = np.sort(np.where(joined[..., None], values[rows], np.nan).transpose(0, 2, 3, 1))  # NaN goes last.
+    count = np.isfinite(near).sum(-1, keepdims=True)
+    middles = np.concatenate([np.maximum(count - 1, 0) // 2, count // 2], -1)
+    excess = np.abs(values[..., None] - np.take_along_axis(near, middles, -1)).min(-1)
     ordered = np.sort(excess, axis=0)
     tenth = (0.9 * np.isfinite(excess).sum(0, keepdims=True)).astype(int)
     spread = np.take_along_axis(ordered, tenth, 0) / 1.645
@@ -81,7 +85,8 @@ class Table:
         levels = np.array(model.spec["levels"])
         anomalies = data.with_values(as_pairs(model.values(data), model.variables))
         values = on_levels(anomalies, levels)[..., slots(model.variables)]
-        return cls(data.heads, levels, without_spikes(data.heads, values), waters.bodies(data.heads, levels))
+        bodies = waters.bodies(data.heads, levels)
+        return cls(data.heads, levels, without_spikes(data.heads, values, bodies), bodies)
 
     def __getitem__(self, rows: np.ndarray) -> "Table":
         return replace(self, heads=self.heads[rows], values=self.values[rows], bodies=self.bodies[rows])

@@ -10,7 +10,7 @@ import numpy as np
 from gpuargo.models.measured import YEAR_DAYS, Columns
 from gpuargo.models.nearest import KM_PER_DAY
 
-MOST_NEIGHBOURS = 450  # Twice as many predicted no better, at five times the cost.
+MOST_NEIGHBOURS = 450  # On a record of twelve years, three times as many gain 1 to 2%.
 MOST_INSIDE = 130
 SEASONAL_SHARE = 0.35  # of the neighbours, which are chosen for their place and season, whatever their year
 KM_PER_DAY_OF_YEAR = 1.5

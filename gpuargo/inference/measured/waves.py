@@ -82,7 +82,8 @@ def _spectrum(field: Field, centre: tuple[float, float]) -> tuple[slice, np.ndar
     own = slice(first, first + LASTING_WAVES) if field.lasting else slice(0, PASSING_WAVES)
     _, north, east = sphere.frame(*centre)
     wavenumber = _waves().wavenumber[own] @ np.column_stack([east, north])
-    squares = ((wavenumber * field.ranges[:2]) ** 2).sum(1)
+    along = wavenumber @ [1, field.tilt]
+    squares = (along * field.ranges[0]) ** 2 + (wavenumber[:, 1] * field.ranges[1]) ** 2
     if field.lasting:
         weights = (1 + squares) ** -2.5 / _mixture((wavenumber**2).sum(1), LASTING_KM, 2)
     else:

@@ -97,7 +97,7 @@ class M5(MeasuredFamily):
                 elif key == "vertical_shape":
                     found.append(Parameter(paths[0], bounds=(0.0, 1.0)))
                 else:
-                    found.append(Parameter(paths[0], size=LARGE_DRIFT))
+                    found.append(Parameter(paths[0], size=1.0 if key == "tilt" else LARGE_DRIFT))
         return found
 
     def basis_key(self, spec: dict) -> list:
@@ -124,7 +124,7 @@ class M5(MeasuredFamily):
         for name, field in _named(spec):
             across: list[Feature] = [{name: 1.0}, {}]
             if name not in LOCAL:
-                across = [self._drifting(field, "east"), self._drifting(field, "north")]
+                across = self._across(field)
             time = {"days": 1 / field["range_days"]} if "range_days" in field else {}
             position = [*across, time, {"warp": field["warp"]}]
             for curves in [f"{name} cos", f"{name} sin"] if name in FREQUENCIES else [_spread_key(name)]:
@@ -134,9 +134,14 @@ class M5(MeasuredFamily):
         return found
 
     @staticmethod
-    def _drifting(field: dict, axis: str) -> Feature:
-        per_km = 1 / field[f"range_{axis}_km"]
-        return {axis: per_km} | ({"days": -field[f"drift_{axis}"] * per_km} if "range_days" in field else {})
+    def _across(field: dict) -> list[Feature]:
+        east: Feature = {"east": 1.0}
+        north: Feature = {"north": 1.0, "east": -field["tilt"]}
+        if "range_days" in field:
+            east["days"] = -field["drift_east"]
+            north["days"] = field["tilt"] * field["drift_east"] - field["drift_north"]
+        ranges = field["range_east_km"], field["range_north_km"]
+        return [{column: value / km for column, value in own.items()} for own, km in zip((east, north), ranges)]
 
     def fields(self, spec: dict, variables: tuple[str, ...]) -> list[Field]:
         levels = np.array(spec["levels"])
@@ -157,6 +162,7 @@ class M5(MeasuredFamily):
                     ranges=tuple(field.get(f"range_{key}", np.inf) for key in ("east_km", "north_km", "days")),
                     covariance=np.einsum("aik,bjk->aibj", mixing, mixing) * correlation[:, None, :, None],
                     drift=(field.get("drift_east", 0.0), field.get("drift_north", 0.0)),
+                    tilt=field.get("tilt", 0.0),
                     frequency=FREQUENCIES.get(name, 0.0),
                 )
             )
@@ -207,7 +213,7 @@ class M5(MeasuredFamily):
         if len(spec["levels"]) == 1:
             unseen += ["warp", "vertical_shape"]
         far = np.flatnonzero(~vertical.hats(np.array(spec["levels"]), NODES).any(0)).tolist()
-        held = [] if points.has_floats else ["platform"]
+        held = ["platform"]
         for parameter in self.parameters(spec):
             _, key, *node = parameter.path
             if key in unseen or (key in (*VARIABLES, "rho") and node[0] in far):

@@ -1,5 +1,6 @@
 """m5's prior. Its centre comes from other regions where a run has them, and otherwise from round figures."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,14 +21,14 @@ class Typical:
 
 
 TYPICAL = {
-    "basin": Typical((1.5,) * 6, 3.0, 1200.0, 2.5),
-    "fronts": Typical((0.15, 0.2, 0.3, 0.3, 0.3, 0.3), 5.0, 200.0, 2.0),
-    "annual": Typical((0.5, 0.3, 0.1, 0.05, 0.05, 0.05), 6.0, 700.0, 2.5),
-    "half_yearly": Typical((0.12, 0.1, 0.06, 0.04, 0.04, 0.04), 6.0, 500.0, 2.5),
-    "slow": Typical((0.4, 0.35, 0.3, 0.25, 0.25, 0.25), 5.0, 350.0, 2.0, 200.0),
-    "large": Typical((0.45, 0.4, 0.35, 0.3, 0.3, 0.3), 8.0, 130.0, 2.0, 45.0),
-    "eddies": Typical((0.35, 0.5, 0.55, 0.6, 0.6, 0.6), 6.0, 50.0, 1.3, 18.0),
-    "platform": Typical((0.15,) * 6, 4.0, range_days=60.0),
+    "basin": Typical((0.8,) * 6, 1.5, 700.0, 3.0),
+    "fronts": Typical((0.15, 0.2, 0.25, 0.25, 0.3, 0.3), 4.5, 150.0, 2.0),
+    "annual": Typical((0.5, 0.35, 0.1, 0.05, 0.04, 0.04), 6.0, 800.0, 2.5),
+    "half_yearly": Typical((0.1, 0.08, 0.05, 0.03, 0.03, 0.03), 6.0, 500.0, 2.5),
+    "slow": Typical((0.4, 0.35, 0.25, 0.2, 0.2, 0.2), 4.5, 300.0, 2.2, 200.0),
+    "large": Typical((0.45, 0.45, 0.35, 0.3, 0.3, 0.3), 8.0, 120.0, 1.6, 45.0),
+    "eddies": Typical((0.45, 0.65, 0.75, 0.75, 0.7, 0.7), 5.5, 55.0, 1.2, 22.0),
+    "platform": Typical((0.03,) * 6, 4.0, range_days=100.0),
     "profile": Typical((0.2, 0.3, 0.3, 0.3, 0.3, 0.3), 40.0),
 }
 EQUATORIAL_ASPECT = 2.0  # Anomalies stretch along the equator by this much more, fading over 10° of latitude.
@@ -38,8 +39,8 @@ WANDERING_SD = (0.35, 0.25)
 NODE_CORRELATION = 0.6
 RHO_SD = 0.8
 RANGE_SD = 0.35  # of both ranges together
-OTHER_SD = {"range": 0.25, "warp": 0.8, "drift": 2.0, "shape": 0.2}
-REPEATS = 3.0  # The blocks count what one profile says about so many times, so the prior is weighed up to match.
+OTHER_SD = {"range": 0.25, "warp": 0.8, "drift": 2.0, "shape": 0.2, "tilt": 0.5}
+REPEATS = 6.0  # The blocks count what one profile says about so many times, so the prior is weighed up to match.
 ROUND_FIGURES_WEIGHT = 1.0  # in regions
 
 
@@ -51,10 +52,11 @@ def round_figures(latitude: float, variables: tuple[str, ...], half_yearly: bool
         field: dict = {variable: list(typical.shares) for variable in variables}
         if variables == VARIABLES:
             field["rho"] = [0.3] * len(NODES)
-        field |= {"warp": [typical.warp / 3] * 3, "vertical_shape": 0.7}
+        field |= {"warp": [typical.warp / 3] * 3, "vertical_shape": 0.9}
         if typical.range_north_km:
             field["range_east_km"] = (typical.aspect + tropical) * typical.range_north_km
             field["range_north_km"] = typical.range_north_km
+            field["tilt"] = 0.0
         if typical.range_days:
             field["range_days"] = typical.range_days
         if typical.range_north_km and typical.range_days:
@@ -68,7 +70,11 @@ def round_figures(latitude: float, variables: tuple[str, ...], half_yearly: bool
 def learned(fields: dict, parameters: list[Parameter], others: list[dict]) -> dict:
     """The mean of other regions' estimates and of the round figures, on the scale on which each is optimised."""
     known = [dict(leaves({name: other[name] for name in FIELDS if name in other})) for other in others]
-    scales = {"log": (np.log, np.exp), "atanh": (np.arctanh, np.tanh), "linear": (np.asarray, np.asarray)}
+    scales: dict[str, tuple[Callable, Callable]] = {
+        "log": (np.log, np.exp),
+        "atanh": (np.arctanh, np.tanh),
+        "linear": (np.asarray, np.asarray),
+    }
     means = []
     for parameter in parameters:
         forward, back = scales[parameter.transform]

@@ -50,6 +50,7 @@ class Float(Local):
 class Lasting(Local):
     range_east_km: Positive
     range_north_km: Positive
+    tilt: float = 0.0  # km north for each km east, of the lines along which the eastward range holds
 
 
 class Passing(Lasting):

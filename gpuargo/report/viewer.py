@@ -1,0 +1,136 @@
+"""The report's opening maps, as small images of one pixel a cell, among which the page's script chooses."""
+
+import base64
+import io
+import itertools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.ticker import MaxNLocator
+from PIL import Image
+
+from gpuargo.data.land import is_land
+from gpuargo.points import UNITS, Points
+from gpuargo.report.ocean import when_of
+from gpuargo.report.style import FIELD_COLOURS, MAPS
+
+MOST_PRESSURES = 6
+MOST_TIMES = 12  # the last ones
+MOST_PIXELS = 16_000_000  # of all the images, which then take some 5 MB
+SHADES = 63
+LAND_PIXELS = 900  # across
+FLOAT_DAYS = 15  # on either side of a time, of the profiles that are drawn
+
+
+def _png(shades: np.ndarray, palette: np.ndarray) -> str:
+    """Rows run from the south, and the shade after the palette's last is clear."""
+    image = Image.fromarray(shades[::-1].astype(np.uint8))
+    image.putpalette([*palette.astype(np.uint8).ravel().tolist(), 0, 0, 0])
+    buffer = io.BytesIO()
+    image.save(buffer, "png", transparency=len(palette))
+    return base64.b64encode(buffer.getvalue()).decode()
+
+
+@dataclass(frozen=True)
+class _Scale:
+    low: float
+    high: float
+    colours: Any
+
+    @classmethod
+    def of(cls, values: np.ndarray, variable: str, part: str) -> "_Scale":
+        """One for all times, so that they can be compared."""
+        low, high = np.nanquantile(values, [0.005, 0.995]) if np.isfinite(values).any() else (0.0, 1.0)
+        if part == "anomaly":
+            return cls(-max(-low, high, 1e-6), max(-low, high, 1e-6), MAPS.balance)
+        if part == "sd":
+            return cls(0.0, max(high, 1e-6), MAPS.tempo)
+        return cls(low, max(high, low + 1e-6), FIELD_COLOURS[variable])
+
+    def panel(self, title: str, values: np.ndarray) -> dict[str, Any]:
+        """`values` is (times, latitudes, longitudes)."""
+        palette = self.colours(np.linspace(0, 1, SHADES), bytes=True)[:, :3]
+        shades = np.clip(np.round((values - self.low) / (self.high - self.low) * (SHADES - 1)), 0, SHADES - 1)
+        return {
+            "title": title,
+            "images": [_png(own, palette) for own in np.where(np.isnan(values), SHADES, shades)],
+            "colours": ["#{:02x}{:02x}{:02x}".format(*colour) for colour in palette[:: (SHADES - 1) // 31]],
+            "ticks": _ticks(self.low, self.high, lambda value: f"{value:g}".replace("-", "−")),
+        }
+
+
+def _ticks(low: float, high: float, label: Any) -> list[tuple[float, str]]:
+    """Each one's place, in percent, and its label."""
+    values = MaxNLocator(5, steps=[1, 2, 3, 5, 10]).tick_values(low, high).round(9) + 0.0
+    places = 100 * (values - low) / (high - low)
+    return [(round(place, 2), label(value)) for place, value in zip(places.tolist(), values) if 3 <= place <= 97]
+
+
+def _degrees(value: float, sides: str) -> str:
+    value = (value + 180) % 360 - 180
+    return f"{abs(value):g}°" + ("" if value in (0, -180) else sides[int(value < 0)])
+
+
+def _cut(mapped: xr.Dataset, variables: tuple[str, ...]) -> xr.Dataset:
+    """The part that the page has room for, in memory, without its empty rim and levels."""
+    names = [name for own in variables for name in (own, f"{own}_anomaly", f"{own}_sd") if name in mapped]
+    own = mapped[names] if "time" in mapped.dims else mapped[names].expand_dims("time")
+    levels = np.unique(np.linspace(0, own.sizes["pressure"] - 1, MOST_PRESSURES).round().astype(int))
+    own = own.isel(time=slice(-MOST_TIMES, None), pressure=levels)
+    step = int(np.ceil(np.sqrt(len(names) * own[names[0]].size / MOST_PIXELS)))
+    own = own.isel(latitude=slice(None, None, step), longitude=slice(None, None, step)).compute(scheduler="synchronous")
+    known = own[names[0]].notnull()
+    kept = {name: np.flatnonzero(known.any(set(known.dims) - {name})) for name in ("pressure", "latitude", "longitude")}
+    return own.isel({name: np.arange(rows[0], rows[-1] + 1) if len(rows) else rows for name, rows in kept.items()})
+
+
+def _floats(heads: Points, time: Any, box: tuple[float, float, float, float]) -> list[int]:
+    """Pairs of x and y, in thousandths of the map from its top left."""
+    if heads.time is not None:
+        heads = heads[np.abs(heads.time - time) <= np.timedelta64(FLOAT_DAYS, "D")]
+    south, north, west, east = box
+    places = np.column_stack(
+        [(heads.longitude - west) % 360 / (east - west), (north - heads.latitude) / (north - south)]
+    )
+    places = places[((places >= 0) & (places <= 1)).all(1)]
+    return np.unique((1000 * places).round().astype(int), axis=0).ravel().tolist()
+
+
+def viewer(
+    mapped: xr.Dataset, truth: xr.Dataset | None, variables: tuple[str, ...], heads: Points
+) -> dict[str, Any] | None:
+    own = _cut(mapped, variables)
+    if min(own.sizes["latitude"], own.sizes["longitude"]) < 3:
+        return None
+    half = float(own.latitude[1] - own.latitude[0]) / 2
+    south, north, west, east = (
+        np.concatenate([own[axis].values[[0, -1]] + [-half, half] for axis in ("latitude", "longitude")])
+    ).tolist()
+    latitudes = np.linspace(south, north, max(2, round(LAND_PIXELS * min((north - south) / (east - west), 2))))
+    land = is_land(latitudes[:, None], np.linspace(west, east, LAND_PIXELS))
+    panels: dict[str, list] = {variable: [] for variable in variables}
+    for variable, k in itertools.product(variables, range(own.sizes["pressure"])):
+        level = own.isel(pressure=k)
+        found = []
+        for part, title in (("", "Estimate"), ("sd", "Standard error"), ("anomaly", "Anomaly from the mean")):
+            name = f"{variable}_{part}".rstrip("_")
+            if name in level:
+                scale = _Scale.of(level[name].values, variable, part)
+                found.append(scale.panel(f"{title} ({UNITS[variable]})", level[name].values))
+                if not part and truth is not None:
+                    found.append(scale.panel(f"Truth ({UNITS[variable]})", truth[name].sel(level.coords).values))
+        panels[variable].append(found)
+    timed = "time" in mapped.dims
+    return {
+        "panels": panels,
+        "pressures": [f"{pressure:g} dbar" for pressure in own.pressure.values],
+        "times": when_of(mapped)[-MOST_TIMES:] if timed else ["all data"],
+        "floats": [_floats(heads, time, (south, north, west, east)) for time in own.time.values],
+        "land": _png(~land, np.array([[200, 194, 180]])),
+        "aspect": (east - west) * max(float(np.cos(np.radians((south + north) / 2))), 0.3) / (north - south),
+        "east": _ticks(west, east, lambda value: _degrees(value, "EW")),
+        "north": _ticks(south, north, lambda value: _degrees(value, "NS")),
+        "what": f"{mapped.attrs['model']}'s {'monthly means' if 'time_bounds' in mapped else 'map'}",
+    }

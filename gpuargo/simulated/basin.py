@@ -1,0 +1,113 @@
+"""A basin with a front, seasons, a warming and eddies, and floats that drift through it.
+
+It is a formula, not a draw from any of our models, and its mean over a month is exact.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from gpuargo import sphere
+from gpuargo.models.measured import YEAR_DAYS
+from gpuargo.points import DAY, Points
+
+START = np.datetime64("2022-01-01", "ns")
+CYCLE_DAYS = 10
+WAVES = 150  # of each kind of anomaly
+WESTWARD_KM_PER_DAY = 2.0
+WARMING_PER_YEAR = 0.15  # °C at the surface
+NOISE = (0.08, 0.008)  # of temperature and salinity at the surface
+STEP_KM = 45.0  # of a float in a cycle, at random
+CURRENT_KM = 25.0  # and eastward, in the front
+
+
+@dataclass(frozen=True)
+class _Anomaly:
+    km: float
+    days: float
+    temperature: float  # the standard deviation, where it is largest
+    salinity: float
+    peak_dbar: float
+    reach_dbar: float
+
+
+ANOMALIES = (
+    _Anomaly(90, 35, 0.7, 0.07, 300, 600),  # eddies of the thermocline
+    _Anomaly(350, 70, 0.5, 0.02, 0, 150),  # weather
+    _Anomaly(200, 120, 0.0, 0.05, 0, 400),  # rain, and water of other origin
+)
+
+
+@dataclass(frozen=True)
+class Basin:
+    box: tuple[float, float, float, float] = (-40, -27, -32, -12)  # south, north, west and east
+    seed: int = 0
+
+    @property
+    def centre(self) -> tuple[float, float]:
+        return (self.box[0] + self.box[1]) / 2, (self.box[2] + self.box[3]) / 2
+
+    @cached_property
+    def _waves(self) -> np.ndarray:
+        """(anomalies, WAVES, 4): wavenumbers east and north, frequency and phase. Their tails are heavy."""
+        random = np.random.default_rng([self.seed, 0])
+        shape = len(ANOMALIES), WAVES
+        waves = random.normal(size=(*shape, 3)) / np.sqrt(random.chisquare(5, (*shape, 1)) / 5)
+        waves /= np.array([[own.km, own.km, own.days] for own in ANOMALIES])[:, None]
+        waves[..., 2] += WESTWARD_KM_PER_DAY * waves[..., 0]
+        return np.concatenate([waves, random.uniform(0, 2 * np.pi, (*shape, 1))], -1)
+
+    @staticmethod
+    def _across_front(east: np.ndarray, north: np.ndarray) -> np.ndarray:
+        """From -1 on its cold side to 1 on its warm one."""
+        return np.tanh((north - 120 * np.sin(east / 260)) / 170)
+
+    def truth(self, heads: Points, pressure: np.ndarray, over_days: np.ndarray | float = 0.0) -> np.ndarray:
+        """(places, levels, 2) at `pressure` (levels,) or (places, levels), as means over so many days."""
+        assert heads.time is not None
+        east, north = sphere.local_km(heads.latitude, heads.longitude, self.centre).T[..., None]
+        days = ((heads.time - START) / DAY)[:, None]
+        length = np.broadcast_to(over_days, len(heads))[:, None]
+        front = self._across_front(east, north) + north / 900
+        season = np.cos(2 * np.pi * (days - 45) / YEAR_DAYS) * np.sinc(length / YEAR_DAYS)
+        temperature = 2.5 + (15 + 2.2 * front + WARMING_PER_YEAR * days / YEAR_DAYS) * np.exp(-pressure / 550)
+        temperature = temperature + 2.5 * season * np.exp(-((pressure / 70) ** 2))
+        salinity = (
+            34.6 + (0.9 + 0.25 * front) * np.exp(-pressure / 450) - 0.25 * np.exp(-(((pressure - 900) / 450) ** 2))
+        )
+        values = np.stack([temperature, salinity], -1)
+        for anomaly, waves in zip(ANOMALIES, self._waves):
+            phase = np.hstack([east, north, days]) @ waves[:, :3].T + waves[:, 3]
+            field = (np.cos(phase) * np.sinc(length * waves[:, 2] / (2 * np.pi))).sum(1) * np.sqrt(2 / WAVES)
+            shape = 1 / np.cosh((pressure - anomaly.peak_dbar) / anomaly.reach_dbar)
+            values += (field[:, None] * shape)[..., None] * [anomaly.temperature, anomaly.salinity]
+        return values
+
+    def _tracks(self, floats: int, cycles: int, random: np.random.Generator) -> Points:
+        """By float and then by cycle. Floats turn back at the north and south, and come in again in the west."""
+        south, north, west, east = self.box
+        latitude = random.uniform(south, north, floats)
+        longitude = random.uniform(west, east, floats)
+        tracks = []
+        for _ in range(cycles):
+            tracks.append((latitude, longitude))
+            step = random.normal(0, STEP_KM, (2, floats))
+            step[1] += CURRENT_KM * (1 - self._across_front(*sphere.local_km(latitude, longitude, self.centre).T) ** 2)
+            latitude = north - np.abs(north - south - np.abs(latitude + step[0] / sphere.KM_PER_DEGREE - south))
+            longitude = longitude + step[1] / sphere.KM_PER_DEGREE / np.cos(np.radians(latitude))
+            longitude = west + (longitude - west) % (east - west)
+        days = CYCLE_DAYS * (np.arange(cycles) + random.uniform(0, 1, (floats, 1)))
+        latitudes, longitudes = np.transpose(tracks, (1, 2, 0)).round(3)
+        return Points.at(latitudes, longitudes, 0.0, START + (days * 86_400).astype("m8[s]"))
+
+    def profiles(self, floats: int, days: int, pressures: np.ndarray) -> Points:
+        """What the floats measure."""
+        random = np.random.default_rng([self.seed, 1])
+        cycles = days // CYCLE_DAYS
+        heads = self._tracks(floats, cycles, random)
+        values = self.truth(heads, pressures)
+        values += random.normal(size=values.shape) * NOISE * (0.1 + np.exp(-pressures / 600))[:, None]
+        profile = np.repeat(np.arange(len(heads)), len(pressures))
+        columns = {"pressure": np.tile(pressures, len(heads)), "values": values.reshape(-1, 2).round(4)}
+        return replace(heads[profile], **columns, profile=profile, float_id=1001 + profile // cycles)  # type: ignore[arg-type]
