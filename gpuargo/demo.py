@@ -21,7 +21,7 @@ from gpuargo.simulated.basin import Basin
 from gpuargo.sweep.job import Job
 from gpuargo.sweep.run import Run
 
-FLOATS = 36
+FLOATS = 28
 DAYS = 370
 PRESSURES = np.array([5, 10, 30, 50, 75, 100, 150, 200, 300, 400, 500, 600, 700, 800, 1000, 1200, 1500, 2000.0])
 JOB = """\
@@ -101,7 +101,10 @@ def beside_truth(run: Run) -> str:
     job = Job.model_validate(run.manifest["job"])
     assert job.map is not None and job.map.months is not None
     times = Times.of_months(job.map.months)
-    mapped = cf.loaded(stored_map(run))
+    stored = stored_map(run)
+    assert stored is not None
+    with stored:
+        mapped = cf.loaded(stored)
     truth = _true_map(mapped, times)
     cf.write(truth, run.folder.path(TRUE_MAP))
     rows = []

@@ -13,16 +13,17 @@ import numpy as np
 from gpuargo.api.sweeping import run
 from gpuargo.bench.measure import once
 from gpuargo.data.export import to_dataset, write_table
-from gpuargo.inference.predict import krige
 from gpuargo.inference.settings import FitSettings, template
 from gpuargo.inference.simulate import draws
 from gpuargo.likelihood.backends.cuda import checked, race
 from gpuargo.likelihood.backends.cuda.device import Variant
 from gpuargo.likelihood.backends.cuda.paths import PATHS
+from gpuargo.maps import blend
 from gpuargo.models import registry
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.family import Family
 from gpuargo.simulated.profiles import simulated_profiles
+from gpuargo.sweep.region import Region
 
 PREDICTION_TOLERANCE = 1e-7  # relative; a solve loses more digits than a density
 SWEEP_TOLERANCE = 0.05  # in log-likelihood. Rounding sends the optimiser along another path to the same maximum.
@@ -44,7 +45,8 @@ def _prediction(family: Family) -> Outcome:
     model = CovarianceModel.of(family.first_guess(data, FitSettings()))
 
     def answers(backend: str) -> list[np.ndarray]:
-        return [*krige(model, data, targets, backend=backend), draws(model, targets, 0, 1, backend=backend)]
+        kriged = blend.at_points(model, Region(data, data[:0]), targets, blend.Kriging(backend))
+        return [kriged.anomaly, kriged.sd, draws(model, targets, 0, 1, backend=backend)]
 
     difference = max(np.abs(a - b).max() / np.abs(b).max() for a, b in zip(answers("cuda"), answers("cpu")))
     return {"passed": bool(difference < PREDICTION_TOLERANCE), "difference": float(difference)}

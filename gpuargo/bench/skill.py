@@ -68,7 +68,7 @@ def split(points: Points, scored: np.ndarray) -> Trial:
     centres = _centres(train.heads, scored[~hidden])
     if not centres:
         raise InputError(f"no place has {FEWEST_PROFILES} profiles within {REACH_KM:g} km; give more data")
-    away = np.min([sphere.distance_km(points.heads.latitude, points.heads.longitude, tuple(c)) for c in centres], 0)
+    away = np.min([sphere.distance_km(points.heads.latitude, points.heads.longitude, (c[0], c[1])) for c in centres], 0)
     test = points.profiles(np.flatnonzero(hidden & scored & (away < REACH_KM)))
     levels = np.array(vertical.distinct_levels(points, len(PRESSURES)))
     levels = PRESSURES if len(levels) == len(PRESSURES) else levels
@@ -147,7 +147,7 @@ def _heat_scores(run: Run, test: Points) -> list[np.ndarray]:
     context = open_context(context_of(run))
     fitted = run.fitted("m5")
     nearest = np.argmin([sphere.distance_km(test.latitude, test.longitude, run.centres[k]) for k in fitted], 0)
-    found: list[list] = [[np.zeros(0)] for _ in layers.LAYERS]
+    found: list[list[np.ndarray]] = [[np.zeros(0)] for _ in layers.LAYERS]
     for k in np.unique(nearest):
         model = CovarianceModel.validated(run.fits(fitted[k])["m5"]["model"])
         kriger = blend.level_kriger(model, context.region(run.centres[fitted[k]], False, "measurements"), "auto")
@@ -163,8 +163,8 @@ def coverage(run: Run, test: Points) -> list[Row]:
     groups = {}
     for name, i in zip(test.measured, slots(test.measured)):
         groups[name] = z[:, i]
-        for top, bottom in zip(BANDS, BANDS[1:]):
-            groups[f"{name} from {top} dbar"] = z[(test.pressure >= top) & (test.pressure < bottom), i]
+        for band, start in enumerate(BANDS[:-1], 1):
+            groups[f"{name} from {start} dbar"] = z[np.digitize(test.pressure, BANDS) == band, i]
     for (top, bottom), own in zip(layers.LAYERS, _heat_scores(run, test)):
         groups[f"heat content, {top:g} to {bottom:g} dbar"] = own
     known = {name: own[np.isfinite(own)] for name, own in groups.items()}

@@ -112,7 +112,7 @@ class Plan:
     shape: tuple[int, int, int]  # of a whole chunk: times, latitudes and longitudes
     grid: Grid
     times: Times
-    chunks: dict[tuple[int, int, int], Chunk]  # by their place among all the chunks; those that are empty are left out
+    chunks: dict[tuple, Chunk]  # by their place among all the chunks; those that are empty are left out
 
 
 def _shape(family: Family, asked: Request, times: Times) -> tuple[int, int, int]:

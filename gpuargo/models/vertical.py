@@ -89,7 +89,7 @@ def widest_gap(pressure: np.ndarray) -> np.ndarray:
     return 30 + 0.1 * pressure
 
 
-def end_gap(pressure: np.ndarray) -> np.ndarray:
+def end_gap(pressure: np.ndarray | float) -> np.ndarray | float:
     """How far beyond its ends a profile is held level: about a third of `widest_gap`."""
     return 10 + 0.025 * pressure
 

@@ -15,7 +15,7 @@ from gpuargo.points import DAY, Points
 START = np.datetime64("2022-01-01", "ns")
 CYCLE_DAYS = 10
 WAVES = 150  # of each kind of anomaly
-WESTWARD_KM_PER_DAY = 2.0
+WESTWARD_KM_PER_DAY = 1.0
 WARMING_PER_YEAR = 0.15  # °C at the surface
 NOISE = (0.08, 0.008)  # of temperature and salinity at the surface
 STEP_KM = 45.0  # of a float in a cycle, at random
@@ -33,8 +33,8 @@ class _Anomaly:
 
 
 ANOMALIES = (
-    _Anomaly(90, 35, 0.7, 0.07, 300, 600),  # eddies of the thermocline
-    _Anomaly(350, 70, 0.5, 0.02, 0, 150),  # weather
+    _Anomaly(150, 120, 0.7, 0.07, 300, 600),  # eddies of the thermocline
+    _Anomaly(400, 70, 0.4, 0.02, 0, 150),  # weather
     _Anomaly(200, 120, 0.0, 0.05, 0, 400),  # rain, and water of other origin
 )
 

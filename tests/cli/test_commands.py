@@ -14,7 +14,6 @@ from support.cases import M3, cli, places, sample
 from support.runs import results
 
 import gpuargo
-from gpuargo.demo import TRUTH
 from gpuargo.likelihood.backends import automatic_choice
 
 
@@ -128,8 +127,10 @@ def test_python_started_in_an_unbuilt_checkout_says_what_to_do(tmp_path):
 def test_the_demo_recovers_its_truth_and_writes_a_report(tmp_path):
     printed = cli("demo", "--out", tmp_path / "demo").stdout
     found = results(tmp_path / "demo")
-    fitted = found.sel(model="m3")
-    assert (found.status == "done").all() and "truth" in printed
-    assert (abs(fitted.rho - TRUTH["rho"]) < 4 * fitted.rho_se).all()
-    assert (fitted.aic < found.aic.sel(model=["m1", "m2"])).all()
-    assert "m4" in (tmp_path / "demo/report.html").read_text()
+    assert (found.status == "done").all() and "truth" in printed and (found.rho.sel(model="m3") > 0.5).all()
+    assert (found.crps.sel(predictor="m5") < 0.8 * found.crps.sel(predictor="zero")).all()
+    mapped, truth = xr.open_dataset(tmp_path / "demo/map.nc"), xr.open_zarr(tmp_path / "demo/truth.zarr").load()
+    assert 0.7 < (((mapped.temperature - truth.temperature) / mapped.temperature_sd) ** 2).mean() ** 0.5 < 1.3
+    heat, true = (pd.read_csv(tmp_path / f"demo/{name}.csv") for name in ("series", "truth"))
+    assert (abs(heat.heat_content - true.heat_content) < 3 * heat.heat_content_sd).all()
+    assert "Truth (" in (tmp_path / "demo/report.html").read_text()

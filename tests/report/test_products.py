@@ -1,12 +1,12 @@
 """One run, from measured values to its report, its map and predictions."""
 
 import io
-import shutil
 
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from support.browser import browser_at
 from support.cases import cli, sample
 from support.runs import results, write_job
 
@@ -67,21 +67,7 @@ def test_user_text_stays_text(run):
 
 
 def test_the_page_sorts_and_opens_a_region_in_a_browser(run):
-    from selenium import webdriver
-
-    if not (shutil.which("chromium") and shutil.which("chromedriver")):
-        pytest.skip("needs chromium and chromedriver")
-    options = webdriver.ChromeOptions()
-    options.binary_location = shutil.which("chromium")
-    for flag in (
-        "--headless",
-        "--no-sandbox",
-        "--disable-background-networking",
-        "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE localhost",
-    ):
-        options.add_argument(flag)
-    with webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver"))) as browser:
-        browser.get((run / "report.html").as_uri())
+    with browser_at(run / "report.html") as browser:
         for expected in (["-179.5", "177.5", "179"], ["179", "177.5", "-179.5"]):
             browser.find_element("xpath", "//button[.='longitude']").click()
             assert [cell.text for cell in browser.find_elements("css selector", "#regions td:nth-child(4)")] == expected

@@ -246,10 +246,11 @@ class Emulator:
 
 def forget_device():
     from gpuargo.likelihood import backends
-    from gpuargo.likelihood.backends.cuda import checked, device, paths
+    from gpuargo.likelihood.backends.cuda import checked, device, mixtures, paths
 
     for cached in (device.probe, device.module, device.kernel, checked.self_check, backends.automatic_choice):
         cached.cache_clear()
+    mixtures.self_check.cache_clear()
     checked._warn_of_memory.cache_clear()
     paths.fastest.clear()
 

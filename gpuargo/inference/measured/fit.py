@@ -28,8 +28,8 @@ PASSES = 15  # over the profiles, each on another level if there are so many
 FEWEST_PASSES = 3
 # How far away a day makes a profile in each pass. Without a speed, the patch is scattered over the whole region.
 KM_PER_DAY = (3.0, 0.0, 0.3, None)
-COLUMN_PROFILES = 6
-COLUMN_LEVELS = 6
+COLUMN_PROFILES = 5
+COLUMN_LEVELS = 8
 TOLERANCE = 0.3  # in log-likelihood, which with some 200 parameters is a twentieth of a standard error in each
 MOST_BURSTS = 10
 CHECKED_LEVELS = 13
@@ -86,9 +86,7 @@ def _blocks(table: Table, centre: tuple[float, float]) -> list[Blocks]:
     coordinates = np.column_stack([columns["east"], columns["north"], KM_PER_DAY[0] * columns["days"]])
     column_blocks = []
     for rows in _patches(coordinates, np.arange(len(known)), COLUMN_PROFILES):
-        # Levels far apart fix how errors add up through a layer. Close ones would rule the fit, and say little of that.
-        evenly = (np.arange(COLUMN_LEVELS) + random.uniform()) * len(filled) / COLUMN_LEVELS
-        levels = filled[np.unique(evenly.astype(int))]
+        levels = np.sort(random.permutation(filled)[:COLUMN_LEVELS])
         column_blocks.append(number[np.ix_(rows, levels)].ravel())
     return [_padded(level_blocks), _padded(column_blocks)]
 

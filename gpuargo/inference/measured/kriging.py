@@ -98,7 +98,8 @@ class LevelKriger:
 
     def in_fitted_water(self, heads: Points) -> np.ndarray:
         """Elsewhere a prediction has the data of its own water, but the parameters of another."""
-        places = Points.join([Points.at(*self.model.spec["centre"], 0), heads])
+        latitude, longitude = self.model.spec["centre"]
+        places = Points.join([Points.at(latitude, longitude, 0), heads])
         bodies = self._waters.bodies(places, np.zeros(1))[:, 0]
         return bodies[1:] == bodies[0]
 
@@ -127,7 +128,9 @@ class LevelKriger:
         """The systems that targets in `bodies` (targets, levels) need, their offsets, and each target's choice."""
         table = self.table
         system = np.full((*bodies.shape, len(self.model.variables)), -1)
-        variances, values, offsets = [], [], []
+        variances = []
+        values: list[np.ndarray] = []
+        offsets = []
         for k, level in enumerate(levels):
             for body in np.unique(bodies[:, k]):
                 joined = np.where((table.bodies[:, level] == body)[:, None], table.values[:, level], np.nan)

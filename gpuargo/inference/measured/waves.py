@@ -170,7 +170,7 @@ class ErrorWaves:
             for system, weights in enumerate(batch.solved.weights(batch.cross, first, count), first):
                 rows, levels, variables = np.nonzero(batch.system == system)
                 if len(rows):
-                    yield levels[0], variables[0], rows, weights[rows].astype(np.float32)
+                    yield int(levels[0]), int(variables[0]), rows, weights[rows].astype(np.float32)
 
     def draws(self, batch: Batch, xi: np.ndarray) -> np.ndarray:
         """(rows, levels, variables, members), before the calibration."""
@@ -211,6 +211,6 @@ class ErrorWaves:
             np.complex64
         )
         found = np.zeros((len(weights), weights.shape[-1], WAVES), np.complex64)
-        for own, level, variable, row in zip(sums, levels, variables, by_level):
+        for own, level, variable, row in zip(sums, levels.tolist(), variables.tolist(), by_level):
             found[own, variable] += row * self._amplitudes[level, variable]
         return found

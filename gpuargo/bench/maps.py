@@ -1,0 +1,105 @@
+"""What maps cost: m5's beside m4's, by the month and by the cell. Each is made in a process of its own."""
+
+import shutil
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gpuargo.api import sweeping
+from gpuargo.bench.measure import Request, Row, in_fresh_process, require
+from gpuargo.data.export import to_dataset, write_table
+from gpuargo.maps import blend, cf
+from gpuargo.maps.grid import data_times
+from gpuargo.maps.gridded import make_map
+from gpuargo.points import Points
+from gpuargo.resources import limits
+from gpuargo.simulated.basin import Basin
+from gpuargo.sweep.job import Map
+from gpuargo.sweep.run import Run
+from gpuargo.sweep.task import context_of, open_context
+
+PRESSURES = [10, 50, 100, 200, 300, 500, 700, 1000, 1300, 1600, 1900]
+LAYERS = [(0, 700), (700, 2000)]
+REGION_DEGREES = 10
+CHECKED_CELLS = 300
+CHECK_SD = 0.15
+
+
+def timed_map(folder: str, options: dict[str, Any]) -> dict[str, float]:
+    """CPU seconds of one thread, from the run to the file `map.nc` beside it."""
+    shutil.rmtree(Path(folder, "maps"), ignore_errors=True)
+    began = time.process_time()
+    with limits(1):
+        made = make_map(Run(folder), Map(pressures=PRESSURES, layers=LAYERS, **options), None)
+        cf.write(made.dataset, f"{folder}/map.nc")
+    seconds = time.process_time() - began
+    with xr.open_dataset(f"{folder}/map.nc") as written:
+        return {"seconds": seconds, "cells": int(written.temperature.notnull().sum())}
+
+
+def distance_from_predict(folder: str) -> float:
+    """The root mean square, in standard deviations, at some of the cells of the run's `map.nc`."""
+    with xr.open_dataset(f"{folder}/map.nc") as mapped:
+        cells = mapped[["temperature", "temperature_sd"]].to_dataframe().dropna().reset_index()
+    cells = cells.sample(min(CHECKED_CELLS, len(cells)), random_state=0)
+    targets = Points.at(cells.latitude, cells.longitude, cells.pressure, cells.time)
+    predicted = blend.predict_run(Run(folder), "m5", targets, (), blend.Kriging())
+    return float(np.sqrt(np.mean(((cells.temperature - predicted.full[:, 0]) / predicted.sd[:, 0]) ** 2)))
+
+
+def measure(folder: str, degrees: float = 1.0) -> list[Row]:
+    """Of a run that has m5, and perhaps m4."""
+    run = Run(folder)
+    times = data_times(open_context(context_of(run)))
+    require(times is not None, "the data have no times")
+    month = times[len(times) // 2].astype("M8[M]")  # type: ignore[index]
+
+    def case(**options: Any) -> dict[str, float]:
+        return in_fresh_process(timed_map, folder, {"model": "m5", "grid_degrees": degrees} | options)
+
+    instant = case()
+    distance = distance_from_predict(folder)
+    require(distance < CHECK_SD, f"the map is {distance:.2g} standard deviations from `predict`")
+    fine = case(grid_degrees=degrees / np.sqrt(10))
+    one = case(months=f"{month}")
+    twelve = case(months=f"{month - 5}:{month + 6}")
+    rows = [
+        Row("distance from predict", distance, "sd"),
+        Row(f"m5, {instant['cells']:,} values", instant["seconds"], "s"),
+    ]
+    if "m4" in run.models:
+        slow = case(model="m4")
+        rows.append(Row("m4", slow["seconds"], "s", slow["seconds"] / instant["seconds"], "times m5"))
+    return rows + [
+        Row(
+            f"m5, {fine['cells']:,} values",
+            fine["seconds"],
+            "s",
+            fine["seconds"] / instant["seconds"],
+            "times the first",
+        ),
+        Row("its memory", fine["megabytes"], "MB", fine["megabytes"] / instant["megabytes"], "times the first"),
+        Row("m5, one month", one["seconds"], "s"),
+        Row("m5, twelve months", twelve["seconds"], "s", twelve["seconds"] / one["seconds"], "times one"),
+    ]
+
+
+def maps(request: Request) -> list[Row]:
+    """Of measured values; or of a run, in a scratch copy."""
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = f"{scratch}/run"
+        if len(request.inputs) == 1 and Path(request.inputs[0], "run.json").exists():
+            shutil.copytree(request.inputs[0], folder)
+            return measure(folder)
+        job: dict[str, Any] = {"data": {"input": request.inputs}, "regions": {"grid_degrees": REGION_DEGREES}}
+        if not request.inputs:
+            basin = Basin()
+            profiles = basin.profiles(request.scaled(40, 12), 30, np.array([0.0, *PRESSURES, 2000]))
+            write_table(to_dataset(profiles), Path(scratch, "basin.parquet"))
+            job = {"data": {"input": f"{scratch}/basin.parquet"}, "regions": {"centres": [basin.centre]}}
+        sweeping.run(job | {"select": {"max_levels": 60}, "mean": {}, "fit": {"models": ["m4", "m5"]}}, folder)
+        return measure(folder, float(np.clip(request.size**-0.5, 0.25, 4)))

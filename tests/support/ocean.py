@@ -1,0 +1,106 @@
+"""An m5 with known parameters, measurements from the simulated basin, and m5's covariance from its definition."""
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+
+import gpuargo
+from gpuargo import sphere
+from gpuargo.data.export import to_dataset
+from gpuargo.data.sources import read_points
+from gpuargo.models.form import Form
+from gpuargo.models.registry import family_named
+from gpuargo.simulated.basin import Basin
+
+LEVELS = np.array([10, 100, 300, 700, 1200, 1900.0])
+SMALL = (-34, -28, -26, -18)
+
+
+def floats(count=8, days=60, levels=LEVELS, box=SMALL, seed=0):
+    return to_dataset(Basin(box, seed).profiles(count, days, np.asarray(levels, float))).to_dataframe()
+
+
+def guessed(table):
+    """Unfitted, with every kind of parameter off its neutral value."""
+    spec = family_named("m5").first_guess(read_points(table), Form())
+    spec["fronts"]["tilt"] = 0.4
+    spec["eddies"] |= {"drift_east": -2.0, "drift_north": 0.7, "tilt": -0.3}
+    spec["platform"] |= {name: [0.2] * 6 for name in spec["mean"]}
+    return gpuargo.Model.from_dict(spec)
+
+
+@cache
+def fitted():
+    table = floats(14, 120)
+    return table, gpuargo.fit(table, "m5", backend="cpu")
+
+
+def covariance(spec, a, b, fields=None):
+    """(a, 2, b, 2), as docs/models.md defines it, between tables that have latitude, longitude, pressure and time."""
+    nodes = [0, 60, 150, 400, 1000, 2000]
+
+    def mixing(name, table):
+        field = spec[name]
+        spread = spec["lasting_spread" if name in ("basin", "fronts", "annual", "half_yearly") else "passing_spread"]
+        t, s = (np.exp(np.interp(table.pressure, spec["levels"], np.log(own))) for own in spread.values())
+        share, rho = np.array(field["salinity"]), np.array(field["rho"])
+        tt, st, ss = (
+            np.interp(table.pressure, nodes, own)
+            for own in (field["temperature"], share * rho, share * (1 - rho**2) ** 0.5)
+        )
+        return np.moveaxis([[t * tt, 0 * t], [s * st, s * ss]], -1, 0)
+
+    def apart(value):
+        return np.subtract.outer(np.asarray(value(a)), np.asarray(value(b)))
+
+    dx, dy = (apart(lambda t, k=k: sphere.local_km(t.latitude, t.longitude, spec["centre"])[:, k]) for k in range(2))
+    dt = apart(lambda t: (t.time - pd.Timestamp("2022")) / pd.Timedelta("1D"))
+    same_profile = (dx == 0) & (dy == 0) & (dt == 0)
+    same_float = apart(lambda t: t.get("float_id", np.full(len(t), np.nan))) == 0
+    total = 0
+    for name in fields or [key for key, value in spec.items() if isinstance(value, dict) and "warp" in value]:
+        f = spec[name]
+        x, y = dx - f.get("drift_east", 0) * dt, dy - f.get("drift_north", 0) * dt
+        ranges = (f.get(key, np.inf) for key in ("range_east_km", "range_north_km", "range_days"))
+        d = np.sqrt(sum((own / size) ** 2 for own, size in zip((x, y - f.get("tilt", 0) * x, dt), ranges)))
+        offsets = np.array([20, 200, 5000])
+        h = abs(
+            apart(lambda t, f=f, o=offsets: np.log1p(t.pressure.values[:, None] / o) / np.log1p(2000 / o) @ f["warp"])
+        )
+        cycle = np.cos(2 * np.pi * {"annual": 1, "half_yearly": 2}.get(name, 0) * dt / 365.2425)
+        shared = {"platform": same_float | same_profile, "profile": same_profile}.get(name, True)
+        correlation = (1 + d) * np.exp(-d) * cycle * (1 + f["vertical_shape"] * h) * np.exp(-h) * shared
+        total = total + np.einsum("aik,bjk,ab->aibj", mixing(name, a), mixing(name, b), correlation)
+    return total
+
+
+OCEAN = ("basin", "fronts", "annual", "slow", "large", "eddies")
+
+
+def level_kriging(spec, table, targets, variable, fields=None):
+    """Each target's weights on all the table's rows, which are zero off its own level; and its predicted value."""
+    i = ("temperature", "salinity").index(variable)
+    weights, values = np.zeros((len(targets), len(table))), np.zeros(len(targets))
+    for pressure in targets.pressure.unique():
+        rows = np.flatnonzero((table.pressure == pressure) & table[variable].notna())
+        own, wanted = table.iloc[rows], np.flatnonzero(targets.pressure == pressure)
+        cross = covariance(spec, own, targets.iloc[wanted], fields)[:, i, :, i]
+        weights[np.ix_(wanted, rows)] = np.linalg.solve(covariance(spec, own, own)[:, i, :, i], cross).T
+        values[wanted] = own[variable].mean() + weights[np.ix_(wanted, rows)] @ (own[variable] - own[variable].mean())
+    return weights, values
+
+
+def error_covariance(spec, table, targets, variable, weights, fields=None):
+    i = ("temperature", "salinity").index(variable)
+    own, cross = (covariance(spec, targets, other, fields)[:, i, :, i] for other in (targets, table))
+    return (
+        own - weights @ cross.T - cross @ weights.T + weights @ covariance(spec, table, table)[:, i, :, i] @ weights.T
+    )
+
+
+def columns(latitude, longitude, pressures, time):
+    places = pd.DataFrame(
+        {"latitude": latitude, "longitude": longitude, "time": pd.to_datetime(time)}, range(np.size(latitude))
+    )
+    return places.merge(pd.DataFrame({"pressure": np.asarray(pressures, float)}), "cross")
