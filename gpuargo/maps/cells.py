@@ -92,7 +92,7 @@ class MeasuredCells:
         drawn = waves.ErrorWaves(self.kriger, self.targets)
 
         def draw(batch: Batch, factors: np.ndarray) -> None:
-            errors[batch.rows] = drawn.draws(batch, xi) * factors[..., None]
+            errors[batch.rows] += drawn.draws(batch, xi) * factors[..., None]
 
         kriged = self.kriger.krige(self.targets, bool(self.asked.layers), draw)
         noise = drawn.noise(xi) * kriged.factors[..., None] if self.targets.days is None else errors[..., :0]

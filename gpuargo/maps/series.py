@@ -161,8 +161,8 @@ def _columns(totals: _Totals, times: Times, variables: tuple[str, ...], has_laye
 
 def _dataset(columns: dict[str, tuple], times: Times, asked: Request, options: Series, model: str) -> xr.Dataset:
     summary = (
-        f"Area means of monthly {model} maps on a {options.grid_degrees:g}° grid. A layer's mean is by volume. Standard "
-        "errors count the correlation between cells and months, and are the mapping's alone."
+        f"Area means of monthly {model} maps on a {options.grid_degrees:g}° grid. A layer's mean is by volume. "
+        "Standard errors are the mapping's, and count the correlation between cells and months."
     )
     dataset = xr.Dataset(attrs=cf.described("Area means of Argo temperature and salinity", summary, "series"))
     for name, (values, what, units) in columns.items():

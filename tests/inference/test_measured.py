@@ -1,6 +1,7 @@
 """m5: against its definition and dense solves, and on data of every shape."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -111,7 +112,7 @@ def test_a_layers_error_is_near_that_of_the_joint_errors_of_its_levels():
     sd = np.sqrt(
         trapezoid @ ocean.error_covariance(m.to_dict(), table, column, "temperature", weights, ocean.OCEAN) @ trapezoid
     )
-    found = gpuargo.predict_layers(m, table, column[:1], [(0, 700)]).squeeze()
+    found = gpuargo.predict_layers(m, table, column[:1], [(0, 700)]).to_dataframe().iloc[0]
     assert found.temperature_full == pytest.approx(trapezoid @ values, abs=0.02)
     assert found.temperature_sd == pytest.approx(sd, rel=0.05)
     per_degree = layers.HEAT_CAPACITY * 700e4 / 9.79 / 1e9
@@ -128,9 +129,15 @@ def test_tiles_of_a_long_record_are_near_one_solve_of_all_of_it(monkeypatch):
     found = gpuargo.predict(m, table, targets)
     alone = gpuargo.predict(m, table, targets[7:8])
     assert alone.temperature_full.item() == pytest.approx(found.temperature_full[7].item(), abs=1e-9)
+    line = columns(
+        np.linspace(-34, -28, 1500), np.linspace(-26, -18, 1500), [100], pd.date_range("2022-06", "2023-06", 1500)
+    )
+    along = gpuargo.predict(m, table, line)
+    assert (abs(np.diff(along.temperature_full, 2)) < 0.01 * along.temperature_sd[1:-1]).all()  # no seam
     monkeypatch.setattr(tiles, "MOST_NEIGHBOURS", 5000)
     whole = gpuargo.predict(m, table, targets)
-    assert 0 < np.sqrt((((found.temperature_full - whole.temperature_full) / whole.temperature_sd) ** 2).mean()) < 0.15
+    excess = (((found.temperature_full - whole.temperature_full) / whole.temperature_sd) ** 2).mean()
+    assert 1 < np.sqrt(1 + excess) < 1.02  # the error over the best possible
     assert abs(found.temperature_sd / whole.temperature_sd - 1).mean() < 0.02
     assert (found.temperature - whole.temperature).std() < 0.25 * whole.temperature.std()
 
@@ -155,12 +162,13 @@ def test_leaving_a_float_out_equals_predicting_it_from_the_others():
 def test_calibration_finds_where_errors_are_too_small():
     random = np.random.default_rng(0)
     heads = Points.at(random.uniform(-8, 8, 2000), random.uniform(-8, 8, 2000), 0)
+    heads = replace(heads, float_id=np.arange(2000))
     size = np.where(heads.latitude > 0, 3.0, 1.0)[:, None] * [1, 2]
     grid = calibration.error_factors(
         heads, (0, 0), np.array([20, 1600.0]), (random.normal(size=size.shape) * size)[..., None], ("salinity",)
     )
     factors = np.array(grid["salinity"])[[0, -1]].mean(2)[:, [1, -2]]
-    np.testing.assert_allclose(factors, [[1, 3], [2, 6]], rtol=0.45)
+    np.testing.assert_allclose(factors, [[1, 3], [2, 6]], rtol=0.2)
     assert (factors[:, 1] > 1.8 * factors[:, 0]).all() and (factors[1] > 1.5 * factors[0]).all()
 
 

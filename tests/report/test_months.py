@@ -163,7 +163,7 @@ def test_derived_fields_are_those_of_gsw(run):
         np.r_[absolute[0], absolute], np.r_[conservative[0], conservative], [0, *pressures], 2000
     )
     assert cell.steric_height == pytest.approx(height[0] / 9.7963, abs=0.005)
-    assert cell.steric_height_sd == pytest.approx(cell.steric_height_members.std(), rel=0.15)
+    assert cell.steric_height_sd == pytest.approx(cell.steric_height_members.std().item(), rel=0.15)
     assert 1e-3 < cell.steric_height_sd < 0.1
 
 
@@ -242,7 +242,7 @@ def test_months_and_series_of_a_model_of_residuals_are_refused_before_any_fit(ru
 
 
 def test_a_bad_float_is_in_the_results_and_the_report(run):
-    assert gpuargo.open_run(run).results.suspect_floats.values.ravel().tolist() == ["1004", "1004"]
+    assert set(gpuargo.open_run(run).results.suspect_floats.values.ravel()) - {""} == {"1004"}
     assert pd.read_csv(run / "tables/suspect_floats.csv").offset.item() == pytest.approx(0.1, abs=0.02)
     assert "Floats that disagree" in (run / "report.html").read_text()
 

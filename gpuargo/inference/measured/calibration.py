@@ -1,5 +1,7 @@
 """A model's check of itself: each float is predicted from the others, which shows its errors and the bad floats."""
 
+from functools import partial
+
 import numpy as np
 
 from gpuargo import sphere
@@ -104,34 +106,46 @@ def _worst_offsets(errors: np.ndarray, sd: np.ndarray, heads: Points) -> dict[in
     return found
 
 
+def _offenders(model: CovarianceModel, table: Table, levels: np.ndarray, backend: str, known: list[dict]) -> list[dict]:
+    """The floats that are off while the `known` ones are weighed down, worst first."""
+    errors, sd = left_out(CovarianceModel(model.spec | {"suspects": known}, model.structure), table, levels, backend)
+    errors = _beyond_temperature(errors)
+    found = [
+        (score, {"float_id": label, "variable": name, "offset": round(offset, 4)})
+        for i, name in enumerate(model.variables)
+        for label, (score, offset) in _worst_offsets(errors[..., i], sd[..., i], table.heads).items()
+        if score > SUSPECT_SPREADS and abs(offset) > LEAST_OFFSET[name]
+    ]
+    return [own for _, own in sorted(found, key=lambda pair: -pair[0])]
+
+
+def _among(suspect: dict, others: list[dict]) -> bool:
+    return any((own["float_id"], own["variable"]) == (suspect["float_id"], suspect["variable"]) for own in others)
+
+
 def suspects(model: CovarianceModel, table: Table, backend: str) -> list[dict]:
     """Floats whose deep values are offset from what the others predict.
 
-    A bad float makes its neighbours look bad too, so the worst is weighed down before the rest are judged again.
+    A bad float makes its neighbours look bad too. So the worst is weighed down before the rest are judged again, and
+    in the end each must still be off when all the others are weighed down.
     """
-    floats = table.heads.float_id
-    if floats is None or not table.heads.has_floats:
+    if not table.heads.has_floats:
         return []
     counts = np.isfinite(table.values).any(2).sum(0)
     full = np.flatnonzero(counts >= counts.max() / 2)
     deep = full[-int(np.ceil(DEEP_SHARE * len(full))) :][::-2][::-1]
+    offenders = partial(_offenders, model, table, deep, backend)
     found: list[dict] = []
-    for _ in range(int(np.ceil(MOST_SUSPECTS * len(np.unique(floats))))):
-        errors, sd = left_out(CovarianceModel(model.spec | {"suspects": found}, model.structure), table, deep, backend)
-        errors = _beyond_temperature(errors)
-        known = {(own["float_id"], own["variable"]) for own in found}
-        candidates = [
-            (score, label, name, offset)
-            for i, name in enumerate(model.variables)
-            for label, (score, offset) in _worst_offsets(errors[..., i], sd[..., i], table.heads).items()
-            if score > SUSPECT_SPREADS and abs(offset) > LEAST_OFFSET[name] and (label, name) not in known
-        ]
-        if not candidates:
+    for _ in range(int(np.ceil(MOST_SUSPECTS * len(np.unique(table.heads.float_or_profile))))):
+        new = [own for own in offenders(found) if not _among(own, found)]
+        if not new:
             break
-        _, label, name, offset = max(candidates)
-        text = table.heads.names.get(label, str(label))
-        found.append({"float_id": label, "name": text, "variable": name, "offset": round(offset, 4)})
-    return found
+        found.append(new[0])
+    for suspect in found[:-1]:
+        others = [own for own in found if own is not suspect]
+        if not _among(suspect, offenders(others)):
+            found = others
+    return [own | {"name": table.heads.names.get(own["float_id"], str(own["float_id"]))} for own in found]
 
 
 def _weighted_quantile(values: np.ndarray, weights: np.ndarray, share: float) -> float:

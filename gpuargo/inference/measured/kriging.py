@@ -10,6 +10,7 @@ from gpuargo.errors import InputError
 from gpuargo.inference.measured import tiles
 from gpuargo.inference.measured.neighbourhood import Fields, among, between, own_variance, rows_of
 from gpuargo.inference.measured.table import SeaFloor, Table
+from gpuargo.inference.measured.tiles import Tile
 from gpuargo.likelihood import backends
 from gpuargo.likelihood.backends.sharing import Factored, Systems, factored
 from gpuargo.models.covariance_model import CovarianceModel
@@ -44,6 +45,7 @@ class Batch:
     """Some targets of one tile, and what is needed to krige them."""
 
     rows: np.ndarray  # of the targets
+    weights: np.ndarray  # (rows, 1, 1): this tile's share in each
     given: np.ndarray  # of the profiles
     among: np.ndarray  # (fields, given, given)
     cross: np.ndarray  # (fields, rows, given)
@@ -122,10 +124,20 @@ class LevelKriger:
             )
         return found
 
+    def _typical_variances(self) -> np.ndarray:
+        """Of a system that stands for all levels, in which no float is suspect."""
+        every = self.fields.variances.reshape(-1, len(self._sites)) * (
+            np.arange(len(self._sites)) < len(self.fields.each)
+        )
+        return np.median(every / every[:, ~self.fields.lasting].sum(1, keepdims=True), axis=0)
+
     def _systems(
-        self, given: np.ndarray, levels: np.ndarray, bodies: np.ndarray
+        self, given: np.ndarray, levels: np.ndarray, bodies: np.ndarray, guess: np.ndarray | None
     ) -> tuple[Systems, np.ndarray, np.ndarray]:
-        """The systems that targets in `bodies` (targets, levels) need, their offsets, and each target's choice."""
+        """The systems that targets in `bodies` (targets, levels) need, their offsets, and each target's choice.
+
+        What is kriged is the departure from the `guess` (profiles, levels, variables), or else from each body's mean.
+        """
         table = self.table
         system = np.full((*bodies.shape, len(self.model.variables)), -1)
         variances = []
@@ -138,14 +150,10 @@ class LevelKriger:
                     known = own[~np.isnan(own)]
                     if len(known):
                         system[bodies[:, k] == body, k, i] = len(values)
-                        offsets.append(known.mean())
-                        values.append(own[given] - offsets[-1])
+                        offsets.append(known.mean() if guess is None else 0.0)
+                        values.append(own[given] - (offsets[-1] if guess is None else guess[given, k, i]))
                         variances.append(self.fields.variances[level, i])
-        every = self.fields.variances.reshape(-1, self.fields.variances.shape[-1]) * (
-            np.arange(len(self._sites)) < len(self.fields.each)
-        )
-        typical = np.median(every / every[:, ~self.fields.lasting].sum(1, keepdims=True), axis=0)
-        systems = Systems(np.array([*variances, typical]), np.array([*values, np.zeros(len(given))]))
+        systems = Systems(np.array([*variances, self._typical_variances()]), np.array([*values, np.zeros(len(given))]))
         return systems, np.array([*offsets, 0.0]), system
 
     def _sites_of(self, targets: Targets, columns: Columns, rows: np.ndarray) -> list[np.ndarray]:
@@ -155,13 +163,19 @@ class LevelKriger:
         return self.fields.over_days(own, np.zeros(len(rows)) if targets.days is None else targets.days[rows])
 
     def _batches(
-        self, targets: Targets, groups: Iterator[tuple[np.ndarray, np.ndarray]], lasting_weight: float = 1.0
+        self, targets: Targets, groups: list[Tile], guess: np.ndarray | None = None, parts: int | None = None
     ) -> Iterator[Batch]:
+        """With `parts`, only the lasting fields are wanted, and that many estimates of them will be averaged.
+
+        Their mean is that much less noisy, so each is shrunk that much less.
+        """
         columns = profile_columns(targets.heads, self.model.spec["centre"])
         bodies = self._waters.bodies(targets.heads, self.table.levels)[:, targets.levels]
-        for given, rows in groups:
-            systems, offsets, system = self._systems(given, targets.levels, bodies[rows])
-            systems.variances[:, self.fields.lasting] *= lasting_weight
+        for tile in groups:
+            given = tile.given
+            rows = tile.rows
+            systems, offsets, system = self._systems(given, targets.levels, bodies[rows], guess)
+            systems.variances[:, self.fields.lasting] *= parts or 1
             sites = self._sites[:, given]
             matrices = among(sites, self.backend)
             np.einsum("kii->ki", matrices)[...] *= 1 + JITTER + self.model.plan.nugget[0]
@@ -170,44 +184,53 @@ class LevelKriger:
                 raise InputError("the data's covariance is singular under this model; give it a larger nugget")
             for first in range(0, len(rows), TARGETS_AT_ONCE):
                 part = slice(first, first + TARGETS_AT_ONCE)
-                wanted = self._sites_of(targets, columns, rows[part])
+                wanted = self._sites_of(targets, columns, rows[part])[: self.fields.lasting.sum() if parts else None]
                 cross = between(wanted, sites, self.backend)
-                yield Batch(
-                    rows[part], given, matrices, cross, own_variance(wanted), systems, offsets, solved, system[part]
-                )
+                own = own_variance(wanted)
+                weights = tile.weights[part, None, None]
+                yield Batch(rows[part], weights, given, matrices, cross, own, systems, offsets, solved, system[part])
 
-    def batches(self, targets: Targets) -> Iterator[Batch]:
-        return self._batches(
-            targets, tiles.tiles(self.columns, profile_columns(targets.heads, self.model.spec["centre"]))
-        )
-
-    def seasonal(self, targets: Targets) -> np.ndarray:
+    def _seasonal(self, targets: Targets, profiles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The lasting fields from a record that is too long to factor: their mean over several parts of the floats.
 
-        The mean of so many parts is that much less noisy, so each is shrunk that much less.
+        They are given at the targets, and on the rows of the table that `profiles` lists.
         """
+        count = len(targets.heads)
+        days = np.zeros(count + len(profiles))
+        days[:count] = 0 if targets.days is None else targets.days
+        both = Targets(Points.join([targets.heads, self.table.heads[profiles]]), targets.levels, False, days)
         parts = tiles.even_parts(np.argsort(self.columns["platform"], kind="stable"))
-        everything = np.arange(len(targets.heads))
-        total = np.zeros((len(everything), len(targets.levels), len(self.model.variables)))
-        for batch in self._batches(targets, ((part, everything) for part in parts), len(parts)):
-            total[batch.rows] += batch.mean(self.fields.lasting)
-        return total / len(parts)
+        mean = np.zeros((len(days), len(targets.levels), len(self.model.variables)))
+        groups = [Tile(part, np.arange(len(days)), np.full(len(days), 1 / len(parts))) for part in parts]
+        for batch in self._batches(both, groups, parts=len(parts)):
+            mean[batch.rows] += batch.weights * batch.mean()
+        at_data = np.zeros((len(self.table.heads), *mean.shape[1:]))
+        at_data[profiles] = mean[count:]
+        return mean[:count], at_data
 
     def krige(
         self, targets: Targets, shares: bool = False, visit: Callable[[Batch, np.ndarray], None] | None = None
     ) -> Kriged:
-        """`visit` is shown each batch, with its calibration."""
+        """`visit` is shown each batch, with the factors on its errors: its share, times the calibration.
+
+        In a long record, tiles krige the departures from a seasonal mean of all of it, and their errors do not
+        count on what that gains.
+        """
         factors = self.calibration(targets.heads, self.table.levels[targets.levels][None])
-        value, seasonal, sd = np.empty((3, *factors.shape))
+        value, seasonal, sd = np.zeros((3, *factors.shape))
         by_field = np.zeros((len(value), len(self._sites)))
-        for batch in self.batches(targets):
-            value[batch.rows] = batch.mean()
-            seasonal[batch.rows] = batch.mean(self.fields.lasting)
-            sd[batch.rows] = np.sqrt(batch.variance()) * factors[batch.rows]
-            if shares:
-                by_field[batch.rows] = batch.shares()
-            if visit:
-                visit(batch, factors[batch.rows])
+        groups = list(tiles.tiles(self.columns, profile_columns(targets.heads, self.model.spec["centre"])))
+        guess = None
         if len(self.table.heads) > tiles.MOST_NEIGHBOURS:
-            seasonal = self.seasonal(targets)
+            seasonal, guess = self._seasonal(targets, np.unique([tile.given for tile in groups]))
+        for batch in self._batches(targets, groups, guess):
+            scale = batch.weights * factors[batch.rows]
+            value[batch.rows] += batch.weights * (seasonal[batch.rows] + batch.mean())
+            sd[batch.rows] += scale * np.sqrt(batch.variance())
+            if guess is None:
+                seasonal[batch.rows] = batch.mean(self.fields.lasting)
+            if shares:
+                by_field[batch.rows] += batch.weights[:, 0] * batch.shares()
+            if visit:
+                visit(batch, scale)
         return Kriged(value, seasonal, sd, factors, by_field[:, : len(self.fields.each)])

@@ -30,7 +30,7 @@ def rows_of(columns: Columns, rows: np.ndarray) -> Columns:
 
 @dataclass(frozen=True)
 class Fields:
-    """A model's fields, with the ocean's first."""
+    """A model's fields, with the ocean's first, and of those the lasting ones."""
 
     each: list[Field]
     variances: np.ndarray  # (levels, variables, fields), with those of suspect floats last
@@ -38,7 +38,10 @@ class Fields:
 
     @classmethod
     def of(cls, model: CovarianceModel) -> "Fields":
-        each = sorted(family_of(model).fields(model.spec, model.variables), key=lambda own: own.scope != "ocean")
+        each = sorted(
+            family_of(model).fields(model.spec, model.variables),
+            key=lambda own: (own.scope != "ocean", not own.lasting),
+        )
         variances = [field.variance for field in each]
         suspects: list[dict[int, float]] = []
         for name in model.variables:

@@ -4,6 +4,7 @@ The boxes depend on the data alone, so a target's prediction does not depend on 
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,8 +13,19 @@ from gpuargo.models.nearest import KM_PER_DAY
 
 MOST_NEIGHBOURS = 450  # On a record of twelve years, three times as many gain 1 to 2%.
 MOST_INSIDE = 130
+OVERLAP_KM = 150.0  # over which one tile fades into the next, so that there is no seam
 SEASONAL_SHARE = 0.35  # of the neighbours, which are chosen for their place and season, whatever their year
 KM_PER_DAY_OF_YEAR = 1.5
+
+
+@dataclass(frozen=True)
+class Tile:
+    given: np.ndarray  # rows of the profiles
+    rows: np.ndarray  # of the targets
+    weights: np.ndarray  # of those, which over all tiles sum to 1
+
+    def part(self, given: np.ndarray, shares: np.ndarray) -> "Tile":
+        return Tile(given, self.rows[shares > 0], (self.weights * shares)[shares > 0])
 
 
 def _coordinates(columns: Columns) -> np.ndarray:
@@ -31,28 +43,29 @@ def _neighbours(given: np.ndarray, inside: np.ndarray, low: np.ndarray, high: np
     return np.sort(np.argsort(turn, kind="stable")[:MOST_NEIGHBOURS])
 
 
-def tiles(data: Columns, targets: Columns) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """The rows of the data and of the targets, for each tile that has targets."""
+def tiles(data: Columns, targets: Columns) -> Iterator[Tile]:
+    """Those that have targets."""
     given = _coordinates(data)
     wanted = _coordinates(targets)
+    whole = Tile(np.arange(len(given)), np.arange(len(wanted)), np.ones(len(wanted)))
     if len(given) <= MOST_NEIGHBOURS:
-        yield np.arange(len(given)), np.arange(len(wanted))
+        yield whole
         return
-    boxes = [(np.arange(len(given)), np.arange(len(wanted)), np.full(3, -np.inf), np.full(3, np.inf))]
+    boxes = [(whole, np.full(3, -np.inf), np.full(3, np.inf))]
     while boxes:
-        inside, rows, low, high = boxes.pop()
-        if not len(rows):
+        box, low, high = boxes.pop()
+        if not len(box.rows):
             continue
-        if len(inside) <= MOST_INSIDE:
-            yield _neighbours(given, inside, low, high), rows
+        if len(box.given) <= MOST_INSIDE:
+            yield replace(box, given=_neighbours(given, box.given, low, high))
             continue
-        axis = given[inside].std(0).argmax()
-        first, second = np.array_split(inside[np.argsort(given[inside, axis], kind="stable")], 2)
+        axis = given[box.given].std(0).argmax()
+        first, second = np.array_split(box.given[np.argsort(given[box.given, axis], kind="stable")], 2)
         cut = (given[first[-1], axis] + given[second[0], axis]) / 2
         along = np.arange(3) == axis
-        before = wanted[rows, axis] < cut
-        boxes.append((second, rows[~before], np.where(along, cut, low), high))
-        boxes.append((first, rows[before], low, np.where(along, cut, high)))
+        beyond = np.clip(0.5 + (wanted[box.rows, axis] - cut) / OVERLAP_KM, 0, 1)
+        boxes.append((box.part(second, beyond), np.where(along, cut, low), high))
+        boxes.append((box.part(first, 1 - beyond), low, np.where(along, cut, high)))
 
 
 def even_parts(order: np.ndarray) -> list[np.ndarray]:
