@@ -1,6 +1,8 @@
 """Threads, time and memory: how much of each the numerical code may use."""
 
+import ctypes
 import os
+import platform
 import sys
 import threading
 import time
@@ -13,6 +15,8 @@ from typing import Any, TypeVar
 
 from gpuargo.errors import InputError
 
+M_TRIM_THRESHOLD = -1  # of glibc's mallopt
+M_MMAP_THRESHOLD = -3
 _threads: ContextVar[int | None] = ContextVar("threads", default=None)
 _deadline: ContextVar[float | None] = ContextVar("deadline", default=None)
 A = TypeVar("A")
@@ -48,6 +52,18 @@ def defer_cupy() -> None:
     Zarr and Dask import it wherever it is installed, at a cost of 200 MB, and we give them only NumPy arrays.
     """
     sys.modules.setdefault("cupy", None)  # type: ignore[arg-type]
+
+
+@cache
+def reuse_freed_memory() -> None:
+    """Keep glibc from handing each large array back to the system, which Dask's workers are set to do.
+
+    Faulting the same pages in again took a quarter of a fit's time.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        libc = ctypes.CDLL(None)
+        libc.mallopt(M_MMAP_THRESHOLD, 32 << 20)
+        libc.mallopt(M_TRIM_THRESHOLD, 128 << 20)
 
 
 class OutOfTime(Exception):

@@ -94,9 +94,10 @@ def in_fresh_process(function: Callable[..., dict], *arguments: Any) -> dict[str
 if __name__ == "__main__":
     from importlib import import_module
 
-    from gpuargo.resources import defer_cupy, limits
+    from gpuargo.resources import defer_cupy, limits, reuse_freed_memory
 
     defer_cupy()
+    reuse_freed_memory()
     module, name, share, given = json.load(sys.stdin)
     with limits(share):
         print(json.dumps(getattr(import_module(module), name)(*given) | {"megabytes": peak_megabytes()}))

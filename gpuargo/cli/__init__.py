@@ -12,7 +12,7 @@ import typer
 from gpuargo import __version__
 from gpuargo.cli import bench, data, doctor, fitting, sweeping
 from gpuargo.errors import InputError, RunError, log
-from gpuargo.resources import defer_cupy
+from gpuargo.resources import defer_cupy, reuse_freed_memory
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
@@ -68,6 +68,7 @@ def main() -> None:
     # Our own threads do the parallel work, and BLAS's would spin beside them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     defer_cupy()
+    reuse_freed_memory()
     log.addHandler(_StandardError())
     log.setLevel(logging.INFO)
     log.propagate = False

@@ -46,12 +46,19 @@ def columns(heads: Points, pressure: np.ndarray) -> Points:
     return replace(heads[np.repeat(np.arange(len(heads)), len(pressure))], pressure=np.tile(pressure, len(heads)))
 
 
-def heat_per_dbar(points: Points, values: np.ndarray) -> np.ndarray:
-    """c_p0 Θ / g in GJ m⁻² dbar⁻¹, from in-situ temperature and practical salinity (TEOS-10). dp / g is ρ dz."""
+def conservative_temperature(values: np.ndarray, pressure: np.ndarray) -> np.ndarray:
+    """From in-situ temperature and practical salinity along the last axis (TEOS-10)."""
     import gsw
 
-    salinity = np.where(np.isnan(values[:, 1]), REFERENCE[1], values[:, 1])
-    conservative = gsw.CT_from_t(gsw.SR_from_SP(salinity), values[:, 0], points.pressure)
+    salinity = np.where(np.isnan(values[..., 1]), REFERENCE[1], values[..., 1])
+    return gsw.CT_from_t(gsw.SR_from_SP(salinity), values[..., 0], pressure)
+
+
+def heat_per_dbar(points: Points, values: np.ndarray) -> np.ndarray:
+    """c_p0 Θ / g in GJ m⁻² dbar⁻¹. dp / g is ρ dz."""
+    import gsw
+
+    conservative = conservative_temperature(values, points.pressure)
     return HEAT_CAPACITY * conservative * 1e4 / gsw.grav(points.latitude, points.pressure) / 1e9
 
 

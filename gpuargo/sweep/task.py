@@ -21,7 +21,7 @@ from gpuargo.inference.hints import Hint
 from gpuargo.inference.measured.fit import Surroundings
 from gpuargo.likelihood import backends
 from gpuargo.models import registry
-from gpuargo.resources import OutOfTime, limits, serial_blas, threads
+from gpuargo.resources import OutOfTime, limits, reuse_freed_memory, serial_blas, threads
 from gpuargo.sweep import anchors
 from gpuargo.sweep.anchors import Centre
 from gpuargo.sweep.job import Job
@@ -72,6 +72,7 @@ def _parsed(context: str) -> tuple[Job, Folder, str, str]:
 
 
 def open_context(context: str) -> Context:
+    reuse_freed_memory()
     job, folder, store, fingerprint = _parsed(context)
     try:
         return Context(job, folder, open_store(store, fingerprint))

@@ -209,8 +209,9 @@ def test_a_fit_survives_json_and_stays_where_it_is():
         lambda table: table[table.pressure < 500].drop(columns=["temperature", "time"]),
         lambda table: table[table.float_id == 1001],
         lambda table: table[table.profile < 2],
+        lambda table: table[table.profile < 20],
     ],
-    ids=["one level without ids", "salinity without times", "one float", "two profiles"],
+    ids=["one level without ids", "salinity without times", "one float", "two profiles", "twenty"],
 )
 def test_it_fits_and_reproduces_data_of_any_shape(cut):
     table = cut(floats())

@@ -15,7 +15,6 @@ from gpuargo.points import Points, as_pairs, slots
 SPIKE_NEIGHBOURS = 21
 SPIKE_KM = 350.0
 SPIKE_SPREADS = 15.0  # Real eddies and fronts stay under this; faults that pass the flags lie far beyond.
-FEWEST_TO_SCREEN = 20
 FEWEST_IN_BODY = 20  # profiles, for the water at a region's centre to be the one that is fitted
 
 
@@ -32,7 +31,7 @@ def without_spikes(heads: Points, values: np.ndarray, bodies: np.ndarray) -> np.
 
     A float's own profiles count as neighbours, so a lone float in a marginal sea keeps its values.
     """
-    if len(heads) < FEWEST_TO_SCREEN:
+    if len(heads) < SPIKE_NEIGHBOURS:
         return values
     places = profile_coordinates(heads, False)
     distance, rows = KDTree(places).query(places, SPIKE_NEIGHBOURS)

@@ -7,7 +7,7 @@ import numpy as np
 from gpuargo.inference import layers
 from gpuargo.inference.measured.kriging import Kriged, LevelKriger
 from gpuargo.models import vertical
-from gpuargo.points import Points, as_pairs, slots
+from gpuargo.points import Points, as_pairs, scramble, slots
 
 # The error where a target's water has no data at its depth: about the spread of all the seas at one depth.
 BLIND_SD = {"temperature": 8.0, "salinity": 2.5}
@@ -114,28 +114,48 @@ class LayerSums:
     heat_per_degree: np.ndarray  # (columns,), in GJ m⁻² K⁻¹
 
 
+def _node_weights(kriger: LevelKriger, wanted: np.ndarray, known: np.ndarray, pressure: np.ndarray) -> np.ndarray:
+    """(columns, variables, levels, NODES): each level's part in each node."""
+    column, node = np.divmod(np.arange(pressure.size), layers.NODES)
+    between = Interpolation(kriger.table.levels[wanted], known, column, pressure.ravel())
+    weights = np.zeros((len(known), known.shape[2], known.shape[1], layers.NODES))
+    for side in range(2):
+        weights[column, :, between.sides[:, side], node] += between.weights[:, side]
+    return weights
+
+
 def in_layer(
     kriger: LevelKriger, wanted: np.ndarray, kriged: Kriged, heads: Points, top: float, bottoms: np.ndarray
 ) -> LayerSums:
     """Departures of conservative temperature are within 2% of the in-situ ones, and are taken as equal."""
     import gsw
 
-    variables = kriger.model.variables
-    pressure, widths = layer_nodes(top, bottoms)
-    column = np.repeat(np.arange(len(heads)), layers.NODES)
-    nodes, between = at_pressures(kriger, wanted, kriged, column, pressure.ravel())
+    model = kriger.model
+    # Columns of one kind have the same bottom and the same levels with data. There are few kinds.
+    known = np.isfinite(kriged.value)
+    words = np.packbits(np.pad(known.reshape(len(known), -1), ((0, 0), (0, -known[0].size % 64))), 1).view(np.uint64)
+    _, first, kind = np.unique(scramble(bottoms.astype(float), *words.T), return_index=True, return_inverse=True)
+    pressure, widths = layer_nodes(top, bottoms[first])
     fractions = widths / widths.sum(1, keepdims=True)
+    node_weights = _node_weights(kriger, wanted, known[first], pressure)
+    weights = np.einsum("kvln,kn->klv", node_weights, fractions)[kind]
+    unseen = np.einsum("kvn,kn->kv", ~node_weights.any(2), fractions) * [BLIND_SD[name] for name in model.variables]
 
-    def mean(at_nodes: np.ndarray) -> np.ndarray:
-        return np.einsum("cn,cnv->cv", fractions, at_nodes.reshape(*fractions.shape, -1))
+    value = np.nan_to_num(kriged.value)
+    nodes = model.reference(pressure.ravel()).reshape(*pressure.shape, -1)[kind]
+    for k, own in enumerate(node_weights):
+        nodes[kind == k] += (value[kind == k].transpose(2, 0, 1) @ own).transpose(1, 2, 0)
+    full = np.einsum("cn,cnv->cv", fractions[kind], nodes)
+    anomaly = np.einsum("clv,clv->cv", weights, value - np.nan_to_num(kriged.seasonal))
+    sd = np.hypot(sd_of_sums(kriger, wanted, kriged, weights), unseen[kind])
 
-    weights = between.summed(fractions.ravel(), kriged.value.shape)
-    heat_per_degree = layers.HEAT_CAPACITY * widths.sum(1) * 1e4 / gsw.grav(heads.latitude, pressure.mean(1)) / 1e9
-    unseen = mean(nodes.sd * nodes.blind)
-    sd = np.hypot(sd_of_sums(kriger, wanted, kriged, weights), unseen)
+    per_dbar = layers.HEAT_CAPACITY * 1e4 / gsw.grav(heads.latitude[:, None], pressure[kind]) / 1e9
+    heat_weights = per_dbar * widths[kind]
+    heat_per_degree = heat_weights.sum(1)
     full, anomaly, sd, blind = (
-        as_quantities(own, heat_per_degree, variables) for own in (mean(nodes.full), mean(nodes.anomaly), sd, unseen)
+        as_quantities(own, heat_per_degree, model.variables) for own in (full, anomaly, sd, unseen[kind])
     )
-    places = Points.at(heads.latitude[:, None], 0.0, pressure)
-    full[:, -1] = (layers.heat_per_dbar(places, as_pairs(nodes.full, variables)).reshape(widths.shape) * widths).sum(1)
+    full[:, -1] = (
+        layers.conservative_temperature(as_pairs(nodes, model.variables), pressure[kind]) * heat_weights
+    ).sum(1)
     return LayerSums(Values(full, anomaly, sd, blind > 0), weights, heat_per_degree)
