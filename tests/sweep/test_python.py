@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from distributed import Client
+from support import ocean
 from support.cases import model, places
 from support.runs import assert_same, records, results, scattered, write_job
 
@@ -19,6 +20,7 @@ from gpuargo.data.folder import Folder
 from gpuargo.sweep import anchors, dispatch, driver, task
 from gpuargo.sweep.cluster import LOOPBACK
 from gpuargo.sweep.lock import locked
+from gpuargo.sweep.run import Run
 
 PATCH = [[-30 + row / 4, -20 + column / 4] for row in range(4) for column in range(4)]
 
@@ -127,3 +129,21 @@ def test_a_driver_on_another_node_is_refused_where_flock_does_not_reach(tmp_path
     with locked(folder):
         assert json.loads((tmp_path / "lease.json").read_text())["host"] == "another"
     assert not (tmp_path / "lease.json").exists() and not records(tmp_path)
+
+
+def test_m5_learns_its_prior_from_anchors_whatever_the_order(client, tmp_path):
+    ocean.floats(120, 30, [100], (-40, -22, -32, -10)).drop(columns="salinity").to_parquet(
+        table := tmp_path / "data.parquet"
+    )
+    centres = [[-31 + 3 * row, -21 + 3 * column] for row in (-1, 0, 1) for column in (-1, 0, 1)]
+
+    def sweep(name, own):
+        job = {"data": {"input": table}, "regions": {"centres": own, "radius_km": 400}, "fit": {"models": ["m5"]}}
+        gpuargo.run(job, tmp_path / name, client)
+        return Run(str(tmp_path / name)).fits(0)["m5"]["model"]
+
+    alone, together = sweep("extended", centres[:1]), sweep("whole", centres)
+    assert alone["prior_regions"] == 0 and together["prior_regions"] > 1
+    assert together["prior_centre"]["eddies.range_north_km"] > 1.05 * alone["prior_centre"]["eddies.range_north_km"]
+    sweep("extended", centres)
+    assert_same(tmp_path / "extended", tmp_path / "whole")

@@ -45,7 +45,11 @@ class Interpolation:
         weights = np.column_stack([1 - position % 1, position % 1 + 1e-300])[..., None] * usable
         self.blind = ~usable.any(1)
         self.weights = weights / np.where(self.blind, 1, weights.sum(1))[:, None]  # (points, 2 sides, variables)
-        self.in_gap = ~near.any(1) * (position % 1) * (1 - position % 1)
+        self._in_gap = ~near.any(1) * (position % 1) * (1 - position % 1)
+
+    def gap_sd(self, mean_profile: np.ndarray) -> np.ndarray:
+        """(points, variables). Midway across a wide gap, the profile's shape is unknown by a quarter of its step."""
+        return self._in_gap[:, None] * np.abs(np.diff(mean_profile[self.sides], axis=1)[:, 0])
 
     def of(self, on_levels: np.ndarray) -> np.ndarray:
         """(columns, levels, variables, ...) to (points, variables, ...)."""
@@ -67,9 +71,7 @@ def at_pressures(
     between = Interpolation(levels, np.isfinite(kriged.value), column, pressure)
     distinct, which = np.unique(pressure, return_inverse=True)
     value = between.of(kriged.value)
-    # Midway across a wide gap between levels, the profile's shape is unknown by a quarter of the step.
-    step = np.diff(model.reference(levels)[between.sides], axis=1)[:, 0]
-    sd = np.hypot(between.of(kriged.sd), between.in_gap[:, None] * step)
+    sd = np.hypot(between.of(kriged.sd), between.gap_sd(model.reference(levels)))
     sd = np.where(between.blind, [BLIND_SD[name] for name in model.variables], sd)
     full = value + model.reference(distinct)[which]
     return Values(full, value - between.of(kriged.seasonal), sd, between.blind), between
@@ -114,14 +116,17 @@ class LayerSums:
     heat_per_degree: np.ndarray  # (columns,), in GJ m⁻² K⁻¹
 
 
-def _node_weights(kriger: LevelKriger, wanted: np.ndarray, known: np.ndarray, pressure: np.ndarray) -> np.ndarray:
-    """(columns, variables, levels, NODES): each level's part in each node."""
+def _node_weights(
+    kriger: LevelKriger, wanted: np.ndarray, known: np.ndarray, pressure: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each level's part in each node, (columns, variables, levels, NODES); and `gap_sd`, (columns, NODES, variables)."""
     column, node = np.divmod(np.arange(pressure.size), layers.NODES)
-    between = Interpolation(kriger.table.levels[wanted], known, column, pressure.ravel())
+    levels = kriger.table.levels[wanted]
+    between = Interpolation(levels, known, column, pressure.ravel())
     weights = np.zeros((len(known), known.shape[2], known.shape[1], layers.NODES))
     for side in range(2):
         weights[column, :, between.sides[:, side], node] += between.weights[:, side]
-    return weights
+    return weights, between.gap_sd(kriger.model.reference(levels)).reshape(*pressure.shape, -1)
 
 
 def in_layer(
@@ -137,7 +142,7 @@ def in_layer(
     _, first, kind = np.unique(scramble(bottoms.astype(float), *words.T), return_index=True, return_inverse=True)
     pressure, widths = layer_nodes(top, bottoms[first])
     fractions = widths / widths.sum(1, keepdims=True)
-    node_weights = _node_weights(kriger, wanted, known[first], pressure)
+    node_weights, gap_sd = _node_weights(kriger, wanted, known[first], pressure)
     weights = np.einsum("kvln,kn->klv", node_weights, fractions)[kind]
     unseen = np.einsum("kvn,kn->kv", ~node_weights.any(2), fractions) * [BLIND_SD[name] for name in model.variables]
 
@@ -147,7 +152,8 @@ def in_layer(
         nodes[kind == k] += (value[kind == k].transpose(2, 0, 1) @ own).transpose(1, 2, 0)
     full = np.einsum("cn,cnv->cv", fractions[kind], nodes)
     anomaly = np.einsum("clv,clv->cv", weights, value - np.nan_to_num(kriged.seasonal))
-    sd = np.hypot(sd_of_sums(kriger, wanted, kriged, weights), unseen[kind])
+    unresolved = unseen + np.einsum("knv,kn->kv", gap_sd, fractions)
+    sd = np.hypot(sd_of_sums(kriger, wanted, kriged, weights), unresolved[kind])
 
     per_dbar = layers.HEAT_CAPACITY * 1e4 / gsw.grav(heads.latitude[:, None], pressure[kind]) / 1e9
     heat_weights = per_dbar * widths[kind]

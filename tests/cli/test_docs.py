@@ -1,0 +1,70 @@
+"""The tutorial runs as it is written, and the reference is current."""
+
+import re
+import runpy
+import shlex
+import threading
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from support.argo_files import write_profiles
+from support.warm import cli
+
+from gpuargo.points import EPOCH, Points
+from gpuargo.simulated.basin import Basin
+
+ROOT = Path(__file__).parents[2]
+BASIN = Basin((-35, -25, -28, -14))
+EACH_DAY = 12
+
+
+def write_gdac(root):
+    random = np.random.default_rng(0)
+
+    def measure(fields, day):
+        heads = Points.at(*random.uniform(BASIN.box[::2], BASIN.box[1::2], (EACH_DAY, 2)).T, 0, day)
+        fields["LATITUDE"][:], fields["LONGITUDE"][:] = heads.latitude, heads.longitude
+        fields["JULD"][:] = (day - EPOCH).days
+        pressure = np.array([5, 100, 300, 700.0])
+        values = BASIN.truth(heads, pressure)
+        values += random.normal(size=values.shape) * [0.02, 0.002]
+        for name, own in (("PRES", pressure), ("TEMP", values[..., 0]), ("PSAL", values[..., 1])):
+            fields[name][:] = fields[f"{name}_ADJUSTED"][:] = own
+
+    for number, day in enumerate(pd.date_range("2022-01-01", "2022-03-31", freq="8D")):
+        path = root / f"geo/atlantic_ocean/{day:%Y/%m/%Y%m%d}_prof.nc"
+        path.parent.mkdir(parents=True, exist_ok=True)
+        write_profiles(path, "D" * EACH_DAY, 1900001 + number, 1, edit=partial(measure, day=day))
+
+
+def test_the_tutorial_runs(tmp_path, monkeypatch):
+    write_gdac(tmp_path / "gdac")
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    with ThreadingHTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory="gdac")) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        for language, code in re.findall(r"```(\w+)\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.S):
+            if language == "toml":
+                Path("job.toml").write_text(code)
+            elif language == "python":
+                exec(code, names)
+            else:
+                words = shlex.split(code)[1:]
+                cli(*words, *["--url", f"http://127.0.0.1:{server.server_port}"] * (words[0] == "download"))
+        server.shutdown()
+    cell = names["cell"]
+    truth = BASIN.truth(Points.at(-30, -22, 0, cell.time.values), np.array([100.0]), 28)[0, 0, 0]
+    assert (
+        cell.temperature.item() == pytest.approx(truth, abs=3 * cell.temperature_sd.item())
+        and cell.temperature_sd < 0.5
+    )
+    assert len(names["heat"]) == 3 and "<h2>Series</h2>" in Path("run/report.html").read_text()
+
+
+def test_the_reference_is_current():
+    script = runpy.run_path(str(ROOT / "scripts/make_reference.py"))
+    assert script["page"]() == script["PAGE"].read_text("utf-8"), "run scripts/make_reference.py"
