@@ -12,6 +12,8 @@ import xarray as xr
 from gpuargo.api import sweeping
 from gpuargo.bench.measure import Request, Row, in_fresh_process, require
 from gpuargo.data.export import to_dataset, write_table
+from gpuargo.errors import InputError
+from gpuargo.inference.layers import LAYERS
 from gpuargo.maps import blend, cf
 from gpuargo.maps.grid import data_times
 from gpuargo.maps.gridded import make_map
@@ -22,8 +24,7 @@ from gpuargo.sweep.job import Map
 from gpuargo.sweep.run import Run
 from gpuargo.sweep.task import context_of, open_context
 
-PRESSURES = [10, 50, 100, 200, 300, 500, 700, 1000, 1300, 1600, 1900]
-LAYERS = [(0, 700), (700, 2000)]
+PRESSURES = [10.0, 50, 100, 200, 300, 500, 700, 1000, 1300, 1600, 1900]
 REGION_DEGREES = 10
 CHECKED_CELLS = 300
 CHECK_SD = 0.15
@@ -34,7 +35,7 @@ def timed_map(folder: str, options: dict[str, Any]) -> dict[str, float]:
     shutil.rmtree(Path(folder, "maps"), ignore_errors=True)
     began = time.process_time()
     with limits(1):
-        made = make_map(Run(folder), Map(pressures=PRESSURES, layers=LAYERS, **options), None)
+        made = make_map(Run(folder), Map(pressures=PRESSURES, layers=list(LAYERS), **options), None)
         cf.write(made.dataset, f"{folder}/map.nc")
     seconds = time.process_time() - began
     with xr.open_dataset(f"{folder}/map.nc") as written:
@@ -55,8 +56,9 @@ def measure(folder: str, degrees: float = 1.0) -> list[Row]:
     """Of a run that has m5, and perhaps m4."""
     run = Run(folder)
     times = data_times(open_context(context_of(run)))
-    require(times is not None, "the data have no times")
-    month = times[len(times) // 2].astype("M8[M]")  # type: ignore[index]
+    if times is None:
+        raise InputError("the maps suite needs data with times")
+    month = times[len(times) // 2].astype("M8[M]")
 
     def case(**options: Any) -> dict[str, float]:
         return in_fresh_process(timed_map, folder, {"model": "m5", "grid_degrees": degrees} | options)

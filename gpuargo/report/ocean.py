@@ -24,7 +24,7 @@ from gpuargo.sweep.task import context_of, open_context
 TRUE_MAP = "truth.zarr"  # A simulation may leave these in its run.
 TRUE_SERIES = "truth.csv"
 # A run that has no map or series of its own gets a coarse one, as far as that takes a few minutes at most.
-QUICK_PRESSURES = [10, 50, 100, 200, 300, 500, 700, 1000, 1500, 1900]
+QUICK_PRESSURES = [10.0, 50, 100, 200, 300, 500, 700, 1000, 1500, 1900]
 QUICK_MONTHS = 3
 QUICK_CELLS = 8000
 QUICK_REGIONS = 2500

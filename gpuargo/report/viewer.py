@@ -63,7 +63,7 @@ class _Scale:
 
 def _ticks(low: float, high: float, label: Any) -> list[tuple[float, str]]:
     """Each one's place, in percent, and its label."""
-    values = MaxNLocator(5, steps=[1, 2, 3, 5, 10]).tick_values(low, high).round(9) + 0.0
+    values = np.round(MaxNLocator(5, steps=[1, 2, 3, 5, 10]).tick_values(low, high), 9) + 0.0
     places = 100 * (values - low) / (high - low)
     return [(round(place, 2), label(value)) for place, value in zip(places.tolist(), values) if 3 <= place <= 97]
 

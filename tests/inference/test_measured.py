@@ -3,6 +3,7 @@
 import json
 from dataclasses import replace
 
+import gsw
 import numpy as np
 import pandas as pd
 import pytest
@@ -267,3 +268,12 @@ def test_bad_requests_say_what_to_do():
         gpuargo.predict(guessed(table), table, TARGETS.drop(columns="time"))
     with pytest.raises(gpuargo.InputError, match="one value for each level"):
         gpuargo.Model.from_dict(guessed(table).to_dict() | {"levels": [10.0]})
+
+
+def test_no_water_is_colder_than_its_freezing_point():
+    table = floats(levels=[10])
+    table["temperature"] = np.maximum(-1.88, 2 * (table.latitude + 31))
+    south = columns(np.linspace(-36, -30, 100), -22.0, [10], "2022-02-01")
+    found = gpuargo.predict(guessed(table), table, south)
+    above = found.temperature_full - gsw.t_freezing(gsw.SR_from_SP(found.salinity_full), 10, 0)
+    assert 0 <= above.min() < 0.002

@@ -62,6 +62,18 @@ class Interpolation:
         return total
 
 
+def _lift_to_freezing(full: np.ndarray, pressure: np.ndarray, variables: tuple[str, ...]) -> np.ndarray:
+    """A linear predictor overshoots at the ice edge, where the water cannot."""
+    import gsw
+
+    lift = np.zeros_like(full)
+    if "temperature" in variables:
+        cold = full[:, 0] < 0
+        salinity = full[cold, 1] if "salinity" in variables else layers.REFERENCE[1]
+        lift[cold, 0] = np.fmax(gsw.t_freezing(gsw.SR_from_SP(salinity), pressure[cold], 0) + 1e-3 - full[cold, 0], 0)
+    return lift
+
+
 def at_pressures(
     kriger: LevelKriger, wanted: np.ndarray, kriged: Kriged, column: np.ndarray, pressure: np.ndarray
 ) -> tuple[Values, Interpolation]:
@@ -74,7 +86,8 @@ def at_pressures(
     sd = np.hypot(between.of(kriged.sd), between.gap_sd(model.reference(levels)))
     sd = np.where(between.blind, [BLIND_SD[name] for name in model.variables], sd)
     full = value + model.reference(distinct)[which]
-    return Values(full, value - between.of(kriged.seasonal), sd, between.blind), between
+    lift = _lift_to_freezing(full, pressure, model.variables)
+    return Values(full + lift, value + lift - between.of(kriged.seasonal), sd, between.blind), between
 
 
 def sd_of_sums(kriger: LevelKriger, wanted: np.ndarray, kriged: Kriged, weights: np.ndarray) -> np.ndarray:
@@ -119,7 +132,7 @@ class LayerSums:
 def _node_weights(
     kriger: LevelKriger, wanted: np.ndarray, known: np.ndarray, pressure: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each level's part in each node, (columns, variables, levels, NODES); and `gap_sd`, (columns, NODES, variables)."""
+    """Each level's part in each node (columns, variables, levels, NODES), and `gap_sd` (columns, NODES, variables)."""
     column, node = np.divmod(np.arange(pressure.size), layers.NODES)
     levels = kriger.table.levels[wanted]
     between = Interpolation(levels, known, column, pressure.ravel())
