@@ -5,7 +5,7 @@ from importlib.resources import files
 
 import numpy as np
 
-from gpuargo.data import grids
+from gpuargo.data import rasters
 from gpuargo.errors import InputError, log
 from gpuargo.points import Points
 
@@ -29,7 +29,7 @@ def _shipped_depth_m(places: Points) -> np.ndarray:
 
 def _own_depth_m(places: Points, path: str) -> np.ndarray:
     """NaN outside the file."""
-    with grids.opened(path, "the sea floor", "a GEBCO or ETOPO netCDF file") as dataset:
+    with rasters.opened(path, "the sea floor", "a GEBCO or ETOPO netCDF file") as dataset:
         found = [dataset[name] for name in HEIGHT_NAMES if name in dataset.data_vars and dataset[name].ndim == 2]
         if not found:
             raise InputError(f"{path} has no grid of heights named {' or '.join(HEIGHT_NAMES)}")
@@ -37,7 +37,7 @@ def _own_depth_m(places: Points, path: str) -> np.ndarray:
         if height.attrs.get("units", "m").lower() not in ("m", "meter", "meters", "metre", "metres"):
             raise InputError(f"{path}: {height.name} is in {height.attrs['units']}; convert it to metres")
         downward = 1 if height.attrs.get("positive") == "down" else -1
-        return np.maximum(downward * grids.nearest_values(height, places, path), 0)
+        return np.maximum(downward * rasters.nearest_values(height, places, path), 0)
 
 
 def floor_dbar(places: Points, path: str | None = None) -> np.ndarray:

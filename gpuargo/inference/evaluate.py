@@ -10,7 +10,7 @@ from gpuargo.errors import InputError
 from gpuargo.inference import layers, levelwise, scores
 from gpuargo.inference.measured import predict as measured
 from gpuargo.inference.measured.kriging import LevelKriger
-from gpuargo.inference.measured.table import SeaFloor
+from gpuargo.inference.measured.levelled import SeaFloor
 from gpuargo.inference.predict import krige
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.nearest import coordinates_by_year

@@ -42,7 +42,7 @@ class Times:
     def bounds(self) -> np.ndarray:
         """(months, 2)."""
         assert self.middles is not None and self.days is not None
-        return self.middles[:, None] + (self.days[:, None] * [-43_200, 43_200]).astype("m8[s]")
+        return self.middles[:, None] + (self.days[:, None] * [-43_200, 43_200]).astype("timedelta64[s]")
 
     @property
     def years(self) -> np.ndarray:

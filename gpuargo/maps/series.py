@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from gpuargo import sphere
-from gpuargo.data import oceans
+from gpuargo.data import areas
 from gpuargo.errors import InputError
 from gpuargo.inference import layers
 from gpuargo.inference.checks import require_measurements
@@ -186,11 +186,11 @@ def _inside(grid: Grid, options: Series) -> Grid:
     places = grid.places
     inside = np.ones(len(places), bool)
     if options.ocean != "global":
-        inside &= oceans.ocean_of(places) == oceans.OCEANS.index(options.ocean)
+        inside &= areas.ocean_of(places) == areas.OCEANS.index(options.ocean)
     if options.bounds:
-        inside &= oceans.in_box(places, options.bounds)
+        inside &= areas.in_box(places, options.bounds)
     if options.mask:
-        inside &= oceans.in_mask(places, options.mask)
+        inside &= areas.in_mask(places, options.mask)
     if len(places) and not inside.any():
         raise InputError("no cell that can be mapped lies in that area; check the bounds, the ocean or the mask")
     return grid.only(inside)

@@ -11,8 +11,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
+from gpuargo.data.areas import OCEANS
 from gpuargo.data.folder import is_url
-from gpuargo.data.oceans import OCEANS
 from gpuargo.data.rules import Rules
 from gpuargo.data.text import decoded
 from gpuargo.errors import InputError

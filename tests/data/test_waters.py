@@ -7,7 +7,7 @@ from support.ocean import columns, floats
 
 import gpuargo
 from gpuargo import sphere
-from gpuargo.data.oceans import OCEANS, ocean_of
+from gpuargo.data.areas import OCEANS, ocean_of
 from gpuargo.data.waters import Waters
 from gpuargo.points import Points
 

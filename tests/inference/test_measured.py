@@ -20,7 +20,7 @@ from gpuargo.errors import DeviceError
 from gpuargo.inference import layers
 from gpuargo.inference.measured import calibration, tiles
 from gpuargo.inference.measured.kriging import LevelKriger, Targets
-from gpuargo.inference.measured.table import Table
+from gpuargo.inference.measured.levelled import Table
 from gpuargo.likelihood.backends import cpu, sharing
 from gpuargo.likelihood.backends.cuda import mixtures
 from gpuargo.points import VARIABLES, Points

@@ -6,8 +6,8 @@ import numpy as np
 
 from gpuargo import sphere
 from gpuargo.inference.measured import tiles
+from gpuargo.inference.measured.levelled import Table
 from gpuargo.inference.measured.neighbourhood import Fields, among
-from gpuargo.inference.measured.table import Table
 from gpuargo.inference.scores import Z_90
 from gpuargo.likelihood.backends.sharing import HostFactored, Systems
 from gpuargo.models import vertical

@@ -11,8 +11,8 @@ import numpy as np
 from gpuargo.inference import composite
 from gpuargo.inference.estimate import Solution
 from gpuargo.inference.measured import calibration
+from gpuargo.inference.measured.levelled import SeaFloor, Table, commonest, in_main_body, joined_alone, without_spikes
 from gpuargo.inference.measured.neighbourhood import family_of
-from gpuargo.inference.measured.table import SeaFloor, Table, commonest, in_main_body, joined_alone, without_spikes
 from gpuargo.inference.optimise import Objective, climb, finish
 from gpuargo.inference.settings import FitSettings, constrained
 from gpuargo.likelihood.blocks import Blocks

@@ -8,8 +8,8 @@ import numpy as np
 
 from gpuargo.errors import InputError
 from gpuargo.inference.measured import tiles
+from gpuargo.inference.measured.levelled import SeaFloor, Table
 from gpuargo.inference.measured.neighbourhood import Fields, among, between, own_variance, rows_of
-from gpuargo.inference.measured.table import SeaFloor, Table
 from gpuargo.inference.measured.tiles import Tile
 from gpuargo.likelihood import backends
 from gpuargo.likelihood.backends.sharing import Factored, Systems, factored

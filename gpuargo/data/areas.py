@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpuargo import sphere
-from gpuargo.data import grids
+from gpuargo.data import rasters
 from gpuargo.errors import InputError
 from gpuargo.points import Points
 
@@ -62,9 +62,9 @@ def in_box(places: Points, bounds: tuple[float, float, float, float]) -> np.ndar
 
 def in_mask(places: Points, path: str) -> np.ndarray:
     """Where the file's grid, which is named `mask` if it has several, is neither zero nor missing."""
-    with grids.opened(path, "the mask", "a netCDF file of latitude and longitude") as dataset:
+    with rasters.opened(path, "the mask", "a netCDF file of latitude and longitude") as dataset:
         found = {name: own.squeeze(drop=True) for name, own in dataset.data_vars.items()}
         found = {name: own for name, own in found.items() if own.ndim == 2 and own.dtype.kind in "biuf"}
         if "mask" not in found and len(found) != 1:
             raise InputError(f"{path} has {len(found)} grids of two dimensions; give one, or name the right one `mask`")
-        return np.nan_to_num(grids.nearest_values(found.get("mask", next(iter(found.values()))), places, path)) != 0
+        return np.nan_to_num(rasters.nearest_values(found.get("mask", next(iter(found.values()))), places, path)) != 0
