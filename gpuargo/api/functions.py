@@ -157,5 +157,7 @@ def diagnose(data: Any, models: Sequence[Model] = ()) -> xr.DataTree:
     named: dict[str, CovarianceModel] = {}
     for model in map(inner_model, models):
         name = model.family.name
+        if model.family.takes != "residuals":
+            raise InputError(f"the diagnostics are of residuals, which {name} does not take; use `gpuargo evaluate`")
         named[f"{name}_{len(named)}" if name in named else name] = model
     return xr.DataTree.from_dict(diagnostics.everything(read_points(data).sorted(), named))

@@ -56,8 +56,10 @@ def _quick_degrees(run: Run, regions: int) -> float:
 def map_to_show(run: Run) -> xr.Dataset | None:
     found = stored_map(run)
     regions = _fast_regions(run)
-    if found is not None or not 0 < regions <= QUICK_REGIONS:
+    if found is not None and f"{run.variables[0]}_sd" in found:  # It may hold estimates instead.
         return found
+    if not 0 < regions <= QUICK_REGIONS:
+        return None
     context = open_context(context_of(run))
     times = data_times(context)
     months = None

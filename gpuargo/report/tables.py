@@ -96,7 +96,10 @@ def _place(results: xr.Dataset) -> dict[str, Any]:
 
 
 def regions(results: xr.Dataset) -> pd.DataFrame:
-    models, found = results.model.values, doubts(results)
+    models = results.model.values
+    # What nearly all of many regions share is said once, above the table.
+    fitted = np.isfinite(results.aic.values).sum(0)
+    found = {reason: where & (where.sum(0) < np.maximum(0.9 * fitted, 10)) for reason, where in doubts(results).items()}
     distrust = [
         "; ".join(f"{', '.join(models[where[k]])} {reason}" for reason, where in found.items() if where[k].any())
         for k in range(results.sizes["region"])

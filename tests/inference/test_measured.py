@@ -277,3 +277,5 @@ def test_no_water_is_colder_than_its_freezing_point():
     found = gpuargo.predict(guessed(table), table, south)
     above = found.temperature_full - gsw.t_freezing(gsw.SR_from_SP(found.salinity_full), 10, 0)
     assert 0 <= above.min() < 0.002
+    residuals = table.assign(temperature=table.temperature - 0.5, salinity=table.salinity - 35)
+    assert gpuargo.predict(guessed(residuals), residuals, south).temperature_full.min() < -2.3

@@ -1,8 +1,10 @@
 """One m5 run on the simulated basin: its months, members, derived fields, series and report."""
 
 import io
+import re
 import shutil
 import subprocess
+from pathlib import Path
 
 import gsw
 import numpy as np
@@ -15,12 +17,13 @@ from support.warm import cli
 
 import gpuargo
 from gpuargo.api import sweeping
+from gpuargo.api.forecast import dry_run
 from gpuargo.inference.layers import HEAT_CAPACITY
 from gpuargo.maps import cf, chunks, series
 from gpuargo.maps.gridded import make_map
 from gpuargo.points import Points
 from gpuargo.simulated.basin import Basin
-from gpuargo.sweep.job import Map, Series
+from gpuargo.sweep.job import Job, Map, Series
 from gpuargo.sweep.run import Run
 
 BOX = (-35, -27, -28, -16)
@@ -266,3 +269,15 @@ def test_the_report_opens_on_the_ocean_with_a_choice_of_depth_and_month(run, wid
         assert [own.text for own in browser.find_elements("tag name", "h2")][:3] == ["Section", "Series", "Estimates"]
         assert browser.execute_script("return document.documentElement.scrollWidth") <= width
         assert browser.get_log("browser") == []
+
+
+def test_a_dry_run_counts_the_map_and_the_series(run, tmp_path):
+    printed = dry_run(Job.model_validate(Run(str(run)).manifest["job"]), str(tmp_path / "run"), 1)
+    cells = int(xr.open_dataset(run / "map.nc").temperature.notnull().any("pres").sum())
+    assert re.search(rf"map cells +{cells:,} ", printed) and "series cells" in printed
+
+
+def test_a_run_without_a_map_or_series_gets_quick_ones_in_its_report(run, tmp_path):
+    run = shutil.copytree(run, tmp_path / "run", ignore=shutil.ignore_patterns("map.nc", "series.csv"))
+    page = Path(gpuargo.open_run(run).report()).read_text()
+    assert "<option>1900 dbar</option>" in page and "<h2>Series</h2>" in page

@@ -123,14 +123,12 @@ def _among(suspect: dict, others: list[dict]) -> bool:
     return any((own["float_id"], own["variable"]) == (suspect["float_id"], suspect["variable"]) for own in others)
 
 
-def suspects(model: CovarianceModel, table: Table, backend: str) -> list[dict]:
+def _suspects_of_stretch(model: CovarianceModel, table: Table, backend: str) -> list[dict]:
     """Floats whose deep values are offset from what the others predict.
 
     A bad float makes its neighbours look bad too. So the worst is weighed down before the rest are judged again, and
     in the end each must still be off when all the others are weighed down.
     """
-    if not table.heads.has_floats:
-        return []
     counts = np.isfinite(table.values).any(2).sum(0)
     full = np.flatnonzero(counts >= counts.max() / 2)
     deep = full[-int(np.ceil(DEEP_SHARE * len(full))) :][::-2][::-1]
@@ -145,7 +143,18 @@ def suspects(model: CovarianceModel, table: Table, backend: str) -> list[dict]:
         others = [own for own in found if own is not suspect]
         if not _among(suspect, offenders(others)):
             found = others
-    return [own | {"name": table.heads.names.get(own["float_id"], str(own["float_id"]))} for own in found]
+    return found
+
+
+def suspects(model: CovarianceModel, table: Table, backend: str) -> list[dict]:
+    """Over a record of any length, each with its largest offset in any stretch of time."""
+    if not table.heads.has_floats:
+        return []
+    found: list[dict] = []
+    for rows in tiles.even_parts(np.argsort(table.heads.days, kind="stable")):
+        found += _suspects_of_stretch(model, table[rows], backend)
+    largest = {(own["float_id"], own["variable"]): own for own in sorted(found, key=lambda own: abs(own["offset"]))}
+    return [own | {"name": table.heads.names.get(label, str(label))} for (label, _), own in sorted(largest.items())]
 
 
 def _weighted_quantile(values: np.ndarray, weights: np.ndarray, share: float) -> float:

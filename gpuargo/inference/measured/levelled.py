@@ -13,6 +13,7 @@ from gpuargo.models.vertical import on_levels
 from gpuargo.points import Points, as_pairs, slots
 
 SPIKE_NEIGHBOURS = 21
+SCREENED_AT_ONCE = 1000  # profiles; bounds the working memory
 SPIKE_KM = 350.0
 SPIKE_SPREADS = 15.0  # Real eddies and fronts stay under this; faults that pass the flags lie far beyond.
 FEWEST_IN_BODY = 20  # profiles, for the water at a region's centre to be the one that is fitted
@@ -35,11 +36,14 @@ def without_spikes(heads: Points, values: np.ndarray, bodies: np.ndarray) -> np.
         return values
     places = profile_coordinates(heads, False)
     distance, rows = KDTree(places).query(places, SPIKE_NEIGHBOURS)
-    joined = (bodies[rows] == bodies[:, None]) & (distance < SPIKE_KM)[..., None]
-    near = np.sort(np.where(joined[..., None], values[rows], np.nan).transpose(0, 2, 3, 1))  # NaN goes last.
-    count = np.isfinite(near).sum(-1, keepdims=True)
-    middles = np.concatenate([np.maximum(count - 1, 0) // 2, count // 2], -1)
-    excess = np.abs(values[..., None] - np.take_along_axis(near, middles, -1)).min(-1)
+    excess = np.empty_like(values)
+    for first in range(0, len(heads), SCREENED_AT_ONCE):
+        own = slice(first, first + SCREENED_AT_ONCE)
+        joined = (bodies[rows[own]] == bodies[own, None]) & (distance[own] < SPIKE_KM)[..., None]
+        near = np.sort(np.where(joined[..., None], values[rows[own]], np.nan).transpose(0, 2, 3, 1))  # NaN goes last.
+        count = np.isfinite(near).sum(-1, keepdims=True)
+        middles = np.concatenate([np.maximum(count - 1, 0) // 2, count // 2], -1)
+        excess[own] = np.abs(values[own, ..., None] - np.take_along_axis(near, middles, -1)).min(-1)
     ordered = np.sort(excess, axis=0)
     tenth = (0.9 * np.isfinite(excess).sum(0, keepdims=True)).astype(int)
     spread = np.take_along_axis(ordered, tenth, 0) / 1.645

@@ -5,12 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpuargo.inference import layers
+from gpuargo.inference.checks import MEASURED_ABOVE
 from gpuargo.inference.measured.kriging import Kriged, LevelKriger
 from gpuargo.models import vertical
 from gpuargo.points import Points, as_pairs, scramble, slots
 
 # The error where a target's water has no data at its depth: about the spread of all the seas at one depth.
 BLIND_SD = {"temperature": 8.0, "salinity": 2.5}
+COLDEST_SEA = -3.0  # °C
 
 
 @dataclass(frozen=True)
@@ -62,15 +64,20 @@ class Interpolation:
         return total
 
 
-def _lift_to_freezing(full: np.ndarray, pressure: np.ndarray, variables: tuple[str, ...]) -> np.ndarray:
-    """A linear predictor overshoots at the ice edge, where the water cannot."""
+def _lift_to_freezing(kriger: LevelKriger, full: np.ndarray, pressure: np.ndarray) -> np.ndarray:
+    """A linear predictor overshoots at the ice edge, where the water cannot. Data that are residuals are left alone."""
     import gsw
 
     lift = np.zeros_like(full)
-    if "temperature" in variables:
-        cold = full[:, 0] < 0
-        salinity = full[cold, 1] if "salinity" in variables else layers.REFERENCE[1]
-        lift[cold, 0] = np.fmax(gsw.t_freezing(gsw.SR_from_SP(salinity), pressure[cold], 0) + 1e-3 - full[cold, 0], 0)
+    table = kriger.table
+    if kriger.model.variables[0] != "temperature":
+        return lift
+    if (table.values[..., 0] + kriger.model.reference(table.levels)[:, 0] < COLDEST_SEA).any():
+        return lift
+    salinity = full[:, 1] if full.shape[1] == 2 else np.full(len(full), layers.REFERENCE[1])
+    cold = (full[:, 0] < 0) & (salinity > MEASURED_ABOVE["salinity"])
+    freezing = gsw.t_freezing(gsw.SR_from_SP(salinity[cold]), pressure[cold], 0) + 1e-3
+    lift[cold, 0] = np.maximum(freezing - full[cold, 0], 0)
     return lift
 
 
@@ -86,7 +93,7 @@ def at_pressures(
     sd = np.hypot(between.of(kriged.sd), between.gap_sd(model.reference(levels)))
     sd = np.where(between.blind, [BLIND_SD[name] for name in model.variables], sd)
     full = value + model.reference(distinct)[which]
-    lift = _lift_to_freezing(full, pressure, model.variables)
+    lift = _lift_to_freezing(kriger, full, pressure)
     return Values(full + lift, value + lift - between.of(kriged.seasonal), sd, between.blind), between
 
 
