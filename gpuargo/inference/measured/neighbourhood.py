@@ -10,7 +10,7 @@ from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.measured import Columns, Field, MeasuredFamily
 from gpuargo.points import Points
 
-MOMENTS = 4  # at which a passing field is taken, for its mean over a month. Eight change errors by under 1%.
+MOMENTS = 4  # at which a passing field is taken, for its mean over a month. The error is then good to 2%.
 # A suspect float gets two fields of its own: one that changes as slowly as a sensor drifts, and one for jumps.
 SUSPECT_FIELDS = (
     Field("drift", "platform", (np.inf, np.inf, 200.0), np.zeros(0)),

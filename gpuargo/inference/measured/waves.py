@@ -3,7 +3,7 @@
 A draw of the ocean is Re Σ_m ξ_m A_m(level, variable) exp(i θ_m(place, time)), with ξ complex normal. Its kriging
 error is the draw at a target, less the kriging weights times the draw at the data. The waves θ span the globe and are
 the same in every region and tile. A region only weighs them by its own fields' spectra, in A. So errors are joint
-across regions, and have no seam. The waves give a standard deviation to about 5%, so single precision is ample.
+across regions, and have no seam. The waves give a standard deviation to within 10%, so single precision is ample.
 """
 
 import zlib
