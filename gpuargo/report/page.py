@@ -198,9 +198,11 @@ def write_report(run: Run, regions: list[int] | None = None, save_as: str | None
         if len(suspects):
             frames["suspect_floats"] = suspects
             page["suspects"] = _table(suspects)
-        if np.isfinite(results.aic).any("model").sum() >= FEWEST_TO_MAP:
+        fitted = np.isfinite(results.aic).any("model").sum()
+        if fitted >= (1 if save_as else FEWEST_TO_MAP):
             drawn = overview.estimates(results, job["regions"]["grid_degrees"])
-            page["overview"] = builder.image("overview", "Estimates at each region's centre.", drawn)
+            image = builder.image("overview", "Estimates at each region's centre.", drawn)
+            page["overview"] = image if fitted >= FEWEST_TO_MAP else None
         if job["evaluate"]:
             frames["scores"] = tables.long_form(results, "predictor")
             page["scores"] = _table(tables.scores(results))

@@ -1,6 +1,4 @@
-"""A model's check of itself: each float is predicted from the others, which shows its errors and the bad floats."""
-
-from functools import partial
+"""A model's check of itself: each float is predicted from the others, which shows how large its errors are."""
 
 import numpy as np
 
@@ -24,13 +22,6 @@ DEPTH_PRIOR_FLOATS = 10.0  # and a depth's likewise.
 # Of left-out errors, inside 90% intervals. It is a little more, since the parameters have seen those floats.
 HELD = 0.91
 LARGEST_SQUARE = 16.0  # of a standardised error. One wild value must not widen a whole area.
-DEEP_SHARE = 0.25  # of the levels. The ocean is quietest there, so that a sensor's offset stands out.
-SUSPECT_SPREADS = 5.0
-NEARBY_QUANTILE = 0.68  # of the size of other floats' errors, which for normal ones is their sd
-LEAST_OFFSET = {"temperature": 0.1, "salinity": 0.02}  # twice what Argo's delayed mode lets pass in salinity
-FEWEST_FLOATS = 5
-MOST_SUSPECTS = 0.15  # of the floats
-LATEST_SHARE = 0.3  # of a float's profiles: the worst, which for a drift are the latest
 
 
 def groups_of(heads: Points) -> np.ndarray:
@@ -67,97 +58,12 @@ def left_out(model: CovarianceModel, table: Table, levels: np.ndarray, backend: 
     return errors, sd
 
 
-def _beyond_temperature(errors: np.ndarray) -> np.ndarray:
-    """With salinity less its regression on temperature, level by level. Eddies move both, and a bad sensor one."""
-    if errors.shape[-1] == 1:
-        return errors
-    found = errors.copy()
-    for own in found.swapaxes(0, 1):
-        both = np.isfinite(own).all(1)
-        if both.sum() > FEWEST_FLOATS:
-            temperature, salinity = own[both].T
-            ratios = salinity / np.where(temperature == 0, 1, temperature)
-            own[both, 1] -= _weighted_quantile(ratios, np.abs(temperature), 0.5) * temperature
-    return found
-
-
-def _kernel(places: np.ndarray, given: np.ndarray) -> np.ndarray:
+def nearness(places: np.ndarray, given: np.ndarray) -> np.ndarray:
+    """(places, given): a kernel between positions in km east and north."""
     return np.exp(-(((places[:, None] - given) / BANDWIDTHS_KM) ** 2).sum(-1))
 
 
-def _worst_offsets(errors: np.ndarray, sd: np.ndarray, heads: Points) -> dict[int, tuple[float, float]]:
-    """How far off each float's worst profiles are, in spreads and in units. Both arrays are (profiles, levels)."""
-    judged = np.isfinite(errors).sum(1) > errors.shape[1] // 2
-    floats = heads.float_or_profile[judged]
-    if len(np.unique(floats)) < FEWEST_FLOATS:
-        return {}
-    offset = np.nanmedian(errors[judged], 1)
-    score = np.nanmedian(errors[judged] / sd[judged], 1)
-    # The model is not yet fitted, so only the scores' own spread can be trusted: over all, and near each float.
-    score /= max(np.median(np.abs(score)) / 0.6745, 1e-9)
-    place = sphere.local_km(heads.latitude, heads.longitude, (heads.latitude[0], heads.longitude[0]))[judged]
-    found = {}
-    for label in np.unique(floats[heads.float_id[judged] != NO_FLOAT]).tolist():  # type: ignore[index]
-        rows = np.flatnonzero(floats == label)
-        worst = rows[np.argsort(-np.abs(score[rows]))[: max(2, round(LATEST_SHARE * len(rows)))]]
-        weights = _kernel(place[worst], place).mean(0) * (floats != label) + 1e-9
-        nearby = max(_weighted_quantile(np.abs(score), weights, NEARBY_QUANTILE), 1.0)
-        found[label] = abs(float(score[worst].mean())) / nearby, float(offset[worst].mean())
-    return found
-
-
-def _offenders(model: CovarianceModel, table: Table, levels: np.ndarray, backend: str, known: list[dict]) -> list[dict]:
-    """The floats that are off while the `known` ones are weighed down, worst first."""
-    errors, sd = left_out(CovarianceModel(model.spec | {"suspects": known}, model.structure), table, levels, backend)
-    errors = _beyond_temperature(errors)
-    found = [
-        (score, {"float_id": label, "variable": name, "offset": round(offset, 4)})
-        for i, name in enumerate(model.variables)
-        for label, (score, offset) in _worst_offsets(errors[..., i], sd[..., i], table.heads).items()
-        if score > SUSPECT_SPREADS and abs(offset) > LEAST_OFFSET[name]
-    ]
-    return [own for _, own in sorted(found, key=lambda pair: -pair[0])]
-
-
-def _among(suspect: dict, others: list[dict]) -> bool:
-    return any((own["float_id"], own["variable"]) == (suspect["float_id"], suspect["variable"]) for own in others)
-
-
-def _suspects_of_stretch(model: CovarianceModel, table: Table, backend: str) -> list[dict]:
-    """Floats whose deep values are offset from what the others predict.
-
-    A bad float makes its neighbours look bad too. So the worst is weighed down before the rest are judged again, and
-    in the end each must still be off when all the others are weighed down.
-    """
-    counts = np.isfinite(table.values).any(2).sum(0)
-    full = np.flatnonzero(counts >= counts.max() / 2)
-    deep = full[-int(np.ceil(DEEP_SHARE * len(full))) :][::-2][::-1]
-    offenders = partial(_offenders, model, table, deep, backend)
-    found: list[dict] = []
-    for _ in range(int(np.ceil(MOST_SUSPECTS * len(np.unique(table.heads.float_or_profile))))):
-        new = [own for own in offenders(found) if not _among(own, found)]
-        if not new:
-            break
-        found.append(new[0])
-    for suspect in found[:-1]:
-        others = [own for own in found if own is not suspect]
-        if not _among(suspect, offenders(others)):
-            found = others
-    return found
-
-
-def suspects(model: CovarianceModel, table: Table, backend: str) -> list[dict]:
-    """Over a record of any length, each with its largest offset in any stretch of time."""
-    if not table.heads.has_floats:
-        return []
-    found: list[dict] = []
-    for rows in tiles.even_parts(np.argsort(table.heads.days, kind="stable")):
-        found += _suspects_of_stretch(model, table[rows], backend)
-    largest = {(own["float_id"], own["variable"]): own for own in sorted(found, key=lambda own: abs(own["offset"]))}
-    return [own | {"name": table.heads.names.get(label, str(label))} for (label, _), own in sorted(largest.items())]
-
-
-def _weighted_quantile(values: np.ndarray, weights: np.ndarray, share: float) -> float:
+def weighted_quantile(values: np.ndarray, weights: np.ndarray, share: float) -> float:
     order = np.argsort(values, kind="stable")
     return float(values[order][np.searchsorted(np.cumsum(weights[order]), share * weights.sum())])
 
@@ -178,7 +84,7 @@ def _factors(
     typical = (sums.sum(0) + 1e-9) / (counts.sum(0) + 1e-9)
 
     def local(places: np.ndarray, apart: np.ndarray | None = None) -> np.ndarray:
-        kernel = _kernel(places, place)
+        kernel = nearness(places, place)
         if apart is not None:
             kernel *= apart[:, None] != group
         return np.sqrt((kernel @ sums / typical + LOCAL_PRIOR_FLOATS) / (kernel @ counts + LOCAL_PRIOR_FLOATS))
@@ -190,7 +96,7 @@ def _factors(
     for k, own in enumerate(hats.T):
         weights = known[sample] * own
         if weights.any():
-            found = np.log(_weighted_quantile(left.ravel(), weights.ravel(), HELD) / Z_90 + 1e-9)
+            found = np.log(weighted_quantile(left.ravel(), weights.ravel(), HELD) / Z_90 + 1e-9)
             by_depth[k] += (found - pooled) * counts[:, k].sum() / (counts[:, k].sum() + DEPTH_PRIOR_FLOATS)
     nodes = np.stack(np.meshgrid(*axes), -1).reshape(-1, 2)
     return (local(nodes) * np.exp(by_depth)).T.reshape(len(PRESSURES), NODES, NODES)

@@ -13,6 +13,7 @@ from gpuargo.inference.estimate import Solution
 from gpuargo.inference.measured import calibration
 from gpuargo.inference.measured.levelled import SeaFloor, Table, commonest, in_main_body, joined_alone, without_spikes
 from gpuargo.inference.measured.neighbourhood import family_of
+from gpuargo.inference.measured.suspects import suspect_floats
 from gpuargo.inference.optimise import Objective, climb, finish
 from gpuargo.inference.settings import FitSettings, constrained
 from gpuargo.likelihood.blocks import Blocks
@@ -155,7 +156,7 @@ def solve(
         return model, replace(table, values=joined_alone(table.values, table.bodies))
 
     model, table = prepared([])
-    suspects = calibration.suspects(model, table, backend)
+    suspects = suspect_floats(model, table, backend)
     if suspects:
         model, table = prepared(suspects)
         table = _without(table, suspects, model.variables)
