@@ -169,9 +169,11 @@ def _dataset(columns: dict[str, tuple], times: Times, asked: Request, options: S
         dataset[name] = ("level", "time"), values.T, {"long_name": what, "units": units}
     ends = np.array([(pressure, pressure) for pressure in asked.pressures] + asked.layers, float)
     for name, values in zip(("top", "bottom"), ends.T):
-        dataset.coords[name] = "level", values, {"long_name": f"pressure at the {name}", "units": "dbar"}
+        dataset[name] = "level", values, {"long_name": f"pressure at the {name}", "units": "dbar"}
     pressure = np.where(ends[:, 0] == ends[:, 1], ends[:, 0], np.nan)
-    dataset.coords["pressure"] = "level", pressure, {"long_name": "pressure of a level", "units": "dbar"}
+    dataset["pressure"] = "level", pressure, {"long_name": "pressure of a level", "units": "dbar"}
+    attributes = {"standard_name": "model_level_number", "units": "1", "axis": "Z", "positive": "down"}
+    dataset.coords["level"] = "level", np.arange(len(ends), dtype=np.int32), attributes
     return cf.with_times(dataset.transpose("time", "level"), times).assign_attrs(model=model)
 
 

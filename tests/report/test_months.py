@@ -235,6 +235,8 @@ def test_the_commands_write_what_other_tools_read(run, tmp_path):
         pytest.skip("needs cdo")
     months = subprocess.run(["cdo", "-s", "showmon", run / "map.nc"], capture_output=True, text=True, check=True)
     assert months.stdout.split() == ["1", "2", "3", "4"] and not months.stderr
+    levels = subprocess.run(["cdo", "-s", "nlevel", tmp_path / "series.nc"], capture_output=True, text=True, check=True)
+    assert set(levels.stdout.split()) == {"2"} and not levels.stderr
 
 
 def test_months_and_series_of_a_model_of_residuals_are_refused_before_any_fit(run, tmp_path):
