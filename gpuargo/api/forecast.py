@@ -173,8 +173,12 @@ def _steps(job: Job, run: Run, store: Store, tasks: list[Task], scratch: str) ->
     if job.series:
         plans["series cells"] = SERIES_MAPS, series.plan_series(trial, job.series, regions)[0]
     for name, (factor, plan) in plans.items():
-        count = sum(len(chunk.grid.kept) * len(chunk.times) for chunk in plan.chunks.values())
-        sizes = [len(share.rows) * len(chunk.times) for chunk in plan.chunks.values() for share in chunk.shares()]
+        count = 0
+        sizes = []
+        for chunk in plan.chunks.values():
+            reached = [share.rows for share in chunk.shares()]
+            count += len(np.unique(np.concatenate(reached))) * len(chunk.times)
+            sizes += [len(rows) * len(chunk.times) for rows in reached]
         steps[name] = count, factor * (len(sizes) * (each.load + each.share) + sum(sizes) * each.cell)
     return {name: step for name, step in steps.items() if step[0]}
 

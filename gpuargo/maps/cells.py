@@ -72,11 +72,16 @@ class MeasuredCells:
         wanted = vertical_sums.levels_for(kriger, np.unique(np.concatenate([asked.pressures, *spanned], axis=None)))
         days = None if times.days is None else np.repeat(times.days, len(grid.kept))
         self.targets = Targets(self.heads, wanted, measured=False, days=days)
+        self._xi = waves.coefficients(asked.seed, asked.members)
 
     def on_levels(self, kriged: Kriged) -> tuple[vertical_sums.Values, vertical_sums.Interpolation]:
         column = np.repeat(np.arange(len(self.heads)), len(self.asked.pressures))
         pressure = np.tile(np.array(self.asked.pressures, float), len(self.heads))
         return vertical_sums.at_pressures(self.kriger, self.targets.levels, kriged, column, pressure)
+
+    def gap_sd(self, between: vertical_sums.Interpolation) -> np.ndarray:
+        """(cells * pressures, variables)."""
+        return between.gap_sd(self.kriger.model.reference(self.kriger.table.levels[self.targets.levels]))
 
     def in_layer(self, kriged: Kriged, k: int) -> vertical_sums.LayerSums:
         top = self.asked.layers[k][0]
@@ -88,7 +93,7 @@ class MeasuredCells:
         errors = np.zeros(shape, np.float32)
         if not self.asked.members:
             return self.kriger.krige(self.targets, bool(self.asked.layers)), errors, errors
-        xi = waves.coefficients(self.asked.seed, self.asked.members)
+        xi = self._xi
         drawn = waves.ErrorWaves(self.kriger, self.targets)
 
         def draw(batch: Batch, factors: np.ndarray) -> None:
@@ -111,13 +116,15 @@ class MeasuredCells:
         else:
             errors = noise = np.zeros((*kriged.value.shape, 0))
         values, between = self.on_levels(self._as_measured(kriged) if self.targets.days is None else kriged)
-        stacked = _stacked(values, between.of(np.concatenate([errors, noise], -1)))
+        shape = self._xi[:, waves.SHAPE_WAVE].real
+        members = between.of(errors) + self.gap_sd(between)[..., None] * shape
+        stacked = _stacked(values, np.concatenate([members, between.of(noise)], -1))
         on_levels = np.full((len(stacked), len(VARIABLES), stacked.shape[-1]), np.nan)
         on_levels[:, slots(variables)] = stacked
         in_layers = np.empty((count, len(self.asked.layers), len(layers.QUANTITIES), 3 + errors.shape[-1]))
         for k in range(len(self.asked.layers)):
             sums = self.in_layer(kriged, k)
-            means = np.einsum("clv,clvm->cvm", sums.weights, errors)
+            means = np.einsum("clv,clvm->cvm", sums.weights, errors) + sums.gap_sd[..., None] * shape
             in_layers[:, k] = _stacked(sums.values, vertical_sums.as_quantities(means, sums.heat_per_degree, variables))
         trust = np.where(self.kriger.in_fitted_water(self.heads), 1.0, blend.OTHER_WATER_TRUST)
         return Cells(on_levels.reshape(count, len(self.asked.pressures), *on_levels.shape[1:]), in_layers, trust)

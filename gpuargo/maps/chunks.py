@@ -144,7 +144,9 @@ def plan_chunks(
         year = None if family.space_time else int(times.years[first])  # Then only the year's own profiles bear on it.
         if year not in pieces:
             grid = chosen(
-                plan_grid(run, coverage if year is None else coverage.in_year(year), options, asked.pressures)
+                plan_grid(
+                    run, coverage if year is None else coverage.in_year(year), options, asked.pressures, asked.layers
+                )
             )
             pieces[year] = _pieces(run, grid, shape[1], regions)
         for place, (own, sources) in pieces[year].items():

@@ -9,6 +9,7 @@ from gpuargo import sphere
 from gpuargo.data.bathymetry import floor_dbar
 from gpuargo.data.land import is_land
 from gpuargo.errors import InputError
+from gpuargo.inference.layers import Layer
 from gpuargo.maps import blend, reach
 from gpuargo.points import DAY, Points
 from gpuargo.sweep.centres import grid_axes, selected_profiles
@@ -123,7 +124,9 @@ class Grid:
         return replace(self, latitudes=self.latitudes[rows], longitudes=longitudes, kept=kept).only(inside)
 
 
-def plan_grid(run: Run, coverage: reach.Coverage, options: Gridded, pressures: list[float]) -> Grid:
+def plan_grid(
+    run: Run, coverage: reach.Coverage, options: Gridded, pressures: list[float], layers: list[Layer]
+) -> Grid:
     latitudes, longitudes = _axes(run, options.grid_degrees)
     cells = Points.at(latitudes[:, None], longitudes, 0.0)
     if len(cells) * len(pressures) > MAX_CELLS:
@@ -132,5 +135,5 @@ def plan_grid(run: Run, coverage: reach.Coverage, options: Gridded, pressures: l
     places = cells[ocean]
     floor = floor_dbar(places, options.sea_floor)
     levels = reach.known_levels(coverage, places, floor, pressures, options.max_distance_km)
-    bottoms = reach.layer_bottoms(coverage, places, floor, options.layers, options.max_distance_km)
+    bottoms = reach.layer_bottoms(coverage, places, floor, layers, options.max_distance_km)
     return Grid(latitudes, longitudes, ocean, levels, bottoms).only(levels.any(1) | np.isfinite(bottoms).any(1))

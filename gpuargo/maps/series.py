@@ -41,20 +41,27 @@ def _thickness(grid: Grid, asked: Request) -> np.ndarray:
     return np.hstack([grid.levels, np.nan_to_num(grid.bottoms - [top for top, _ in asked.layers])])
 
 
-def _level_weights(cells: MeasuredCells, known: np.ndarray) -> np.ndarray:
-    """(pressures and layers, cells, levels, variables): each level's part in each, from where the levels are known."""
+def _level_weights(cells: MeasuredCells, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each level's part in each pressure and layer, (sums, cells, levels, variables), from where the levels are known.
+
+    And the errors that wide gaps between the levels add: (sums, cells, variables).
+    """
     zeros = np.where(known, 0.0, np.nan)
     blank = Kriged(zeros, zeros, zeros, zeros, np.ones((len(known), len(cells.kriger.fields.each))))
     _, between = cells.on_levels(blank)
     count = len(cells.asked.pressures)
-    found = [between.summed(np.tile(own, len(known)), known.shape) for own in np.eye(count)]
-    return np.array(found + [cells.in_layer(blank, k).weights for k in range(len(cells.asked.layers))])
+    in_layers = [cells.in_layer(blank, k) for k in range(len(cells.asked.layers))]
+    weights = [between.summed(np.tile(own, len(known)), known.shape) for own in np.eye(count)]
+    gaps = list(cells.gap_sd(between).reshape(len(known), count, known.shape[-1]).swapaxes(0, 1))
+    return np.array(weights + [own.weights for own in in_layers]), np.array(gaps + [own.gap_sd for own in in_layers])
 
 
 def _add_region(kriger: LevelKriger, cells: MeasuredCells, weights: np.ndarray, loadings: np.ndarray) -> Kriged:
     """Adds to `loadings` (times, sums, 2, waves) the errors of the sums with `weights` (cells, sums)."""
     errors = waves.ErrorWaves(kriger, cells.targets)
-    by_level = _level_weights(cells, kriger.known(cells.targets))
+    by_level, gaps = _level_weights(cells, kriger.known(cells.targets))
+    shape_errors = np.einsum("stcv,cs->tsv", gaps.reshape(len(gaps), len(loadings), len(weights), -1), weights)
+    loadings[..., waves.SHAPE_WAVE][..., slots(kriger.model.variables)] += shape_errors
 
     def add(batch: Batch, factors: np.ndarray) -> None:
         time, cell = np.divmod(batch.rows, len(weights))

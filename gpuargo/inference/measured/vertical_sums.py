@@ -134,6 +134,7 @@ class LayerSums:
     values: Values  # (columns, QUANTITIES)
     weights: np.ndarray  # (columns, levels, variables): each level's part in the layer's mean
     heat_per_degree: np.ndarray  # (columns,), in GJ m⁻² K⁻¹
+    gap_sd: np.ndarray  # (columns, variables): the part of the error that wide gaps between levels make
 
 
 def _node_weights(
@@ -172,8 +173,8 @@ def in_layer(
         nodes[kind == k] += (value[kind == k].transpose(2, 0, 1) @ own).transpose(1, 2, 0)
     full = np.einsum("cn,cnv->cv", fractions[kind], nodes)
     anomaly = np.einsum("clv,clv->cv", weights, value - np.nan_to_num(kriged.seasonal))
-    unresolved = unseen + np.einsum("knv,kn->kv", gap_sd, fractions)
-    sd = np.hypot(sd_of_sums(kriger, wanted, kriged, weights), unresolved[kind])
+    gap_sd = np.einsum("knv,kn->kv", gap_sd, fractions)[kind]
+    sd = np.hypot(sd_of_sums(kriger, wanted, kriged, weights), unseen[kind] + gap_sd)
 
     per_dbar = layers.HEAT_CAPACITY * 1e4 / gsw.grav(heads.latitude[:, None], pressure[kind]) / 1e9
     heat_weights = per_dbar * widths[kind]
@@ -184,4 +185,4 @@ def in_layer(
     full[:, -1] = (
         layers.conservative_temperature(as_pairs(nodes, model.variables), pressure[kind]) * heat_weights
     ).sum(1)
-    return LayerSums(Values(full, anomaly, sd, blind > 0), weights, heat_per_degree)
+    return LayerSums(Values(full, anomaly, sd, blind > 0), weights, heat_per_degree, gap_sd)

@@ -26,7 +26,9 @@ LASTING_WAVES = 512  # for each of the harmonics
 HARMONICS = 3  # of the year: the static fields', and the two cycles'
 LOCAL_WAVES = {"platform": 512, "profile": 1024}  # Each float or profile takes one, by its hash.
 OCEAN_WAVES = PASSING_WAVES + HARMONICS * LASTING_WAVES
-WAVES = OCEAN_WAVES + sum(LOCAL_WAVES.values())
+# One more is the same everywhere: the error of the profile's shape in wide gaps between levels.
+SHAPE_WAVE = OCEAN_WAVES + sum(LOCAL_WAVES.values())
+WAVES = SHAPE_WAVE + 1
 # Wavenumbers and frequencies are normal, with each of these inverse scales equally often.
 PASSING_KM = np.geomspace(12, 3000, 9)
 LASTING_KM = np.geomspace(40, 10_000, 9)
