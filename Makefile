@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 INSTALL ?= $(VENV)/bin/pip install --quiet
+# One more than the cores, since many tests wait for workers or a batch system.
+PROCESSES ?= $(shell $(PYTHON) -c 'import os; print(min((os.cpu_count() or 1) + 1, 4))')
 SOURCES := pyproject.toml CMakeLists.txt $(wildcard kernels/*.h kernels/cpu/* kernels/cuda/*)
 
 .PHONY: demo test lint
@@ -10,7 +12,7 @@ demo: $(VENV)/.installed
 
 # The tests start many processes, which would each compile every import anew without the bytecode cache.
 test: $(VENV)/.installed-test
-	PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 $(VENV)/bin/pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal
+	PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 $(VENV)/bin/pytest --numprocesses=$(PROCESSES) --dist=worksteal
 
 lint: $(VENV)/.installed-test
 	$(VENV)/bin/ruff check .

@@ -3,7 +3,6 @@
 import numpy as np
 
 from gpuargo import sphere
-from gpuargo.data import rasters
 from gpuargo.errors import InputError
 from gpuargo.points import Points
 
@@ -62,6 +61,8 @@ def in_box(places: Points, bounds: tuple[float, float, float, float]) -> np.ndar
 
 def in_mask(places: Points, path: str) -> np.ndarray:
     """Where the file's grid, which is named `mask` if it has several, is neither zero nor missing."""
+    from gpuargo.data import rasters  # It loads xarray, which workers that only fit can do without.
+
     with rasters.opened(path, "the mask", "a netCDF file of latitude and longitude") as dataset:
         found = {name: own.squeeze(drop=True) for name, own in dataset.data_vars.items()}
         found = {name: own for name, own in found.items() if own.ndim == 2 and own.dtype.kind in "biuf"}

@@ -5,7 +5,6 @@ from importlib.resources import files
 
 import numpy as np
 
-from gpuargo.data import rasters
 from gpuargo.errors import InputError, log
 from gpuargo.points import Points
 
@@ -29,6 +28,8 @@ def _shipped_depth_m(places: Points) -> np.ndarray:
 
 def _own_depth_m(places: Points, path: str) -> np.ndarray:
     """NaN outside the file."""
+    from gpuargo.data import rasters  # It loads xarray, which workers that only fit can do without.
+
     with rasters.opened(path, "the sea floor", "a GEBCO or ETOPO netCDF file") as dataset:
         found = [dataset[name] for name in HEIGHT_NAMES if name in dataset.data_vars and dataset[name].ndim == 2]
         if not found:

@@ -1,7 +1,6 @@
 """Bodies of water: which places are joined at a depth, and which are parted by land or a sill."""
 
 import numpy as np
-from scipy import ndimage
 
 from gpuargo import sphere
 from gpuargo.data.bathymetry import CELLS_PER_DEGREE, shipped_depths_m
@@ -38,6 +37,8 @@ class Waters:
 
     def _at(self, pressure: float) -> np.ndarray:
         """Each cell's body. A dry cell has that of the nearest wet one, since a float may find water there."""
+        from scipy import ndimage
+
         if pressure not in self._labels:
             labels, _ = ndimage.label(self._floor_dbar >= pressure)
             large = np.bincount(labels.ravel()) >= FEWEST_CELLS

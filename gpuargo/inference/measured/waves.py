@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from gpuargo import sphere
 from gpuargo.inference.measured.kriging import Batch, LevelKriger, Targets
@@ -46,9 +46,11 @@ class _Waves:
 
 @cache
 def _waves() -> _Waves:
+    from scipy.stats import qmc
+
     def normal(count: int, seed: int, scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Sobol's points cover the scales more evenly than random ones would."""
-        uniform = stats.qmc.Sobol(6, seed=seed).random(count)
+        uniform = qmc.Sobol(6, seed=seed).random(count)
         km = scales[(uniform[:, 0] * len(scales)).astype(int)]
         days = PASSING_DAYS[(uniform[:, 1] * len(PASSING_DAYS)).astype(int)]
         return special.ndtri(uniform[:, 2:5]) / km[:, None], special.ndtri(uniform[:, 5]) / days
