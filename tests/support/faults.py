@@ -13,7 +13,7 @@ def dask_setup(worker):
     gpuargo.__version__ = faults.get("version", gpuargo.__version__)
     task.GRACE_SECONDS = 0.5
 
-    def faulty(store, job, centre, folder, crowded):
+    def faulty(store, job, centre, folder, *rest):
         fault = faults.get(f"{centre[0]:g}")
         if fault == "die once" and not folder.exists("died"):
             folder.write("died", b"")
@@ -22,6 +22,6 @@ def dask_setup(worker):
             os.kill(os.getpid(), 9)
         if fault == "hang":
             time.sleep(600)
-        return load(store, job, centre, folder, crowded)
+        return load(store, job, centre, folder, *rest)
 
     task.load_region = faulty
