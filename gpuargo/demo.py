@@ -52,7 +52,7 @@ months = "2022-01:2022-12"
 bounds = [-37, -30, -29, -15]
 
 [report]
-regions = [0]
+regions = []  # Name one, as [0], for the paper's figures of its residuals.
 """
 
 

@@ -6,11 +6,13 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from gpuargo.likelihood.backends.cuda import device
+from gpuargo.resources import reuse_freed_memory
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=30, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+reuse_freed_memory()
 os.environ["no_proxy"] = "127.0.0.1,localhost"
 os.environ["PYTHONSAFEPATH"] = "1"  # Child processes must find the installed package, not the checkout's folder.
 

@@ -18,6 +18,8 @@ from support.warm import cli
 import gpuargo
 from gpuargo.api import sweeping
 from gpuargo.api.forecast import dry_run
+from gpuargo.bench import maps as bench
+from gpuargo.bench.measure import peak_megabytes
 from gpuargo.inference.layers import HEAT_CAPACITY
 from gpuargo.maps import cf, chunks, series
 from gpuargo.maps.gridded import make_map
@@ -283,3 +285,9 @@ def test_a_run_without_a_map_or_series_gets_quick_ones_in_its_report(run, tmp_pa
     run = shutil.copytree(run, tmp_path / "run", ignore=shutil.ignore_patterns("map.nc", "series.csv"))
     page = Path(gpuargo.open_run(run).report()).read_text()
     assert "<option>1900 dbar</option>" in page and "<h2>Series</h2>" in page
+
+
+def test_the_benchmark_of_maps_checks_and_times_each_case(run, tmp_path, monkeypatch):
+    monkeypatch.setattr(bench, "in_fresh_process", lambda work, *given: work(*given) | {"megabytes": peak_megabytes()})
+    rows = bench.measure(str(shutil.copytree(run, tmp_path / "run")), degrees=4)
+    assert len(rows) == 6 and rows[0].value < 1e-3 and all(row.value > 0 for row in rows[1:])
