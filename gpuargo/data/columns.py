@@ -1,7 +1,6 @@
 """Plain tables to `Points`: those without Argo's flags and modes."""
 
 import re
-from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -13,6 +12,7 @@ from gpuargo.data.arrays import in_memory
 from gpuargo.data.cells import Cells
 from gpuargo.data.headers import COORDINATES, letters, match_columns
 from gpuargo.data.raw import Table
+from gpuargo.data.rules import Tally
 from gpuargo.errors import InputError
 from gpuargo.points import MAX_PRESSURE, VARIABLES, Points, as_pairs, scramble
 
@@ -26,7 +26,6 @@ _RANGES = {
 # A header like these, among those that were not read, may be what the table seems to lack.
 _LOOKS_LIKE = {"temperature": "te?mp|theta", "salinity": "sal", "time": "time|date|year|juld"}
 KELVIN_ABOVE = 200.0
-Tally = Counter[str]  # what was left out, by reason
 
 
 def warn_of_unread(headers: list, lacking: list[str], cells: Cells) -> None:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from gpuargo import sphere
-from gpuargo.data.columns import Tally
+from gpuargo.data.rules import Tally
 from gpuargo.points import Points, changes
 
 QUALITY_SHIFT = 59

@@ -1,8 +1,11 @@
 """Which of Argo's values count."""
 
+from collections import Counter
 from dataclasses import dataclass
 
 from gpuargo.errors import require_choice
+
+Tally = Counter[str]  # what was left out, by reason
 
 QC = ("standard", "research")
 

@@ -15,10 +15,9 @@ import numpy as np
 
 from gpuargo import sphere
 from gpuargo.data import copies
-from gpuargo.data.columns import Tally
 from gpuargo.data.copies import Batch
 from gpuargo.data.folder import Folder, is_url
-from gpuargo.data.rules import Rules
+from gpuargo.data.rules import Rules, Tally
 from gpuargo.errors import InputError, log
 from gpuargo.points import VARIABLES, Points
 
