@@ -14,7 +14,6 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 from gpuargo.data.areas import OCEANS
 from gpuargo.data.folder import is_url
 from gpuargo.data.rules import Rules
-from gpuargo.data.text import decoded
 from gpuargo.errors import InputError
 from gpuargo.inference import levelwise
 from gpuargo.inference.settings import FitSettings
@@ -251,6 +250,8 @@ class Job(Schema):
 
 def read_job(path: Path) -> Job:
     """A validated job, with its inputs made absolute."""
+    from gpuargo.data.text import decoded  # It loads pandas, which would be a third of a worker's start-up.
+
     try:
         if path.stat().st_size > MAX_JOB_BYTES:
             raise InputError(f"{path} is over the limit of {MAX_JOB_BYTES // 10**6} MB for a job file; is it the data?")
