@@ -32,8 +32,7 @@ RIVAL_KEYS = {"map": [{"time", "months"}], "series": [{"pressures", "layers"}, {
 
 def ingested(location: str) -> stored.Run:
     found = stored.Run(location)
-    if found.manifest["fingerprint"] is None:
-        raise InputError(f"{found.folder} has not finished reading its input; run the sweep first")
+    found.require_ingested()
     return found
 
 

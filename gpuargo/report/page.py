@@ -179,8 +179,7 @@ def _detailed(run: Run, done: list[int], asked: list[int] | None) -> list[int]:
 def write_report(run: Run, regions: list[int] | None = None, save_as: str | None = None) -> str:
     if save_as:
         require_choice("--figures", save_as, ("png", "pdf"))
-    if run.manifest["fingerprint"] is None:
-        raise InputError(f"{run.folder} has not finished reading its input; run the sweep first")
+    run.require_ingested()
     everything, job = load_results(run).load(), run.manifest["job"]
     done = [index for index in range(len(run.keys)) if "done" in run.outcomes(index).values()]
     results, detailed = everything.isel(region=done), _detailed(run, done, regions)

@@ -88,6 +88,10 @@ class Run:
                 found[name.partition("~")[0]].append(name)
         return found
 
+    def require_ingested(self) -> None:
+        if self.manifest["fingerprint"] is None:
+            raise InputError(f"{self.folder} has not finished reading its input; run the sweep first")
+
     def read(self, name: str) -> dict[str, Any]:
         return self.folder.read_json(f"regions/{name}") or {}
 

@@ -70,7 +70,7 @@ def _lift_to_freezing(kriger: LevelKriger, full: np.ndarray, pressure: np.ndarra
 
     lift = np.zeros_like(full)
     table = kriger.table
-    if kriger.model.variables[0] != "temperature":
+    if kriger.model.variables[0] != "temperature" or not (full[:, 0] < 0).any():
         return lift
     if (table.values[..., 0] + kriger.model.reference(table.levels)[:, 0] < COLDEST_SEA).any():
         return lift

@@ -13,7 +13,7 @@ from gpuargo import sphere
 from gpuargo.models import vertical
 from gpuargo.models.families import ocean_prior
 from gpuargo.models.families.ocean_schema import FIELDS, LASTING, LOCAL, NODES, Ocean
-from gpuargo.models.families.spacetime_schema import warps
+from gpuargo.models.families.spacetime_schema import LARGE_DRIFT, warps
 from gpuargo.models.family import Headline, Prior
 from gpuargo.models.form import Form
 from gpuargo.models.measured import YEAR_DAYS, Field, MeasuredFamily, profile_columns
@@ -30,7 +30,6 @@ LEAST_SPREAD = {"temperature": 0.005, "salinity": 0.002}  # about the precision 
 BOUNDS = {"range_east_km": (10.0, 2e4), "range_north_km": (10.0, 2e4), "range_days": (2.0, 2e4), "warp": (1e-2, 1e3)}
 SHARE_BOUNDS = (1e-3, 30.0)
 LARGEST_RHO = 0.99
-LARGE_DRIFT = 5.0  # km a day: the speed of a mid-latitude eddy
 
 
 def _named(spec: dict) -> list[tuple[str, dict]]:

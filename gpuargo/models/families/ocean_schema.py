@@ -5,9 +5,8 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from gpuargo.models.families.spacetime_schema import WARP_OFFSETS, Scale, Shape
+from gpuargo.models.families.spacetime_schema import WARP_OFFSETS, Scale, Shape, variables_in
 from gpuargo.models.parameters import Nugget, Positive
-from gpuargo.points import VARIABLES
 from gpuargo.schema import Schema
 
 NODES = [0.0, 60.0, 150.0, 400.0, 1000.0, 2000.0]  # dbar: the mixed layer, the thermocline and the deep
@@ -19,10 +18,6 @@ Shares = Annotated[list[Positive], Field(min_length=len(NODES), max_length=len(N
 Correlations = Annotated[
     list[Annotated[float, Field(gt=-1, lt=1)]], Field(min_length=len(NODES), max_length=len(NODES))
 ]
-
-
-def _present(part: Schema) -> list[str]:
-    return [name for name in VARIABLES if getattr(part, name) is not None]
 
 
 class Mean(Schema):
@@ -93,10 +88,10 @@ class Ocean(Schema):
     def _consistent(self) -> Self:
         if np.any(np.diff(self.levels) <= 0):
             raise ValueError("the levels should rise")
-        variables = _present(self.mean)
+        variables = variables_in(self.mean)
         fields = [own for name in FIELDS if (own := getattr(self, name))]
         profiles = [self.mean, self.lasting_spread, self.passing_spread]
-        if any(_present(part) != variables for part in filter(None, [*profiles, *fields, self.calibration])):
+        if any(variables_in(part) != variables for part in filter(None, [*profiles, *fields, self.calibration])):
             raise ValueError("give the spreads, the fields and the calibration the same variables as the mean")
         if any(len(getattr(part, name)) != len(self.levels) for part in profiles for name in variables):
             raise ValueError("give the mean and the spreads one value for each level")

@@ -11,7 +11,7 @@ import numpy as np
 
 from gpuargo.models import vertical
 from gpuargo.models.families import spacetime_prior
-from gpuargo.models.families.spacetime_schema import MIXING, SCOPES, SpaceTime, warps
+from gpuargo.models.families.spacetime_schema import LARGE_DRIFT, MIXING, SCOPES, SpaceTime, warps
 from gpuargo.models.family import Family, Headline
 from gpuargo.models.form import Form
 from gpuargo.models.measured import on_grid, profile_columns
@@ -27,7 +27,6 @@ LOG_BOUNDS = {
     "range_days": (1.0, 2e4),
     "warp": (1e-3, 3e3),
 }
-LARGE_DRIFT = 5.0  # km a day: the speed of a mid-latitude eddy
 TIME_PARAMETERS = ("range_days", "drift_east", "drift_north")
 
 

@@ -13,6 +13,7 @@ from gpuargo.schema import Schema
 WARP_OFFSETS = np.array([20.0, 200.0, 5000.0])  # dbar: scales of the mixed layer, the thermocline and the deep
 # The entries of each variable's row of A. The second letter is the latent field.
 MIXING = {"temperature": ("tt", "ts"), "salinity": ("st", "ss")}
+LARGE_DRIFT = 5.0  # km a day: the speed of a mid-latitude eddy
 CURVES = ("tt", "ts", "st", "ss")
 SCOPES = ("ocean", "platform", "profile")
 SCALE_AXES = ("pressure", "north_km", "east_km")
@@ -26,7 +27,7 @@ def warps(pressure: np.ndarray) -> np.ndarray:
     return np.log1p(pressure[:, None] / WARP_OFFSETS) / np.log1p(MAX_PRESSURE / WARP_OFFSETS)
 
 
-def _present(part: Schema) -> list[str]:
+def variables_in(part: Schema) -> list[str]:
     return [name for name in VARIABLES if getattr(part, name) is not None]
 
 
@@ -37,7 +38,7 @@ class Spread(Schema):
 
     @model_validator(mode="after")
     def _aligned(self) -> Self:
-        lengths = {len(getattr(self, name)) for name in _present(self)}
+        lengths = {len(getattr(self, name)) for name in variables_in(self)}
         if lengths != {len(self.pressure)} or np.any(np.diff(self.pressure) <= 0):
             raise ValueError("give each variable one value for each pressure, in rising order")
         return self
@@ -57,7 +58,7 @@ class Scale(Schema):
         axes = [getattr(self, name) for name in SCALE_AXES]
         if any((np.diff(axis) <= 0).any() for axis in axes):
             raise ValueError("each axis should rise")
-        if any(np.array(getattr(self, name), object).shape != tuple(map(len, axes)) for name in _present(self)):
+        if any(np.array(getattr(self, name), object).shape != tuple(map(len, axes)) for name in variables_in(self)):
             raise ValueError("give each variable one factor for each pressure, north_km and east_km, nested so")
         return self
 
@@ -102,8 +103,8 @@ class SpaceTime(Schema):
     def _consistent(self) -> Self:
         if (self.knots is None) == (self.levels is None) or np.any(np.diff(self.levels or [0]) <= 0):
             raise ValueError("give either knots or rising levels")
-        variables = _present(self.spread)
-        if self.scale and _present(self.scale) != variables:
+        variables = variables_in(self.spread)
+        if self.scale and variables_in(self.scale) != variables:
             raise ValueError("give scale the same variables as spread")
         needed = {"tt", "st", "ss"} if len(variables) == 2 else {"tt" if "temperature" in variables else "ss"}
         size = len(self.knots) + 2 if self.knots else len(self.levels or [])
