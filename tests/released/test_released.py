@@ -2,7 +2,7 @@
 
 formats-1.tar.xz was written by gpuargo 0.1.0 from simulated data: a job, its run, and `gpuargo predict` from that run.
 release-0.2.0.tar.xz has the same from 0.2.0, and a map, a store of Argo profiles, model files, a mean field, and a
-script with what it printed.
+script with what it printed. release-0.4.0.tar.xz has a run of m5 with its map and series, and a model file.
 """
 
 import json
@@ -29,7 +29,7 @@ def unpacked(name, folder):
     return folder
 
 
-@pytest.fixture(params=["formats-1", "release-0.2.0"])
+@pytest.fixture(params=["formats-1", "release-0.2.0", "release-0.4.0"])
 def old(request, tmp_path):
     return unpacked(request.param, tmp_path)
 
@@ -37,6 +37,11 @@ def old(request, tmp_path):
 @pytest.fixture
 def second(tmp_path):
     return unpacked("release-0.2.0", tmp_path)
+
+
+@pytest.fixture
+def fourth(tmp_path):
+    return unpacked("release-0.4.0", tmp_path)
 
 
 def test_a_script_prints_what_it_did(second):
@@ -75,9 +80,27 @@ def test_a_store_holds_its_table(old):
     pd.testing.assert_frame_equal(*(t.sort_values("temperature", ignore_index=True) for t in (stored, table)))
 
 
-@pytest.mark.parametrize("name", ["m3", "m4"])
-def test_models_and_means_predict_as_they_did(old, name):
+@pytest.mark.parametrize(
+    ("release", "name"),
+    [(release, name) for release in ("formats-1", "release-0.2.0") for name in ("m3", "m4")]
+    + [("release-0.4.0", "m5")],
+)
+def test_models_and_means_predict_as_they_did(tmp_path, release, name):
+    old = unpacked(release, tmp_path)
     entry = Run(str(old / "run")).fits(0)[name]
     assert gpuargo.Model.from_dict(entry["model"]).to_dict() == entry["model"]
     cli("predict", old / "run", old / "targets.csv", "--model", name, "--out", old / "now.csv")
     pd.testing.assert_frame_equal(pd.read_csv(old / "now.csv"), pd.read_csv(old / f"{name}.csv"), rtol=1e-7)
+
+
+def test_a_file_of_m5_predicts_as_it_did(fourth):
+    cli("predict", "m5.json", "targets.csv", "--data", "data.parquet", "--out", "now.csv", cwd=fourth)
+    pd.testing.assert_frame_equal(pd.read_csv(fourth / "now.csv"), pd.read_csv(fourth / "file.csv"), rtol=1e-7)
+
+
+def test_a_run_of_m5_gives_the_map_and_series_that_it_did(fourth):
+    shutil.rmtree(fourth / "run/maps")
+    run = gpuargo.open_run(fourth / "run")
+    xr.testing.assert_allclose(run.map(), xr.open_dataset(fourth / "run/map.nc"))
+    run.series(fourth / "now.csv")
+    pd.testing.assert_frame_equal(pd.read_csv(fourth / "now.csv"), pd.read_csv(fourth / "run/series.csv"), rtol=1e-6)
