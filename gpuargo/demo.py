@@ -7,19 +7,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gpuargo.data.export import csv_text, to_dataset, write_table
-from gpuargo.data.folder import Folder
 from gpuargo.display import text_table
+from gpuargo.folder import Folder
 from gpuargo.inference import layers, scores
-from gpuargo.maps import cf, series
-from gpuargo.maps.grid import Times
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.parameters import get
 from gpuargo.points import VARIABLES, Points
-from gpuargo.report.ocean import TRUE_MAP, TRUE_SERIES, stored_map
+from gpuargo.products import cf, series
+from gpuargo.products.export import csv_text, write_points
+from gpuargo.report.ocean_views import TRUE_MAP, TRUE_SERIES, stored_map
 from gpuargo.simulated.basin import Basin
 from gpuargo.sweep.job import Job
-from gpuargo.sweep.run import Run
+from gpuargo.sweep.run import StoredRun
+from gpuargo.times import Times
 
 FLOATS = 28
 DAYS = 370
@@ -57,7 +57,7 @@ regions = []  # Name one, as [0], for the paper's figures of its residuals.
 
 
 def write_job(folder: Path) -> Path:
-    write_table(to_dataset(Basin().profiles(FLOATS, DAYS, PRESSURES)), folder / "basin.parquet")
+    write_points(Basin().profiles(FLOATS, DAYS, PRESSURES), folder / "basin.parquet")
     Folder(folder).write("job.toml", JOB.encode())
     return folder / "job.toml"
 
@@ -71,22 +71,22 @@ def _monthly(places: Points, times: Times, pressures: np.ndarray) -> np.ndarray:
 def _true_map(mapped: xr.Dataset, times: Times) -> xr.Dataset:
     places = Points.at(mapped.latitude.values[:, None], mapped.longitude.values, 0.0)
     values = _monthly(places, times, mapped.pressure.values).transpose(3, 0, 2, 1)
-    fields = {name: mapped[name].copy(data=own.reshape(mapped[name].shape)) for name, own in zip(VARIABLES, values)}
+    fields = {name: mapped[name].copy(data=field.reshape(mapped[name].shape)) for name, field in zip(VARIABLES, values)}
     return mapped[[]].assign(fields).where(mapped.temperature.notnull())
 
 
-def _true_heat(run: Run, job: Job, times: Times) -> np.ndarray:
+def _true_heat(run: StoredRun, job: Job, times: Times) -> np.ndarray:
     """In ZJ, of the series' own cells."""
     assert job.series is not None
     grid = series.plan_series(run, job.series)[0].grid
     pressures, widths = layers.quadrature(job.series.layers[0])
     nodes = layers.columns(grid.places, pressures)
     area = series.area_km2(grid, job.series.grid_degrees) * series.ZJ_PER_GJ_M2_KM2
-    heat = [layers.heat_per_dbar(nodes, own.reshape(-1, 2)) for own in _monthly(grid.places, times, pressures)]
+    heat = [layers.heat_per_dbar(nodes, month.reshape(-1, 2)) for month in _monthly(grid.places, times, pressures)]
     return np.reshape(heat, (len(times), len(area), -1)) @ widths @ area
 
 
-def _estimates(run: Run) -> str:
+def _estimates(run: StoredRun) -> str:
     fits = [fit for index in range(len(run.keys)) if (fit := run.fits(index).get("m3"))]
     rows = []
     for p in CovarianceModel.of(fits[0]["model"]).free:
@@ -96,7 +96,7 @@ def _estimates(run: Run) -> str:
     return text_table(["m3", *(f"region {k}" for k in range(len(fits)))], rows)
 
 
-def beside_truth(run: Run) -> str:
+def beside_truth(run: StoredRun) -> str:
     """Keeps the truth in the run, where the report finds it, and returns tables that compare."""
     job = Job.model_validate(run.manifest["job"])
     assert job.map is not None and job.map.months is not None
@@ -118,7 +118,7 @@ def beside_truth(run: Run) -> str:
     heat = _true_heat(run, job, times)
     run.folder.write(TRUE_SERIES, csv_text(estimated[["time", "top", "bottom"]].assign(heat_content=heat)).encode())
     rows = [
-        [own.time[:7], f"{own.heat_content:.2f} ± {own.heat_content_sd:.2f}", f"{true:.2f}"]
-        for own, true in zip(estimated.itertuples(), heat)
+        [month.time[:7], f"{month.heat_content:.2f} ± {month.heat_content_sd:.2f}", f"{true:.2f}"]
+        for month, true in zip(estimated.itertuples(), heat)
     ]
     return "\n\n".join([*tables, text_table(["month", "m5's heat content (ZJ)", "truth"], rows)])

@@ -23,6 +23,7 @@ CF_UNITS = {
 MAX_PRESSURE = 2000.0
 EPOCH = np.datetime64("1950-01-01", "ns")
 DAY = np.timedelta64(1, "D")
+YEAR_DAYS = 365.2425
 NO_FLOAT = -1
 COLUMNS = ("latitude", "longitude", "pressure", "values", "profile", "time", "float_id")
 
@@ -120,7 +121,7 @@ class Points:
         return self.values[:, VARIABLES.index(variable)]
 
     @cached_property
-    def measured(self) -> tuple[str, ...]:
+    def observed_variables(self) -> tuple[str, ...]:
         """The variables that have any value."""
         return tuple(name for name in VARIABLES if not np.isnan(self.column(name)).all())
 

@@ -14,8 +14,13 @@ LOG_SECONDS = 20.0
 @contextmanager
 def progress(label: str, total: int, work: float | None = None) -> Iterator[Callable[[float], None]]:
     """Yields a function to call with each finished item's share of `work`, from which the time left is judged."""
-    whole, began, count, done = work or total, time.monotonic(), 0, 0.0
-    bar, task, logged = None, None, began
+    whole = work or total
+    began = time.monotonic()
+    count = 0
+    done = 0.0
+    bar = None
+    task = None
+    logged = began
     if sys.stderr.isatty():
         from rich.console import Console
         from rich.progress import BarColumn, Progress
@@ -27,7 +32,9 @@ def progress(label: str, total: int, work: float | None = None) -> Iterator[Call
 
     def advance(amount: float) -> None:
         nonlocal count, done, logged
-        count, done, now = count + 1, done + amount, time.monotonic()
+        count += 1
+        done += amount
+        now = time.monotonic()
         left = timedelta(seconds=round((now - began) * max(whole - done, 0) / max(done, 1e-9)))
         text = f"{count:,}/{total:,}, {left} left"
         if bar is not None and task is not None:

@@ -38,7 +38,8 @@ def threads() -> int:
 
 @contextmanager
 def limits(threads: int | None = None, seconds: float | None = None) -> Iterator[None]:
-    share, deadline = _threads.set(threads), _deadline.set(None if seconds is None else time.monotonic() + seconds)
+    share = _threads.set(threads)
+    deadline = _deadline.set(None if seconds is None else time.monotonic() + seconds)
     try:
         yield
     finally:
@@ -88,7 +89,8 @@ class _SerialBlas:
     """Holds BLAS to one thread while any of our threads is inside. Its rounding changes with its thread count."""
 
     def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
+        self._lock = threading.Lock()
+        self._users = 0
 
     def __enter__(self) -> None:
         with self._lock:
@@ -108,7 +110,8 @@ serial_blas = _SerialBlas()
 
 def parallel_map(function: Callable[[A], B], items: Iterable[A]) -> list[B]:
     """`map` over this task's threads, for work that releases the GIL."""
-    work, deadline = list(items), _deadline.get()
+    work = list(items)
+    deadline = _deadline.get()
 
     def checked(item: A) -> B:
         with limits(1):

@@ -30,7 +30,9 @@ def _schemas_in(annotation: Any) -> list[type[Schema]]:
 
 def _walk(schema: type[Schema], location: tuple) -> tuple[str, list[str]]:
     """The key as the user wrote it, without pydantic's names for the arms of a union, and its legal siblings."""
-    key, schemas, siblings = "", [schema], []
+    key = ""
+    schemas = [schema]
+    siblings = []
     for step in location:
         if isinstance(step, int):
             key += f"[{step}]"

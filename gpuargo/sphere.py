@@ -5,12 +5,17 @@ from numpy.typing import ArrayLike
 
 EARTH_KM = 6371.0
 KM_PER_DEGREE = EARTH_KM * np.pi / 180
+Centre = tuple[float, float]  # latitude and longitude
+Bounds = tuple[float, float, float, float]  # south, north, west and east
 
 
 def frame(latitude: ArrayLike, longitude: ArrayLike) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The unit vectors up, north and east, each of shape (..., 3)."""
     lat, lon = np.broadcast_arrays(np.radians(latitude), np.radians(wrap_longitude(longitude)))
-    sin_lat, cos_lat, sin_lon, cos_lon = np.sin(lat), np.cos(lat), np.sin(lon), np.cos(lon)
+    sin_lat = np.sin(lat)
+    cos_lat = np.cos(lat)
+    sin_lon = np.sin(lon)
+    cos_lon = np.cos(lon)
     return (
         np.stack([cos_lat * cos_lon, cos_lat * sin_lon, sin_lat], -1),
         np.stack([-sin_lat * cos_lon, -sin_lat * sin_lon, cos_lat], -1),

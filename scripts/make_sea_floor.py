@@ -1,4 +1,4 @@
-"""Writes gpuargo/data/sea_floor.npz from NOAA's ETOPO5, which is in the public domain.
+"""Writes gpuargo/geography/sea_floor.npz from NOAA's ETOPO5, which is in the public domain.
 
 Debian's ferret-datasets has the input: python scripts/make_sea_floor.py /usr/share/ferret-vis/data/etopo5.cdf
 """
@@ -23,5 +23,5 @@ cells = height.reshape(len(height) // NODES, NODES, -1, NODES)
 # The mean over a cell's water alone: an island does not make the sea around it shallow.
 water = np.maximum((cells < 0).sum((1, 3)), 1)
 depth = np.clip(-np.minimum(cells, 0).sum((1, 3)) / water, 0, DEEPEST_M)
-out = Path(__file__).parents[1] / "gpuargo/data/sea_floor.npz"
+out = Path(__file__).parents[1] / "gpuargo/geography/sea_floor.npz"
 np.savez_compressed(out, depth_m=(np.ceil(depth / STEP_M) * STEP_M).astype(np.int16))

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
-from gpuargo.likelihood.backends.cuda import device
+from gpuargo.backends.cuda import device
 from gpuargo.resources import reuse_freed_memory
 
 settings.register_profile(

@@ -7,27 +7,25 @@ from typing import Any
 import xarray as xr
 
 from gpuargo.api.objects import Fit, Model, inner_model, public_fit
-from gpuargo.api.prediction import as_dataset
-from gpuargo.data.export import to_dataset
-from gpuargo.data.mean.field import METHODS, MeanField
-from gpuargo.data.rules import Rules
-from gpuargo.data.sources import read_points, read_targets
-from gpuargo.data.waters import Waters
 from gpuargo.errors import InputError, log, require_choice
-from gpuargo.inference import diagnostics, layers
+from gpuargo.inference import diagnostics
 from gpuargo.inference import simulate as simulation
-from gpuargo.inference.checks import check_residuals
-from gpuargo.inference.fit import Fitter
-from gpuargo.inference.measured.fit import Surroundings
-from gpuargo.inference.predict import warn_of_years, years_without_data
+from gpuargo.inference.kriging import warn_of_years, years_without_data
+from gpuargo.inference.layers import LAYERS, Layer, check_layers
+from gpuargo.inference.mean.field import METHODS, MeanField
+from gpuargo.inference.method import KrigingOptions
+from gpuargo.inference.region import Region
 from gpuargo.inference.settings import FitSettings, check_settings
 from gpuargo.likelihood.blocks import CONDITIONINGS
-from gpuargo.maps.blend import Kriging, predict_region
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.registry import family_named
 from gpuargo.points import VARIABLES, Points
+from gpuargo.products.export import to_dataset
+from gpuargo.products.predictions import as_dataset, from_model
+from gpuargo.readers.rules import Rules
 from gpuargo.schema import validate
-from gpuargo.sweep.region import Region
+from gpuargo.store.sources import read_points, read_targets
+from gpuargo.sweep.methods import method_of, offering
 
 
 def read(source: Any, qc: str = "standard", estimated_positions: bool = False) -> xr.Dataset:
@@ -59,20 +57,32 @@ def fit(
     if isinstance(model, str):
         family = family_named(model)
         check_settings(settings, [model])
-        return public_fit(Fitter(read_points(data), settings, Surroundings(Waters)).fit(family))
+        return public_fit(method_of(model).fitter(read_points(data), settings).fit(family))
     if form:
         raise InputError(f"{', '.join(form)} cannot go with a Model, which has its own form; set that in the Model")
-    return public_fit(Fitter(read_points(data), settings, Surroundings(Waters)).fit(inner_model(model)))
+    start = inner_model(model)
+    return public_fit(method_of(start.family.name).fitter(read_points(data), settings).fit(start))
 
 
-def conditioned(model: Any, data: Any, targets: Points) -> tuple[CovarianceModel, Points]:
-    """The model of the variables that the data have, and those data, checked for predicting at `targets`."""
+def conditioned(model: Any, data: Any) -> tuple[CovarianceModel, Points]:
+    """The model of the variables that the data have, and those data."""
     points = read_points(data)
     marginal = inner_model(model).restricted(points.variables)
-    if marginal.family.takes == "residuals":
-        check_residuals(points)
-    warn_of_years(marginal.family.name, years_without_data(marginal, points, targets))
+    method_of(marginal.family.name).check(points)
     return marginal, points
+
+
+def predict_from(
+    model: Any,
+    data: Any,
+    targets: Points,
+    layers: Sequence[Layer],
+    options: KrigingOptions,
+    mean: MeanField | None = None,
+) -> xr.Dataset:
+    marginal, points = conditioned(model, data)
+    prediction = from_model(marginal, Region.of(points, mean), targets, layers, options)
+    return as_dataset(prediction, targets, layers, marginal.variables)
 
 
 def predict(
@@ -89,30 +99,24 @@ def predict(
     "profiles" uses the whole of each, as the paper does. "exact" uses all of `data`.
 
     By default m5 kriges each level from some 450 profiles. Its `temperature_full` is the value, and `temperature` the
-    anomaly from its seasonal mean; likewise salinity.
+    anomaly from its climatology; likewise salinity. Any other conditioning ignores topographic barriers, and warns.
     """
-    wanted = read_targets(targets)
-    marginal, points = conditioned(model, data, wanted)
-    found = predict_region(marginal, Region(points, points[:0]), wanted, (), Kriging(backend, conditioning, profiles))
-    return as_dataset(found, wanted, (), marginal.variables)
+    return predict_from(model, data, read_targets(targets), (), KrigingOptions(backend, conditioning, profiles))
 
 
 def predict_layers(
     model: Model,
     data: Any,
     places: Any,
-    pressures: Sequence[tuple[float, float]] = layers.LAYERS,
+    pressures: Sequence[tuple[float, float]] = LAYERS,
     backend: str = "auto",
 ) -> xr.Dataset:
     """Layer means and heat content (GJ m⁻²) with standard deviations, along `point` and `layer`.
 
     `places` need latitude and longitude, and for m4 and m5 a time. `pressures` are each layer's top and bottom in dbar.
     """
-    layers.check_layers(pressures)
-    heads = read_targets(places, columns=True)
-    marginal, points = conditioned(model, data, heads)
-    found = predict_region(marginal, Region(points, points[:0]), heads, pressures, Kriging(backend))
-    return as_dataset(found, heads, pressures, marginal.variables)
+    check_layers(pressures)
+    return predict_from(model, data, read_targets(places, columns=True), pressures, KrigingOptions(backend))
 
 
 def remove_mean(points: Points, mean: str, screen: bool) -> tuple[xr.Dataset, MeanField]:
@@ -147,7 +151,9 @@ def simulate(model: Model, targets: Any, seed: int = 0, data: Any = None, condit
         marginal = inner_model(model)
         values = simulation.unconditional(marginal, wanted, seed, conditioning)
     else:
-        marginal, points = conditioned(model, data, wanted)
+        marginal, points = conditioned(model, data)
+        method_of(marginal.family.name).warn_of_conditioning(marginal.family)
+        warn_of_years(marginal.family.name, years_without_data(marginal, points, wanted))
         values = simulation.conditional(marginal, wanted, points, seed, conditioning)
     return to_dataset(wanted.with_values(values, marginal.variables))
 
@@ -157,7 +163,7 @@ def diagnose(data: Any, models: Sequence[Model] = ()) -> xr.DataTree:
     named: dict[str, CovarianceModel] = {}
     for model in map(inner_model, models):
         name = model.family.name
-        if model.family.takes != "residuals":
+        if not offering("diagnostics", [name]):
             raise InputError(f"the diagnostics are of residuals, which {name} does not take; use `gpuargo evaluate`")
         named[f"{name}_{len(named)}" if name in named else name] = model
     return xr.DataTree.from_dict(diagnostics.everything(read_points(data).sorted(), named))

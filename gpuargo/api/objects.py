@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from gpuargo.data.columns import targets_from
-from gpuargo.data.sources import read_points
 from gpuargo.display import Tabular
-from gpuargo.inference.estimate import Estimate
+from gpuargo.inference.estimators.estimate import Estimate
 from gpuargo.likelihood.vecchia import vecchia
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.parameters import copy_tree, get, leaves, nested
+from gpuargo.readers.columns import targets_from
+from gpuargo.store.sources import read_points
 
 
 class Model(Tabular):
@@ -61,26 +61,14 @@ class Model(Tabular):
 
 
 @dataclass(frozen=True, repr=False)
-class Fit(Tabular):
+class Fit(Estimate, Tabular):
     """A fitted model. `standard_errors` is shaped like its free parameters, with NaN where there is none."""
 
     model: Model
-    loglik: float
-    aic: float
-    standard_errors: dict[str, Any]
-    converged: bool
-    evaluations: int
-    on_bound: list[str]
-    notes: list[str]
-    n_points: int
-    seconds: float
-    backend: str
-    device: str
 
     def to_dict(self) -> dict[str, Any]:
         """The same fields as JSON types, with None for a missing standard error."""
-        fields: dict[str, Any] = vars(self) | {"model": inner_model(self.model)}
-        return Estimate(**fields).to_dict()
+        return Estimate.to_dict(replace(self, model=inner_model(self.model)))  # type: ignore[arg-type]
 
     def _error(self, name: str, error: float | None) -> str:
         if error is None:
@@ -133,7 +121,7 @@ class Likelihood:
         self._sum.blocks(False)
 
     def _marginal(self, model: Model) -> CovarianceModel:
-        return inner_model(model).restricted(self._sum.points.measured)
+        return inner_model(model).restricted(self._sum.points.observed_variables)
 
     def value(self, model: Model) -> float:
         """Includes the 2π constant. A covariance that is not positive definite gives -inf."""

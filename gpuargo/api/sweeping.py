@@ -7,43 +7,43 @@ from typing import Any
 
 import xarray as xr
 
-from gpuargo.api.prediction import as_dataset
-from gpuargo.data.export import check_table_name, csv_text, write_frame
-from gpuargo.data.folder import Folder
-from gpuargo.data.sources import read_targets
 from gpuargo.display import Tabular
 from gpuargo.errors import InputError
-from gpuargo.inference.layers import Layer, check_layers
-from gpuargo.inference.predict import check_options
-from gpuargo.maps import blend, cf
-from gpuargo.maps.gridded import Made, make_map
-from gpuargo.maps.series import as_table, make_series
+from gpuargo.folder import Folder
+from gpuargo.inference.layers import Layer
+from gpuargo.inference.method import KrigingOptions
 from gpuargo.points import Points
+from gpuargo.products import cf
+from gpuargo.products.export import check_table_name, csv_text, write_frame
+from gpuargo.products.maps import LazyMap, make_map
+from gpuargo.products.predictions import as_dataset, from_run
+from gpuargo.products.series import as_table, make_series
 from gpuargo.schema import validate
+from gpuargo.store.sources import read_targets
 from gpuargo.sweep import driver
-from gpuargo.sweep import run as stored
 from gpuargo.sweep.cluster import Pool
 from gpuargo.sweep.job import Job, Map, Series, job_from, read_job
 from gpuargo.sweep.results import load_results
+from gpuargo.sweep.run import STATES, StoredRun
 
 LARGE_MAP_BYTES = 500_000_000
 RIVAL_KEYS = {"map": [{"time", "months"}], "series": [{"pressures", "layers"}, {"bounds", "ocean", "mask"}]}
 
 
-def ingested(location: str) -> stored.Run:
-    found = stored.Run(location)
-    found.require_ingested()
-    return found
+def ingested(location: str) -> StoredRun:
+    run = StoredRun(location)
+    run.require_ingested()
+    return run
 
 
 class Run(Tabular):
     """A sweep's folder. Each call reads it anew, so it follows a sweep that is still going."""
 
     def __init__(self, out: str | os.PathLike, client: Any = None) -> None:
-        self._location = str(stored.Run(os.fspath(out)).folder)
+        self._location = str(StoredRun(os.fspath(out)).folder)
         self._client = client
 
-    def _now(self) -> stored.Run:
+    def _now(self) -> StoredRun:
         return ingested(self._location)
 
     @property
@@ -53,7 +53,7 @@ class Run(Tabular):
 
     def status(self) -> dict[str, Any]:
         """Counts of the regions that are `done`, `skipped`, `failed` and `pending`, their `total`, and `failures`."""
-        return stored.Run(self._location).status()
+        return StoredRun(self._location).status()
 
     def predict(
         self,
@@ -65,8 +65,8 @@ class Run(Tabular):
         backend: str = "auto",
     ) -> xr.Dataset:
         """Kriging at points, or over `layers` of (top, bottom) in dbar, blended between the regions."""
-        how = blend.Kriging(backend, conditioning, profiles)
-        return predict_run(self._now(), model, read_targets(targets, columns=bool(layers)), layers, how)
+        options = KrigingOptions(backend, conditioning, profiles)
+        return predict_run(self._now(), model, read_targets(targets, columns=bool(layers)), layers, options)
 
     def map(self, out: str | os.PathLike | None = None, **options: Any) -> xr.Dataset:
         """Predictions on a grid, also written to `out` (.nc or .zarr) if given. `options` are the keys of [map].
@@ -95,66 +95,63 @@ class Run(Tabular):
 
     def _table(self) -> tuple[str, list[str], list[list[str]]]:
         status = self.status()
-        return f"Run {self._location}", ["regions", "count"], [[state, f"{status[state]:,}"] for state in stored.STATES]
+        return f"Run {self._location}", ["regions", "count"], [[state, f"{status[state]:,}"] for state in STATES]
 
 
 def predict_run(
-    found: stored.Run, model: str | None, targets: Points, layers: Sequence[Layer], how: blend.Kriging
+    run: StoredRun, model: str | None, targets: Points, layers: Sequence[Layer], options: KrigingOptions
 ) -> xr.Dataset:
-    check_options(how.conditioning, how.profiles)
-    if len(layers):
-        check_layers(layers)
-    return as_dataset(blend.predict_run(found, model, targets, layers, how), targets, layers, found.variables)
+    return as_dataset(from_run(run, model, targets, layers, options), targets, layers, run.variables)
 
 
-def _options(found: stored.Run, table: str, given: Mapping[str, Any]) -> dict[str, Any]:
+def _options(run: StoredRun, table: str, given: Mapping[str, Any]) -> dict[str, Any]:
     """The job's own, with what is given in their place. Either kind of time, depth or area replaces the others."""
-    own = found.manifest["job"].get(table) or {}
+    of_job = run.manifest["job"].get(table) or {}
     given = {key: os.fspath(v) if isinstance(v, os.PathLike) else v for key, v in given.items() if v is not None}
     for rivals in RIVAL_KEYS[table]:
         if rivals & set(given):
-            own = {key: value for key, value in own.items() if key not in rivals}
-    return own | given
+            of_job = {key: value for key, value in of_job.items() if key not in rivals}
+    return of_job | given
 
 
-def map_options(found: stored.Run, given: Mapping[str, Any]) -> Map:
-    return validate(Map, _options(found, "map", given), "the map")
+def map_options(run: StoredRun, given: Mapping[str, Any]) -> Map:
+    return validate(Map, _options(run, "map", given), "the map")
 
 
-def _pool(found: stored.Run, workers: int | None, theirs: Any) -> Pool:
-    job = Job.model_validate(found.manifest["job"])
+def _pool(run: StoredRun, workers: int | None, theirs: Any) -> Pool:
+    job = Job.model_validate(run.manifest["job"])
     return Pool(job.cluster, job.fit.backend, workers, theirs)
 
 
-def _write_map(found: stored.Run, made: Made, out: str) -> xr.Dataset:
+def _write_map(run: StoredRun, made: LazyMap, out: str) -> xr.Dataset:
     """A large map's chunks are removed from the run, since they would double the disk that it takes."""
     cf.write(made.dataset, out)
     if made.dataset.nbytes <= LARGE_MAP_BYTES:
         return made.dataset
     for name in made.chunks:
-        found.folder.remove(name)
+        run.folder.remove(name)
     return xr.open_dataset(Folder(out).location, engine="netcdf4" if out.endswith(".nc") else "zarr", chunks={})
 
 
 def map_run(
-    found: stored.Run, out: str | None, given: Mapping[str, Any], workers: int | None = None, theirs: Any = None
+    run: StoredRun, out: str | None, given: Mapping[str, Any], workers: int | None = None, theirs: Any = None
 ) -> xr.Dataset:
     if out:
         cf.check_output(out)
-    options = map_options(found, given)
-    with _pool(found, workers, theirs) as pool:
-        made = make_map(found, options, pool)
-    return _write_map(found, made, out) if out else made.dataset
+    options = map_options(run, given)
+    with _pool(run, workers, theirs) as pool:
+        made = make_map(run, options, pool)
+    return _write_map(run, made, out) if out else made.dataset
 
 
 def series_run(
-    found: stored.Run, out: Path | None, given: Mapping[str, Any], workers: int | None = None, theirs: Any = None
+    run: StoredRun, out: Path | None, given: Mapping[str, Any], workers: int | None = None, theirs: Any = None
 ) -> xr.Dataset:
     if out:
-        check_table_name(out, [own for own in (given.get("mask"), given.get("sea_floor")) if own])
-    options = validate(Series, _options(found, "series", given), "the series")
-    with _pool(found, workers, theirs) as pool:
-        dataset = make_series(found, options, pool)
+        check_table_name(out, [path for path in (given.get("mask"), given.get("sea_floor")) if path])
+    options = validate(Series, _options(run, "series", given), "the series")
+    with _pool(run, workers, theirs) as pool:
+        dataset = make_series(run, options, pool)
     if out and out.suffix == ".nc":
         cf.write(dataset, str(out))
     elif out:
@@ -168,27 +165,27 @@ def carry_out(
     workers: int | None = None,
     theirs: Any = None,
     retry_failed: bool = False,
-    fitted: Callable[[stored.Run], None] = lambda _: None,
+    fitted: Callable[[StoredRun], None] = lambda _: None,
     written: Callable[[str, str], None] = lambda *_: None,
-    mapped: Callable[[stored.Run], None] = lambda _: None,
-) -> stored.Run:
+    mapped: Callable[[StoredRun], None] = lambda _: None,
+) -> StoredRun:
     """The fits, and then the map, series and report that the job asks for. The callbacks are told of each."""
     with Pool(job.cluster, job.fit.backend, workers, theirs) as pool:
-        found = driver.sweep(job, out, pool, retry_failed)
-        fitted(found)
-        if job.map and found.status()["done"]:
-            path = found.folder.path("map.zarr" if found.folder.remote else "map.nc")
-            _write_map(found, make_map(found, job.map, pool), path)
+        run = driver.sweep(job, out, pool, retry_failed)
+        fitted(run)
+        if job.map and run.status()["done"]:
+            path = run.folder.path("map.zarr" if run.folder.remote else "map.nc")
+            _write_map(run, make_map(run, job.map, pool), path)
             written("Map", path)
-        if job.series and found.status()["done"]:
-            found.folder.write("series.csv", csv_text(as_table(make_series(found, job.series, pool))).encode())
-            written("Series", found.folder.path("series.csv"))
-    mapped(found)
+        if job.series and run.status()["done"]:
+            run.folder.write("series.csv", csv_text(as_table(make_series(run, job.series, pool))).encode())
+            written("Series", run.folder.path("series.csv"))
+    mapped(run)
     if job.report:
         from gpuargo.report.page import write_report
 
-        written("Report", write_report(found, job.report.regions))
-    return found
+        written("Report", write_report(run, job.report.regions))
+    return run
 
 
 def run(job: str | os.PathLike | Mapping[str, Any], out: str | os.PathLike, client: Any = None) -> Run:

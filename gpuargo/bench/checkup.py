@@ -11,19 +11,20 @@ from typing import Any
 import numpy as np
 
 from gpuargo.api.sweeping import run
+from gpuargo.backends.cuda import checked, race
+from gpuargo.backends.cuda.device import Variant
+from gpuargo.backends.cuda.paths import PATHS
 from gpuargo.bench.measure import once
-from gpuargo.data.export import to_dataset, write_table
+from gpuargo.inference.method import KrigingOptions
+from gpuargo.inference.region import Region
 from gpuargo.inference.settings import FitSettings, template
 from gpuargo.inference.simulate import draws
-from gpuargo.likelihood.backends.cuda import checked, race
-from gpuargo.likelihood.backends.cuda.device import Variant
-from gpuargo.likelihood.backends.cuda.paths import PATHS
-from gpuargo.maps import blend
 from gpuargo.models import registry
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.family import Family
+from gpuargo.products.export import write_points
+from gpuargo.products.predictions import from_model
 from gpuargo.simulated.profiles import simulated_profiles
-from gpuargo.sweep.region import Region
 
 PREDICTION_TOLERANCE = 1e-7  # relative; a solve loses more digits than a density
 SWEEP_TOLERANCE = 0.05  # in log-likelihood. Rounding sends the optimiser along another path to the same maximum.
@@ -45,7 +46,7 @@ def _prediction(family: Family) -> Outcome:
     model = CovarianceModel.of(family.first_guess(data, FitSettings()))
 
     def answers(backend: str) -> list[np.ndarray]:
-        kriged = blend.at_points(model, Region(data, data[:0]), targets, blend.Kriging(backend))
+        kriged = from_model(model, Region.of(data), targets, (), KrigingOptions(backend))
         return [kriged.anomaly, kriged.sd, draws(model, targets, 0, 1, backend=backend)]
 
     difference = max(np.abs(a - b).max() / np.abs(b).max() for a, b in zip(answers("cuda"), answers("cpu")))
@@ -55,7 +56,7 @@ def _prediction(family: Family) -> Outcome:
 def _sweep() -> Outcome:
     with tempfile.TemporaryDirectory() as scratch:
         table = Path(scratch, "points.parquet")
-        write_table(to_dataset(simulated_profiles(SWEEP_PROFILES, SWEEP_LEVELS, box=(-32, -28, -22, -18))), table)
+        write_points(simulated_profiles(SWEEP_PROFILES, SWEEP_LEVELS, box=(-32, -28, -22, -18)), table)
         job = {
             "data": {"input": [str(table)]},
             "regions": {"centres": [[-30, -21], [-30, -19]], "radius_km": 300, "min_profiles": 3},

@@ -10,10 +10,10 @@ import xarray as xr
 from scipy.io import netcdf_file
 
 from gpuargo.bench.measure import Request, Row, in_fresh_process, once, require, side_by_side
-from gpuargo.data.files import expand_paths
-from gpuargo.data.ingest import ingest as write_store
-from gpuargo.data.sources import read_points
 from gpuargo.errors import InputError, log
+from gpuargo.readers.files import expand_paths
+from gpuargo.store.ingest import ingest as write_store
+from gpuargo.store.sources import read_points
 
 
 def _peer(paths: list[str]) -> None:
@@ -50,7 +50,8 @@ def ingest(request: Request) -> list[Row]:
     if not paths:
         raise InputError("the ingest suite needs multi-profile files (*_prof.nc); fetch some with `gpuargo download`")
     with tempfile.TemporaryDirectory() as folder:
-        out, few = f"{folder}/store.zarr", len(paths) * request.scaled(4)
+        out = f"{folder}/store.zarr"
+        few = len(paths) * request.scaled(4)
         require(write_store(paths, out).points == len(read_points(paths)), "the store does not hold what was read")
         cases: dict = {"ours": partial(write_store, paths, out, overwrite=True)}
         try:
@@ -59,18 +60,13 @@ def ingest(request: Request) -> list[Row]:
             cases["peer"] = partial(_peer, paths)
         except ImportError:
             log.warning("argopy is not installed, so there is no peer to compare with; install gpuargo's bench extra")
-        times, copies = side_by_side(cases, 3), _copies(paths, Path(folder), 10 * few)
+        times = side_by_side(cases, 3)
+        copies = _copies(paths, Path(folder), 10 * few)
         small, large = (in_fresh_process(ingest_alone, copies[:count], out) for count in (few, 10 * few))
-    rows, peer = [], times.get("peer")
-    rows += [Row(f"xarray and argopy, {len(paths)} files", peer, "s")] if peer else []
+    peer = times.get("peer", 0)
+    rows = [Row(f"xarray and argopy, {len(paths)} files", peer, "s")] if peer else []
     rows.append(
-        Row(
-            f"ingest, {len(paths)} files",
-            times["ours"],
-            "s",
-            peer and peer / times["ours"],
-            "times their speed" * bool(peer),
-        )
+        Row(f"ingest, {len(paths)} files", times["ours"], "s").beside(peer / times["ours"], "times their speed")
     )
     for key, unit in (("points", "points"), ("seconds", "s"), ("megabytes", "MB")):
         rows.append(Row(f"ingest, {few} files", small[key], unit))

@@ -11,21 +11,20 @@ import numpy as np
 from gpuargo import sphere
 from gpuargo.api import functions as api
 from gpuargo.api.objects import inner_model
+from gpuargo.backends import choice, cpu
+from gpuargo.backends.cuda.checked import self_check
+from gpuargo.backends.cuda.paths import PATHS, CudaBackend
+from gpuargo.backends.interface import Blocks
+from gpuargo.backends.reference import NumpyBackend
 from gpuargo.bench.measure import Request, Row, in_fresh_process, once, require, side_by_side
-from gpuargo.data.export import to_dataset, write_table
-from gpuargo.data.sources import read_points
 from gpuargo.errors import log
-from gpuargo.likelihood import backends
-from gpuargo.likelihood.backends import cpu
-from gpuargo.likelihood.backends.cuda.checked import self_check
-from gpuargo.likelihood.backends.cuda.paths import PATHS, CudaBackend
-from gpuargo.likelihood.backends.reference import NumpyBackend
-from gpuargo.likelihood.blocks import Blocks
 from gpuargo.likelihood.vecchia import vecchia
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.points import MAX_PRESSURE, Points
+from gpuargo.products.export import to_dataset, write_points
 from gpuargo.resources import limits, threads
 from gpuargo.simulated.profiles import simulated_profiles
+from gpuargo.store.sources import read_points
 
 # Additions and multiplications for one pair of points: the cheaper Bessel branch, and the 2 by 2 covariance.
 PAIR_FLOPS = 100 + 85
@@ -33,12 +32,11 @@ KL_POINTS = 3000
 LONG_SECONDS = 20.0  # Work that takes longer is timed once, and not run again for its memory.
 
 
-def points_for(request: Request) -> Points:
-    return (
-        read_points(request.inputs)
-        if request.inputs
-        else simulated_profiles(request.scaled(80, 6), request.scaled(250, 20))
-    )
+def points_for(request: Request, profiles: int = 80, least: int = 6) -> Points:
+    """The request's data, or else so many simulated profiles, times its size."""
+    if request.inputs:
+        return read_points(request.inputs)
+    return simulated_profiles(request.scaled(profiles, least), request.scaled(250, 20))
 
 
 def central(points: Points, count: int) -> Points:
@@ -64,11 +62,13 @@ def _peer(points: Points) -> Callable[[], float] | None:
     return partial(peer.neg_log_likelihood, np.array([0.01, 1.0, 0.05]), z[~np.isnan(z)])
 
 
-def _check(points: Points, model: CovarianceModel, own: Blocks, make: Callable) -> None:
+def _check(points: Points, model: CovarianceModel, blocks: Blocks, make: Callable) -> None:
     """A sample of the blocks against numpy, and the gradient of them all against the sum of each one's."""
-    step, basis, plan = max(1, len(own) // 100), model.basis(points), model.plan
-    backend = make(basis, points.values, own)
-    densities, scores = NumpyBackend(basis, points.values, Blocks(own.index[::step].copy(), own.given)).scores(
+    step = max(1, len(blocks) // 100)
+    basis = model.basis(points)
+    plan = model.plan
+    backend = make(basis, points.values, blocks)
+    densities, scores = NumpyBackend(basis, points.values, Blocks(blocks.index[::step].copy(), blocks.given)).scores(
         plan, True
     )
     each = backend.scores(plan, True)[1]
@@ -81,13 +81,13 @@ def _check(points: Points, model: CovarianceModel, own: Blocks, make: Callable) 
 
 
 def _cuda_rows(
-    points: Points, model: CovarianceModel, name: str, own: Blocks, cpu_seconds: tuple[float, float]
+    points: Points, model: CovarianceModel, name: str, blocks: Blocks, cpu_seconds: tuple[float, float]
 ) -> list[Row]:
     self_check()
     rows = []
     for path in PATHS:
-        _check(points, model, own, make := partial(CudaBackend, path=path))
-        backend = make(model.basis(points), points.values, own)
+        _check(points, model, blocks, make := partial(CudaBackend, path=path))
+        backend = make(model.basis(points), points.values, blocks)
         cases: dict = {
             "value": partial(backend.densities, [model.plan], False),
             "gradient": partial(backend.scores, model.plan, False),
@@ -105,27 +105,23 @@ def fit_alone(path: str) -> dict:
 
 def _fit_memory(points: Points) -> float:
     with tempfile.TemporaryDirectory() as folder:
-        write_table(to_dataset(points), path := Path(folder, "points.parquet"))
+        write_points(points, path := Path(folder, "points.parquet"))
         return in_fresh_process(fit_alone, str(path))["megabytes"]
 
 
-def _peak_row(own: Blocks, seconds: float) -> Row:
+def _peak_row(blocks: Blocks, seconds: float) -> Row:
     def rate() -> float:
         elapsed, flops = once(partial(cpu.kernels.peak, cpu.instruction_set(), 3_000_000))
         return flops / elapsed
 
     peak = max(rate() for _ in range(50))
-    flops = len(own) * (own.size * (own.size + 1) / 2 * PAIR_FLOPS + (2 * own.size) ** 3 / 3 + (2 * own.size) ** 2)
-    return Row(
-        "segments value, one thread",
-        flops / seconds / 1e9,
-        "GFLOP/s",
-        flops / seconds / peak,
-        f"of the measured peak, {peak / 1e9:.0f}",
-    )
+    rows = 2 * blocks.size
+    ours = len(blocks) * (blocks.size * (blocks.size + 1) / 2 * PAIR_FLOPS + rows**3 / 3 + rows**2) / seconds
+    meaning = f"of the measured peak, {peak / 1e9:.0f}"
+    return Row("segments value, one thread", ours / 1e9, "GFLOP/s", ours / peak, meaning)
 
 
-def _thread_rows(value: Callable[[int], None], own: Blocks, rounds: int) -> list[Row]:
+def _thread_rows(value: Callable[[int], None], blocks: Blocks, rounds: int) -> list[Row]:
     """Timed apart, so that no case follows work that has emptied the caches.
 
     Separate evaluations at once, which share nothing, show how much the machine's cores have to give.
@@ -137,7 +133,7 @@ def _thread_rows(value: Callable[[int], None], own: Blocks, rounds: int) -> list
     return [
         Row("segments likelihood, one thread", 1e3 * single, "ms", single / shared, f"times the time on {share}"),
         Row(f"{share} separate ones at once", 1e3 * apart, "ms", share * single / apart, "times one thread's rate"),
-        _peak_row(own, single),
+        _peak_row(blocks, single),
     ]
 
 
@@ -147,8 +143,8 @@ def likelihood(request: Request) -> list[Row]:
     first_fit, fit = once(partial(api.fit, data, "m3", backend="cpu"))
     model = inner_model(fit)
     built = {name: vecchia(points, name, backend="cpu") for name in ("segments", "pointwise")}
-    for own in built.values():
-        _check(own.points, model, own.blocks(False)[0], cpu.CpuBackend)
+    for likelihood_sum in built.values():
+        _check(likelihood_sum.points, model, likelihood_sum.blocks(False)[0], cpu.CpuBackend)
 
     vector = model.vector
 
@@ -157,7 +153,8 @@ def likelihood(request: Request) -> list[Row]:
             moved = model.moved(vector)
             built[name].value(moved) if method == "value" else built[name].scores(moved, "analytic")
 
-    methods, share = ("value", "value_and_gradient"), threads()
+    methods = ("value", "value_and_gradient")
+    share = threads()
     quick: dict = {("segments", m): partial(call, "segments", m, share) for m in methods}
     quick |= {("segments", "blocks"): partial(lambda: vecchia(points, backend="cpu").blocks(False))}
     rounds = 101 if first_fit < LONG_SECONDS else 21
@@ -169,33 +166,22 @@ def likelihood(request: Request) -> list[Row]:
         times |= side_by_side(slow | {"fit": partial(api.fit, data, "m3", backend="cpu")}, 3)
     else:
         times |= side_by_side(slow, 1) | {"fit": first_fit}
-    rows, theirs, value = [Row("points", len(points))], times.get("peer"), times["segments", "value"]
+    rows = [Row("points", len(points))]
+    theirs = times.get("peer", 0)
+    value = times["segments", "value"]
     rows += [Row("GPBoost likelihood", 1e3 * theirs, "ms")] if theirs else []
-    for name, own in built.items():
+    for name, likelihood_sum in built.items():
         alone, both = (times[name, method] for method in methods)
-        rows.append(
-            Row(
-                f"{name} likelihood",
-                1e3 * alone,
-                "ms",
-                theirs and theirs / alone,
-                "times GPBoost's speed" * bool(theirs),
-            )
-        )
+        rows.append(Row(f"{name} likelihood", 1e3 * alone, "ms").beside(theirs / alone, "times GPBoost's speed"))
         rows.append(Row(f"{name} value and gradient", 1e3 * both, "ms", both / alone, "times the value alone"))
-        if backends.resolve("auto") == "cuda":
-            rows += _cuda_rows(own.points, model, name, own.blocks(False)[0], (alone, both))
+        if choice.resolve("auto") == "cuda":
+            rows += _cuda_rows(likelihood_sum.points, model, name, likelihood_sum.blocks(False)[0], (alone, both))
+    whole_fit = Row("m3 fit, with set-up, m2 and errors", times["fit"], "s")
     build = times["segments", "blocks"]
     return rows + [
         Row("building the blocks", 1e3 * build, "ms", build / value, "segments likelihoods"),
         *by_threads,
-        Row(
-            "m3 fit, with set-up, m2 and errors",
-            times["fit"],
-            "s",
-            theirs and times["fit"] / theirs,
-            "GPBoost likelihoods" * bool(theirs),
-        ),
+        whole_fit.beside(theirs and whole_fit.value / theirs, "GPBoost likelihoods"),
         Row("m3 fit, evaluations", fit.evaluations, meaning="converged" if fit.converged else "NOT converged"),
         Row("m3 fit, log-likelihood", fit.loglik),
         *([Row("m3 fit, peak memory", _fit_memory(points), "MB")] if first_fit < LONG_SECONDS else []),
@@ -205,15 +191,14 @@ def likelihood(request: Request) -> list[Row]:
 def accuracy(request: Request) -> list[Row]:
     """KL divergence from the exact model, which for any Vecchia approximation is the gap in log-density at zero."""
     points = points_for(request).sorted()
-    model, sample = inner_model(api.fit(points, "m3", backend="cpu")), central(points, KL_POINTS)
+    model = inner_model(api.fit(points, "m3", backend="cpu"))
+    sample = central(points, KL_POINTS)
     sample = sample.with_values(0 * sample.values)
-    choices = {"exact": ("exact", 1), "segments": ("segments", 1)} | {
-        f"pointwise, {n}": ("pointwise", n) for n in (10, 30, 60)
-    }
-    cases = {
-        name: partial(vecchia(sample, choice[0], choice[1], "cpu").value, model) for name, choice in choices.items()
-    }
-    values, times = {name: case() for name, case in cases.items()}, side_by_side(cases, 5)
+    sums = {name: vecchia(sample, name, backend="cpu") for name in ("exact", "segments")}
+    sums |= {f"pointwise, {n}": vecchia(sample, "pointwise", n, "cpu") for n in (10, 30, 60)}
+    cases = {name: partial(block_sum.value, model) for name, block_sum in sums.items()}
+    values = {name: case() for name, case in cases.items()}
+    times = side_by_side(cases, 5)
     rows = [
         Row(name, 1e3 * times[name], "ms", values["exact"] - values[name], "KL divergence from exact") for name in cases
     ]

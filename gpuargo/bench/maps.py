@@ -11,18 +11,20 @@ import xarray as xr
 
 from gpuargo.api import sweeping
 from gpuargo.bench.measure import Request, Row, in_fresh_process, require
-from gpuargo.data.export import to_dataset, write_table
 from gpuargo.errors import InputError
 from gpuargo.inference.layers import LAYERS
-from gpuargo.maps import blend, cf
-from gpuargo.maps.grid import data_times
-from gpuargo.maps.gridded import make_map
+from gpuargo.inference.method import KrigingOptions
 from gpuargo.points import Points
+from gpuargo.products import cf
+from gpuargo.products.export import write_points
+from gpuargo.products.grid import data_times
+from gpuargo.products.maps import make_map
+from gpuargo.products.predictions import from_run
 from gpuargo.resources import limits
 from gpuargo.simulated.basin import Basin
+from gpuargo.sweep.context import Context
 from gpuargo.sweep.job import Map
-from gpuargo.sweep.run import Run
-from gpuargo.sweep.task import context_of, open_context
+from gpuargo.sweep.run import StoredRun
 
 PRESSURES = [10.0, 50, 100, 200, 300, 500, 700, 1000, 1300, 1600, 1900]
 REGION_DEGREES = 10
@@ -35,7 +37,7 @@ def timed_map(folder: str, options: dict[str, Any]) -> dict[str, float]:
     shutil.rmtree(Path(folder, "maps"), ignore_errors=True)
     began = time.process_time()
     with limits(1):
-        made = make_map(Run(folder), Map(pressures=PRESSURES, layers=list(LAYERS), **options), None)
+        made = make_map(StoredRun(folder), Map(pressures=PRESSURES, layers=list(LAYERS), **options), None)
         cf.write(made.dataset, f"{folder}/map.nc")
     seconds = time.process_time() - began
     with xr.open_dataset(f"{folder}/map.nc") as written:
@@ -48,14 +50,14 @@ def distance_from_predict(folder: str) -> float:
         cells = mapped[["temperature", "temperature_sd"]].to_dataframe().dropna().reset_index()
     cells = cells.sample(min(CHECKED_CELLS, len(cells)), random_state=0)
     targets = Points.at(cells.latitude, cells.longitude, cells.pressure, cells.time)
-    predicted = blend.predict_run(Run(folder), "m5", targets, (), blend.Kriging())
-    return float(np.sqrt(np.mean(((cells.temperature - predicted.full[:, 0]) / predicted.sd[:, 0]) ** 2)))
+    predicted = from_run(StoredRun(folder), "m5", targets, (), KrigingOptions())
+    return float(np.sqrt(np.mean(((cells.temperature - predicted.value[:, 0]) / predicted.sd[:, 0]) ** 2)))
 
 
 def measure(folder: str, degrees: float = 1.0) -> list[Row]:
     """Of a run that has m5, and perhaps m4."""
-    run = Run(folder)
-    times = data_times(open_context(context_of(run)))
+    run = StoredRun(folder)
+    times = data_times(Context.of(run))
     if times is None:
         raise InputError("the maps suite needs data with times")
     month = times[len(times) // 2].astype("M8[M]")
@@ -69,21 +71,13 @@ def measure(folder: str, degrees: float = 1.0) -> list[Row]:
     fine = case(grid_degrees=degrees / np.sqrt(10))
     one = case(months=f"{month}")
     twelve = case(months=f"{month - 5}:{month + 6}")
-    rows = [
-        Row("distance from predict", distance, "sd"),
-        Row(f"m5, {instant['cells']:,} values", instant["seconds"], "s"),
-    ]
+    first = instant["seconds"]
+    rows = [Row("distance from predict", distance, "sd"), Row(f"m5, {instant['cells']:,} values", first, "s")]
     if "m4" in run.models:
         slow = case(model="m4")
         rows.append(Row("m4", slow["seconds"], "s", slow["seconds"] / instant["seconds"], "times m5"))
     return rows + [
-        Row(
-            f"m5, {fine['cells']:,} values",
-            fine["seconds"],
-            "s",
-            fine["seconds"] / instant["seconds"],
-            "times the first",
-        ),
+        Row(f"m5, {fine['cells']:,} values", fine["seconds"], "s", fine["seconds"] / first, "times the first"),
         Row("its memory", fine["megabytes"], "MB", fine["megabytes"] / instant["megabytes"], "times the first"),
         Row("m5, one month", one["seconds"], "s"),
         Row("m5, twelve months", twelve["seconds"], "s", twelve["seconds"] / one["seconds"], "times one"),
@@ -101,7 +95,7 @@ def maps(request: Request) -> list[Row]:
         if not request.inputs:
             basin = Basin()
             profiles = basin.profiles(request.scaled(40, 12), 30, np.array([0.0, *PRESSURES, 2000]))
-            write_table(to_dataset(profiles), Path(scratch, "basin.parquet"))
+            write_points(profiles, Path(scratch, "basin.parquet"))
             job = {"data": {"input": f"{scratch}/basin.parquet"}, "regions": {"centres": [basin.centre]}}
         sweeping.run(job | {"select": {"max_levels": 60}, "mean": {}, "fit": {"models": ["m4", "m5"]}}, folder)
         return measure(folder, float(np.clip(request.size**-0.5, 0.25, 4)))

@@ -6,15 +6,15 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from gpuargo.backends.cpu import instruction_set
 from gpuargo.display import text_table
 from gpuargo.errors import RunError
-from gpuargo.likelihood.backends.cpu import instruction_set
 from gpuargo.resources import threads
 
 
@@ -35,6 +35,10 @@ class Row:
     unit: str = ""
     ratio: float | None = None
     meaning: str = ""
+
+    def beside(self, ratio: float | None, meaning: str) -> "Row":
+        """With a ratio to a peer, if that was installed."""
+        return replace(self, ratio=ratio, meaning=meaning) if ratio else self
 
 
 def describe(rows: list[Row]) -> str:

@@ -13,22 +13,23 @@ from unittest.mock import patch as replaced
 import numpy as np
 
 from gpuargo import sphere
+from gpuargo.backends.cpu import CpuBackend
 from gpuargo.bench.likelihood import central
 from gpuargo.bench.measure import Request, Row, require
-from gpuargo.data.export import to_dataset, write_table
-from gpuargo.data.sources import read_points
 from gpuargo.errors import InputError
 from gpuargo.inference.checks import check_residuals
-from gpuargo.likelihood.backends.cpu import CpuBackend
 from gpuargo.models import registry
 from gpuargo.points import Points
+from gpuargo.products.export import write_points
 from gpuargo.resources import limits
 from gpuargo.simulated.profiles import simulated_profiles
+from gpuargo.store.sources import read_points
+from gpuargo.sweep.context import context_of
 from gpuargo.sweep.driver import remaining, remaining_anchors
 from gpuargo.sweep.job import job_from
 from gpuargo.sweep.prepare import prepare
-from gpuargo.sweep.run import Run
-from gpuargo.sweep.task import context_of, fit_anchor, fit_region
+from gpuargo.sweep.run import Placement, StoredRun
+from gpuargo.sweep.task import fit_anchor, fit_region
 
 SIDE = 10
 RADIUS_KM = 500
@@ -69,10 +70,10 @@ class _Clock:
         return 100 * (1 - self.backend / self.total)
 
 
-def _prepared(folder: Path, points: Points, regions: dict, max_levels: int | None) -> Run:
+def _prepared(folder: Path, points: Points, regions: dict, max_levels: int | None) -> StoredRun:
     """A run of the default model that is ready for its fits, with a mean if the points are not residuals."""
     folder.mkdir()
-    write_table(to_dataset(points), folder / "points.parquet")
+    write_points(points, folder / "points.parquet")
     job = {
         "data": {"input": ["points.parquet"]},
         "select": {"max_levels": max_levels},
@@ -86,8 +87,8 @@ def _prepared(folder: Path, points: Points, regions: dict, max_levels: int | Non
     return prepare(job_from(job, "the job", folder), [str(folder / "points.parquet")], str(folder / "run"))
 
 
-def _logliks(run: Run, indices: list[int]) -> np.ndarray:
-    now = Run(str(run.folder))
+def _logliks(run: StoredRun, indices: list[int]) -> np.ndarray:
+    now = StoredRun(str(run.folder))
     fits = [now.fits(index).get(now.models[0]) for index in indices]
     require(all(fits), "a region was not fitted")
     return np.array([fit["loglik"] for fit in fits if fit])
@@ -109,12 +110,11 @@ def _patch_rows(folder: Path, points: Points, side: int) -> list[Row]:
             fit_anchor(context_of(together), anchor, models)
     anchor_seconds = warm.total
     for task in tasks:
-        centre = together.centres[task.index]
         with warm.running():
-            fit_region(context_of(together), centre, task.models, together.crowded(task.index))
+            fit_region(context_of(together), together.placement(task.index), task.models)
         if task in compared:
             with cold.running():
-                fit_region(context_of(alone), centre, task.models, crowded=False)
+                fit_region(context_of(alone), Placement(alone.centres[task.index]), task.models)
     indices = [task.index for task in compared]
     gains = _logliks(together, indices) - _logliks(alone, indices)
     each_alone = cold.total / len(compared)
@@ -130,13 +130,13 @@ def _patch_rows(folder: Path, points: Points, side: int) -> list[Row]:
 
 
 def _large_rows(folder: Path, points: Points, count: int) -> list[Row]:
-    own = central(points, count)
-    centre = sphere.centroid(own.latitude, own.longitude)
-    radius_km = float(sphere.distance_km(own.latitude, own.longitude, centre).max()) + 1
+    nearest = central(points, count)
+    centre = sphere.centroid(nearest.latitude, nearest.longitude)
+    radius_km = float(sphere.distance_km(nearest.latitude, nearest.longitude, centre).max()) + 1
     run = _prepared(folder / "large", points, {"centres": [list(centre)], "radius_km": radius_km}, None)
     clock = _Clock()
     with clock.running():
-        fit_region(context_of(run), run.centres[0], run.models, crowded=False)
+        fit_region(context_of(run), run.placement(0), run.models)
     _logliks(run, [0])
     return [
         Row(f"a lone region of {run.regions['points'][0]:,} points", clock.total, "s"),

@@ -8,10 +8,10 @@ import numpy as np
 from gpuargo import sphere
 from gpuargo.api import functions as api
 from gpuargo.api.objects import inner_model
-from gpuargo.bench.likelihood import points_for
+from gpuargo.bench.likelihood import central, points_for
 from gpuargo.bench.measure import Request, Row, once, require, side_by_side
-from gpuargo.data.mean.field import METHODS, WIDEST, MeanField, window_km
-from gpuargo.inference.predict import krige
+from gpuargo.inference.kriging import krige
+from gpuargo.inference.mean.field import METHODS, WIDEST, MeanField, window_km
 from gpuargo.points import Points
 
 REGION_KM = 900.0
@@ -19,8 +19,11 @@ TARGET_LEVELS = 50
 
 
 def predict(request: Request) -> list[Row]:
-    data, random = points_for(request), np.random.default_rng(0)
-    model, cases, memory = inner_model(api.fit(data, "m3")), {}, {}
+    data = points_for(request)
+    random = np.random.default_rng(0)
+    model = inner_model(api.fit(data, "m3"))
+    cases = {}
+    memory = {}
     for places in (request.scaled(200), 10 * request.scaled(200)):
         heads = data[random.integers(len(data), size=places)]
         latitude = np.clip(heads.latitude + random.normal(0, 0.2, places), -90, 90)
@@ -31,7 +34,8 @@ def predict(request: Request) -> list[Row]:
         memory[len(targets)] = (tracemalloc.get_traced_memory()[1] - mean.nbytes - sd.nbytes) / 1e6
         tracemalloc.stop()
         require(np.isfinite(mean).all() and (sd > 0).all(), "a prediction is not finite")
-    times, few = side_by_side(cases, 3), min(cases)
+    times = side_by_side(cases, 3)
+    few = min(cases)
     rows = [Row(f"{n:,} targets", times[n], "s", times[n] / times[few], f"times {few:,}") for n in cases]
     return rows + [
         Row(f"{n:,} targets, working memory", memory[n], "MB", memory[n] / memory[few], f"times {few:,}") for n in cases
@@ -41,17 +45,15 @@ def predict(request: Request) -> list[Row]:
 def region(request: Request) -> list[Row]:
     """At the profile nearest the middle of the data."""
     points = points_for(request)
-    middle = points[
-        sphere.distance_km(
-            points.latitude, points.longitude, sphere.centroid(points.latitude, points.longitude)
-        ).argmin(0, keepdims=True)
-    ]
+    middle = central(points, 1)
     centre = float(middle.latitude[0]), float(middle.longitude[0])
-    distance, window = sphere.distance_km(points.latitude, points.longitude, centre), window_km(REGION_KM)
-    wide, own = points[distance <= WIDEST * window], points[distance <= REGION_KM]
+    distance = sphere.distance_km(points.latitude, points.longitude, centre)
+    window = window_km(REGION_KM)
+    wide = points[distance <= WIDEST * window]
+    inside = points[distance <= REGION_KM]
 
     def residuals(method: str) -> Points:
-        return MeanField.fit(wide, method, True, centre, window).remove(own, True)[0].observed()
+        return MeanField.fit(wide, method, True, centre, window).remove(inside, True)[0].observed()
 
     left = residuals("yarger")
     times = side_by_side(
@@ -61,4 +63,4 @@ def region(request: Request) -> list[Row]:
     require(np.isfinite(fit.loglik), "the m4 fit is not finite")
     names = {method: f"{method} mean" for method in METHODS} | {"m3": "m3 fit", "m4": "m4 fit"}
     rows = [Row(name, times[key], "s", times[key] / times["m3"], "times the m3 fit") for key, name in names.items()]
-    return [Row(f"points within {REGION_KM:g} km of {sphere.place_name(*centre)}", len(own)), *rows]
+    return [Row(f"points within {REGION_KM:g} km of {sphere.place_name(*centre)}", len(inside)), *rows]

@@ -10,15 +10,15 @@ from pathlib import Path
 import numpy as np
 
 from gpuargo import sphere
-from gpuargo.bench.likelihood import central
+from gpuargo.bench.likelihood import central, points_for
 from gpuargo.bench.measure import Request, Row, in_fresh_process, once, require, side_by_side
-from gpuargo.data.export import to_dataset, write_table
-from gpuargo.data.sources import read_points
 from gpuargo.likelihood.vecchia import vecchia
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.points import Points
+from gpuargo.products.export import write_points
 from gpuargo.resources import limits, threads
-from gpuargo.simulated.profiles import TRUTH, simulated_profiles
+from gpuargo.simulated.profiles import TRUTH
+from gpuargo.store.sources import read_points
 
 REGION_POINTS = 20_000  # as in the paper
 Series = dict[int, dict[str, float]]
@@ -28,7 +28,8 @@ TINY_FIT = "models = ['m1']\nfixed = { range_km = 5, range_dbar = 150, nugget = 
 
 def evaluation_alone(path: str) -> dict:
     """One value and gradient, with the blocks built anew each time."""
-    points, model = read_points(path), CovarianceModel.validated(TRUTH)
+    points = read_points(path)
+    model = CovarianceModel.validated(TRUTH)
     return {"seconds": side_by_side({0: lambda: vecchia(points, backend="cpu").scores(model, "analytic")}, 15)[0]}
 
 
@@ -43,7 +44,7 @@ def sweep_alone(path: str, out: str, workers: int) -> dict:
 
 def _job(folder: Path, points: Points | None, centres: list, radius_km: float, fit: str, least: int) -> str:
     if points is not None:
-        write_table(to_dataset(points), folder / "points.parquet")
+        write_points(points, folder / "points.parquet")
     text = f"[data]\ninput = ['points.parquet']\n[regions]\ncentres = {centres}\nradius_km = {radius_km}\n"
     text += f"min_profiles = {least}\n"
     (job := folder / "job.toml").write_text(f"{text}[fit]\n{fit}\nbackend = 'cpu'\n")
@@ -52,7 +53,8 @@ def _job(folder: Path, points: Points | None, centres: list, radius_km: float, f
 
 def _tiny_job(folder: Path, regions: int) -> str:
     """Separate regions of 3 profiles by 8 levels, half a degree apart."""
-    k, random = np.arange(regions), np.random.default_rng(0)
+    k = np.arange(regions)
+    random = np.random.default_rng(0)
     centres = np.column_stack([k // 400 * 0.5 - 25, k % 400 * 0.5 - 170])
     places = np.repeat(centres, 3, axis=0) + random.uniform(-0.05, 0.05, (3 * regions, 2))
     points = Points.at(places[:, :1], places[:, 1:], np.arange(8) * 40.0)
@@ -62,7 +64,8 @@ def _tiny_job(folder: Path, regions: int) -> str:
 
 def _real_size_regions(points: Points, count: int) -> tuple[list, float]:
     """Centres at seeded profiles, and a radius that typically holds REGION_POINTS, or a tenth of the points."""
-    heads, wanted = points.heads, min(REGION_POINTS, len(points) // 10)
+    heads = points.heads
+    wanted = min(REGION_POINTS, len(points) // 10)
     rows = np.random.default_rng(0).choice(len(heads), min(count, len(heads)), replace=False)
     centres = np.unique(np.column_stack([heads.latitude[rows], heads.longitude[rows]]), axis=0).tolist()
     radii = [np.sort(sphere.distance_km(points.latitude, points.longitude, centre))[wanted] for centre in centres]
@@ -70,9 +73,9 @@ def _real_size_regions(points: Points, count: int) -> tuple[list, float]:
 
 
 def _sweep(job: str, out: Path, workers: int, regions: int) -> dict[str, float]:
-    found = in_fresh_process(sweep_alone, job, str(out), workers)
-    require(found["done"] == regions, "a sweep left regions unfitted")
-    return found
+    cost = in_fresh_process(sweep_alone, job, str(out), workers)
+    require(cost["done"] == regions, "a sweep left regions unfitted")
+    return cost
 
 
 def _plot(series: dict[str, Series], path: Path) -> None:
@@ -81,17 +84,13 @@ def _plot(series: dict[str, Series], path: Path) -> None:
     from gpuargo.report.style import panels, render
 
     figure, axes = panels(2, 3, 6.0)
-    for column, (name, found) in enumerate(series.items()):
-        x = np.array(list(found))
+    for column, (name, costs) in enumerate(series.items()):
+        x = np.array(list(costs))
         labels = "Time (s)", "Driver's peak memory (MB)" if column else "Peak memory (MB)"
         for ax, key, label in zip(axes[:, column], ("seconds", "megabytes"), labels):
-            ax.plot(x, y := [entry[key] for entry in found.values()], "o-", color="#0060a0", label="measured")
-            ax.set(
-                xscale="log",
-                xlabel=name,
-                ylabel=label,
-                **({"yscale": "log"} if key == "seconds" else {"ylim": (0, 1.2 * max(y))}),
-            )
+            ax.plot(x, y := [entry[key] for entry in costs.values()], "o-", color="#0060a0", label="measured")
+            ax.set(xscale="log", xlabel=name, ylabel=label)
+            ax.set(**{"yscale": "log"} if key == "seconds" else {"ylim": (0, 1.2 * max(y))})
             ax.set_xticks(x, [f"{n:,}" for n in x])
             ax.set_xticks([], minor=True)
             if key == "seconds":
@@ -106,8 +105,7 @@ def _plot(series: dict[str, Series], path: Path) -> None:
 
 
 def scaling(request: Request) -> list[Row]:
-    points = read_points(request.inputs) if request.inputs else None
-    points = (points or simulated_profiles(request.scaled(800, 80), request.scaled(250, 20))).sorted()
+    points = points_for(request, 800, 80).sorted()
     by_points: Series = {}
     by_regions: Series = {}
     by_workers: Series = {}
@@ -115,10 +113,11 @@ def scaling(request: Request) -> list[Row]:
         folder = Path(scratch)
         for share in (0.1, 0.3, 1):
             part = central(points, round(share * len(points)))
-            write_table(to_dataset(part), folder / "points.parquet")
+            write_points(part, folder / "points.parquet")
             by_points[len(part)] = in_fresh_process(evaluation_alone, str(folder / "points.parquet"))
         centres, radius_km = _real_size_regions(points, request.scaled(24, 2))
-        job, cores = _job(folder, None, centres, radius_km, "models = ['m1', 'm2', 'm3']", 1), threads()
+        job = _job(folder, None, centres, radius_km, "models = ['m1', 'm2', 'm3']", 1)
+        cores = threads()
         for workers in sorted({2**k for k in range(cores.bit_length())} | {cores}):
             with limits(workers):
                 by_workers[workers] = _sweep(job, folder / f"workers-{workers}", workers, len(centres))
@@ -136,19 +135,12 @@ def scaling(request: Request) -> list[Row]:
         "sweep, {:,} tiny regions",
         f"sweep of {len(centres)} real-size regions, workers: {{}}",
     )
-    for name, found in zip(names, series.values()):
-        for n, entry in found.items():
-            ratio, meaning = entry["seconds"] / next(iter(found.values()))["seconds"], "time"
-            if found is by_workers:
-                ratio, meaning = 1 / ratio, "speed"
+    for name, costs in zip(names, series.values()):
+        for n, entry in costs.items():
+            ratio = entry["seconds"] / next(iter(costs.values()))["seconds"]
+            meaning = f"times the first's {'speed' if costs is by_workers else 'time'}; {entry['megabytes']:.0f} MB"
             rows.append(
-                Row(
-                    name.format(n),
-                    entry["seconds"],
-                    "s",
-                    ratio,
-                    f"times the first's {meaning}; {entry['megabytes']:.0f} MB",
-                )
+                Row(name.format(n), entry["seconds"], "s", 1 / ratio if costs is by_workers else ratio, meaning)
             )
     return rows
 
@@ -160,15 +152,16 @@ def _command(*arguments: str) -> None:
 def driver(request: Request) -> list[Row]:
     regions = request.scaled(40_000, 2)
     with tempfile.TemporaryDirectory() as scratch:
-        job, out = _tiny_job(Path(scratch), regions), f"{scratch}/run"
-        found = _sweep(job, Path(out), threads(), regions)
+        job = _tiny_job(Path(scratch), regions)
+        out = f"{scratch}/run"
+        cost = _sweep(job, Path(out), threads(), regions)
         commands = {"resuming when finished": ("sweep", job, "--out", out), "status": ("status", out)}
         times = side_by_side({name: partial(_command, "-m", "gpuargo", *words) for name, words in commands.items()}, 3)
     return [
-        Row(f"sweep, {regions:,} tiny regions", found["seconds"], "s"),
-        Row("driver and scheduler, for each region", 1e3 * found["driver_seconds"] / regions, "ms"),
-        Row("driver and scheduler, peak memory", found["megabytes"], "MB"),
-        *(Row(name, seconds, "s", seconds / found["seconds"], "of the sweep") for name, seconds in times.items()),
+        Row(f"sweep, {regions:,} tiny regions", cost["seconds"], "s"),
+        Row("driver and scheduler, for each region", 1e3 * cost["driver_seconds"] / regions, "ms"),
+        Row("driver and scheduler, peak memory", cost["megabytes"], "MB"),
+        *(Row(name, seconds, "s", seconds / cost["seconds"], "of the sweep") for name, seconds in times.items()),
     ]
 
 

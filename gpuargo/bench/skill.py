@@ -9,29 +9,30 @@ from scipy import optimize
 from scipy.spatial import KDTree
 
 from gpuargo import sphere
+from gpuargo.analysis.predictor import AnalysisPredictor
 from gpuargo.api import sweeping
 from gpuargo.bench.measure import Request, Row, require
-from gpuargo.data.export import to_dataset, write_table
-from gpuargo.data.mean.field import METHODS
-from gpuargo.data.sources import read_points
 from gpuargo.errors import InputError
 from gpuargo.inference import layers, levelwise, scores
+from gpuargo.inference.calibration import groups_of
 from gpuargo.inference.evaluate import regressed_salinity
-from gpuargo.inference.measured import predict as measured
-from gpuargo.inference.measured.calibration import groups_of
-from gpuargo.maps import blend
+from gpuargo.inference.mean.field import METHODS
+from gpuargo.inference.method import KrigingOptions, Prediction
+from gpuargo.inference.settings import Mean
 from gpuargo.models import vertical
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.points import VARIABLES, Points, scramble, slots
+from gpuargo.products import blend
+from gpuargo.products.export import write_points
+from gpuargo.products.predictions import from_run
 from gpuargo.resources import serial_blas
-from gpuargo.sweep.job import Mean
-from gpuargo.sweep.run import Run
-from gpuargo.sweep.task import context_of, open_context
+from gpuargo.store.sources import read_points
+from gpuargo.sweep.context import Context
+from gpuargo.sweep.methods import method_of
+from gpuargo.sweep.run import Placement, StoredRun
 
 WITHHELD_SHARE = 0.2
-SPACING_KM = (
-    1100.0  # of the centres. Their regions of 900 km then overlap enough for every place to be well inside one.
-)
+SPACING_KM = 1100.0  # of the centres. Every place is then well inside one of their regions of 900 km.
 REACH_KM = 700.0  # from the nearest centre, of the profiles that are scored
 FEWEST_PROFILES = 30
 MOST_LEVELS = 60
@@ -76,56 +77,60 @@ def split(points: Points, scored: np.ndarray) -> Trial:
     return Trial(train, test, layers.columns(test.heads, levels).with_values(values).observed(), centres)
 
 
-def swept(trial: Trial, folder: Path, model: str, mean: dict) -> Run:
+def swept(trial: Trial, folder: Path, model: str, mean: dict) -> StoredRun:
     table = folder / "train.parquet"
     if not table.exists():
-        write_table(to_dataset(trial.train), table)
+        write_points(trial.train, table)
     job = {"data": {"input": table}, "select": {"max_levels": MOST_LEVELS}, "regions": {"centres": trial.centres}}
     done = sweeping.run(job | mean | {"fit": {"models": [model]}}, folder / model)
     require(not done.status()["failed"], f"{model} failed in a region")
-    return Run(str(folder / model))
+    return StoredRun(str(folder / model))
 
 
-def of_model(run: Run, targets: Points) -> Forecast:
+def of_model(run: StoredRun, targets: Points) -> Forecast:
     """No target's float is known, as in a map."""
     targets = replace(targets, float_id=None)
-    found = blend.predict_run(run, None, targets, (), blend.Kriging())
-    given = np.full_like(found.full, np.nan)
+    prediction = from_run(run, None, targets, (), KrigingOptions())
+    given = np.full_like(prediction.value, np.nan)
     if run.variables == VARIABLES and run.manifest["job"]["mean"] is None:
-        given = blend.predict_run(run, None, targets, (), blend.Kriging(given_temperature=True)).full
-    return np.array([found.full, found.sd, given])
+        given = from_run(run, None, targets, (), KrigingOptions(given_temperature=True)).value
+    return np.array([prediction.value, prediction.sd, given])
 
 
-def of_baseline(run: Run, method: str, targets: Points) -> Forecast:
+def of_baseline(run: StoredRun, method: str, targets: Points) -> Forecast:
     """Kuusela-Stein under a mean, in the run's regions and blended as its models are."""
-    context = open_context(context_of(run))
+    context = Context.of(run)
     job = context.job.model_copy(update={"mean": Mean(method=method)})  # type: ignore[arg-type]
     context = replace(context, job=job, folder=context.folder if job == context.job else context.folder / method)
-    average = blend.Average(len(targets), 2, 3)
+    unaided = blend.Blend(len(targets), 2)
+    regressed = blend.Blend(len(targets), 2)
     for index, share in blend.shares(run, targets, run.fitted(run.models[0])).items():
-        region = context.region(run.centres[index], False)
-        own = targets[share.rows]
-        background = region.background(own)  # type: ignore[misc]
+        region = context.region(Placement(run.centres[index]), method_of("kuusela-stein"))
+        reached = targets[share.rows]
+        background = region.mean.at(reached)  # type: ignore[union-attr]
         with serial_blas:
-            mean, sd = levelwise.predict("kuusela-stein", region.train, own, np.unique(targets.pressure))
-        salinity, _ = regressed_salinity(region.train, own.with_values(own.values - background), mean, sd)
-        average.add(share, np.stack([background + mean, sd, background + salinity[:, None]], -1))
-    return np.moveaxis(average.result(), -1, 0)
+            mean, sd = levelwise.predict("kuusela-stein", region.train, reached, np.unique(targets.pressure))
+        salinity, _ = regressed_salinity(region.train, reached.with_values(reached.values - background), mean, sd)
+        unaided.add(share, Prediction(background + mean, mean, sd))
+        regressed.add(share, Prediction(background + salinity[:, None], mean, sd))
+    return np.array([unaided.result().value, unaided.result().sd, regressed.result().value])
 
 
 def _best_crps(errors: np.ndarray, sd: np.ndarray, band: np.ndarray) -> float:
     """With the errors of each band scaled by the factor that hindsight shows to be best."""
     total = 0.0
-    for own in (band == k for k in np.unique(band)):
-        total += optimize.minimize_scalar(lambda x, own=own: scores.crps(errors[own], sd[own] * np.exp(x)).sum()).fun
+    for rows in (band == k for k in np.unique(band)):
+        total += optimize.minimize_scalar(
+            lambda x, rows=rows: scores.crps(errors[rows], sd[rows] * np.exp(x)).sum()
+        ).fun
     return total / len(errors)
 
 
 def compared(targets: Points, ours: Forecast, others: dict[str, Forecast]) -> list[Row]:
     rows = []
-    for name, i in zip(targets.measured, slots(targets.measured)):
+    for name, i in zip(targets.observed_variables, slots(targets.observed_variables)):
         truth = targets.values[:, i]
-        known = np.isfinite([truth, *(own[0, :, i] for own in (ours, *others.values()))]).all(0)
+        known = np.isfinite([truth, *(forecast[0, :, i] for forecast in (ours, *others.values()))]).all(0)
         band = np.digitize(targets.pressure[known], BANDS)
         errors = (truth - ours[0, :, i])[known]
         crps = scores.crps(errors, ours[1, known, i]).mean()
@@ -133,45 +138,52 @@ def compared(targets: Points, ours: Forecast, others: dict[str, Forecast]) -> li
         for other, forecast in others.items():
             theirs = _best_crps((truth - forecast[0, :, i])[known], forecast[1, known, i], band)
             rows.append(Row(f"{name}: CRPS of {other}", theirs, "", crps / theirs, "m5's over that"))
-    if targets.measured == VARIABLES:
-        given = {name: own[2, :, 1] for name, own in ({"m5": ours} | others).items() if np.isfinite(own[2, :, 1]).any()}
+    if targets.observed_variables == VARIABLES:
+        given = {
+            name: forecast[2, :, 1]
+            for name, forecast in ({"m5": ours} | others).items()
+            if np.isfinite(forecast[2, :, 1]).any()
+        }
         errors = targets.values[:, 1] - np.array(list(given.values()))
         rmse = np.sqrt(np.mean(errors[:, np.isfinite(errors).all(0)] ** 2, 1))
-        for name, own in zip(given, rmse):
-            rows.append(Row(f"salinity given temperature: RMSE of {name}", own, "", rmse[0] / own, "m5's over that"))
+        for name, error in zip(given, rmse):
+            rows.append(
+                Row(f"salinity given temperature: RMSE of {name}", error, "", rmse[0] / error, "m5's over that")
+            )
     return rows
 
 
-def _heat_scores(run: Run, test: Points) -> list[np.ndarray]:
+def _heat_scores(run: StoredRun, test: Points) -> list[np.ndarray]:
     """For each layer, errors in sd, each from the nearest region."""
-    context = open_context(context_of(run))
+    context = Context.of(run)
     fitted = run.fitted("m5")
     nearest = np.argmin([sphere.distance_km(test.latitude, test.longitude, run.centres[k]) for k in fitted], 0)
-    found: list[list[np.ndarray]] = [[np.zeros(0)] for _ in layers.LAYERS]
+    by_layer: list[list[np.ndarray]] = [[np.zeros(0)] for _ in layers.LAYERS]
     for k in np.unique(nearest):
         model = CovarianceModel.validated(run.fits(fitted[k])["m5"]["model"])
-        kriger = blend.level_kriger(model, context.region(run.centres[fitted[k]], False, "measurements"), "auto")
-        for own, layer in zip(found, layers.LAYERS):
-            own.append(np.divide(*measured.heat_errors(kriger, test[nearest == k], layer)))
-    return [np.concatenate(own) for own in found]
+        region = context.region(run.placement(fitted[k]), method_of("m5"))
+        predictor = AnalysisPredictor(model, region.train, "auto")
+        for standardised, layer in zip(by_layer, layers.LAYERS):
+            standardised.append(np.divide(*predictor.heat_errors(test[nearest == k], layer)))
+    return [np.concatenate(parts) for parts in by_layer]
 
 
-def coverage(run: Run, test: Points) -> list[Row]:
+def coverage(run: StoredRun, test: Points) -> list[Row]:
     """Of m5's 90% intervals, on every withheld measurement."""
-    found = blend.predict_run(run, None, replace(test, float_id=None), (), blend.Kriging())
-    z = (test.values - found.full) / found.sd
+    prediction = from_run(run, None, replace(test, float_id=None), (), KrigingOptions())
+    z = (test.values - prediction.value) / prediction.sd
     groups = {}
-    for name, i in zip(test.measured, slots(test.measured)):
+    for name, i in zip(test.observed_variables, slots(test.observed_variables)):
         groups[name] = z[:, i]
         for band, start in enumerate(BANDS[:-1], 1):
             groups[f"{name} from {start} dbar"] = z[np.digitize(test.pressure, BANDS) == band, i]
-    for (top, bottom), own in zip(layers.LAYERS, _heat_scores(run, test)):
-        groups[f"heat content, {top:g} to {bottom:g} dbar"] = own
-    known = {name: own[np.isfinite(own)] for name, own in groups.items()}
+    for (top, bottom), standardised in zip(layers.LAYERS, _heat_scores(run, test)):
+        groups[f"heat content, {top:g} to {bottom:g} dbar"] = standardised
+    known = {name: group[np.isfinite(group)] for name, group in groups.items()}
     return [
-        Row(f"covered: {name}", 100 * np.mean(np.abs(own) <= scores.Z_90), "%")
-        for name, own in known.items()
-        if len(own)
+        Row(f"covered: {name}", 100 * np.mean(np.abs(group) <= scores.Z_90), "%")
+        for name, group in known.items()
+        if len(group)
     ]
 
 

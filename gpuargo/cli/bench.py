@@ -35,7 +35,7 @@ def bench(
 
     from gpuargo import resources
     from gpuargo.bench.measure import Request, describe, machine
-    from gpuargo.data.export import strict_json
+    from gpuargo.products.export import strict_json
 
     inputs = list(words or [])
     suite = inputs.pop(0) if inputs and inputs[0] in SUITES else SUITES[0]

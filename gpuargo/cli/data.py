@@ -20,7 +20,7 @@ def download(
     timeout: Annotated[float, Option(min=0.01, help="Seconds to wait on a silent server.")] = 60.0,
 ) -> None:
     """Fetch the GDAC's daily files. Run again, it resumes, and fetches what has changed."""
-    from gpuargo.data import download as gdac
+    from gpuargo.readers import download as gdac
 
     names = gdac.daily_files(start.date(), end.date(), basin or list(gdac.BASINS))
     outcomes = gdac.download(names, out, url or gdac.GDAC, retries, timeout)
@@ -38,10 +38,10 @@ def ingest(
     overwrite: Annotated[bool, Option("--overwrite", help="Replace a store that is already there.")] = False,
 ) -> None:
     """Read tables or Argo files into a Zarr store. To update one, name it among the inputs."""
-    from gpuargo.data.files import expand_paths
-    from gpuargo.data.folder import Folder
-    from gpuargo.data.ingest import ingest as write
-    from gpuargo.data.rules import Rules
+    from gpuargo.folder import Folder
+    from gpuargo.readers.files import expand_paths
+    from gpuargo.readers.rules import Rules
+    from gpuargo.store.ingest import ingest as write
 
     paths = expand_paths(inputs)
     updating = Folder(out).location in [Folder(path).location for path in paths]
@@ -58,10 +58,10 @@ def residuals(
 ) -> None:
     """Remove a mean field from measured values."""
     from gpuargo.api.functions import remove_mean
-    from gpuargo.data.export import check_table_name, write_table
-    from gpuargo.data.folder import Folder
-    from gpuargo.data.rules import Rules
-    from gpuargo.data.sources import read_points
+    from gpuargo.folder import Folder
+    from gpuargo.products.export import check_table_name, write_table
+    from gpuargo.readers.rules import Rules
+    from gpuargo.store.sources import read_points
 
     check_table_name(out, inputs)
     dataset, field = remove_mean(read_points(inputs, Rules(qc, estimated_positions)), mean, screen)

@@ -16,23 +16,24 @@ PACKAGES = ("numpy", "scipy", "dask", "distributed", "cupy", "cuda", "nvidia")  
 
 def _findings() -> Iterator[tuple[str, str]]:
     """One at a time, so that a crash in a later step does not hide the earlier ones."""
-    from gpuargo.likelihood.backends import automatic_choice, cpu
-    from gpuargo.likelihood.backends.cuda import checked, device
+    from gpuargo.backends import cpu
+    from gpuargo.backends.choice import automatic_choice
+    from gpuargo.backends.cuda import checked, device
     from gpuargo.resources import threads
 
     yield "gpuargo", __version__
     yield "CPU", f"{cpu.instruction_set()}, {threads()} threads (can run {', '.join(cpu.INSTRUCTION_SETS)})"
     try:
         yield "CuPy", device.import_cupy().__version__
-        found = device.probe()
+        gpu = device.probe()
     except device.NoDevice as reason:
         yield "GPU", f"none: {reason}"
         yield "Self-check", "not run"
         yield "Backend", "auto means cpu"
         yield "For a GPU", reason.remedy
         return
-    yield "Driver", found.driver
-    yield "GPU", f"{found.name}, compute capability {found.compute_capability}, {found.memory_bytes / 1e9:.0f} GB"
+    yield "Driver", gpu.driver
+    yield "GPU", f"{gpu.name}, compute capability {gpu.compute_capability}, {gpu.memory_bytes / 1e9:.0f} GB"
     try:
         yield "Self-check", f"passed: within {checked.self_check(checked.USUAL):.0e} of the CPU"
     except (RunError, MemoryError) as error:
@@ -44,9 +45,11 @@ def _findings() -> Iterator[tuple[str, str]]:
 def _check_all(findings: dict[str, str], out: Path) -> bool:
     """The file is rewritten after each check, so it survives a crash."""
     from gpuargo.bench import checkup
-    from gpuargo.data.export import strict_json
+    from gpuargo.products.export import strict_json
 
-    installed = {own.name: own.version for own in metadata.distributions() if own.name.startswith(PACKAGES)}
+    installed = {
+        package.name: package.version for package in metadata.distributions() if package.name.startswith(PACKAGES)
+    }
     outcomes: list[dict[str, Any]] = []
     report = {"system": platform.platform(), "packages": installed, "findings": findings, "checks": outcomes}
     out.write_text(strict_json(report))

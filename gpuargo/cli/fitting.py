@@ -26,7 +26,7 @@ def _load_model(path: str) -> Any:
 
 
 def _emit(dataset: Any, out: Path | None) -> None:
-    from gpuargo.data.export import csv_text, write_table
+    from gpuargo.products.export import csv_text, write_table
 
     if out is None:
         print(csv_text(dataset.to_dataframe()), end="")
@@ -36,8 +36,8 @@ def _emit(dataset: Any, out: Path | None) -> None:
 
 def _region(inputs: list[str], rules: Any, lat: float | None, lon: float | None, radius_km: float | None) -> Any:
     from gpuargo import sphere
-    from gpuargo.data.sources import read_points
-    from gpuargo.data.store import Store, is_store
+    from gpuargo.store.reading import Store, is_store
+    from gpuargo.store.sources import read_points
 
     if lat is None and lon is None and radius_km is None:
         return read_points(inputs, rules)
@@ -99,9 +99,9 @@ def fit(
 ) -> None:
     """Fit one model to one region, and print the estimates."""
     from gpuargo.api import functions as api
-    from gpuargo.data.export import strict_json
-    from gpuargo.data.rules import Rules
     from gpuargo.inference.checks import fittable
+    from gpuargo.products.export import strict_json
+    from gpuargo.readers.rules import Rules
 
     form: dict[str, Any] = {"estimate_smoothness": True} if estimate_smoothness else {}
     if smoothness:
@@ -122,24 +122,20 @@ def fit(
         print(f"{result}\n\n{_in_paper_symbols(result)}".rstrip())
 
 
-def _from_model(path: str, data: list[str] | None, mean: Path | None, targets: Any, layers: list, how: Any) -> Any:
-    from gpuargo.api.functions import conditioned
-    from gpuargo.api.prediction import as_dataset
-    from gpuargo.data.mean.field import MeanField
-    from gpuargo.maps.blend import predict_region
-    from gpuargo.sweep.region import Region
+def _from_model(path: str, data: list[str] | None, mean: Path | None, targets: Any, layers: list, options: Any) -> Any:
+    from gpuargo.api.functions import predict_from
+    from gpuargo.inference.mean.field import MeanField
+    from gpuargo.sweep.methods import offering
 
     model = _load_model(path)
     if not data:
         raise InputError("predicting from a model file needs --data, the values to condition on")
     if mean and not mean.is_file():
         raise InputError(f"{mean} does not exist; give the .mean.npz file that `gpuargo residuals` wrote")
-    if mean and model.family.takes == "measurements":
+    if mean and not offering("mean field", [model.family.name]):
         raise InputError(f"{model.family.name} has its own mean; leave out --mean, and give --data measured values")
-    model, points = conditioned(model, data, targets)
     field = MeanField.from_bytes(mean.read_bytes(), str(mean)) if mean else None
-    found = predict_region(model, Region(points, points[:0], field), targets, layers, how)
-    return as_dataset(found, targets, layers, model.variables)
+    return predict_from(model, data, targets, layers, options, field)
 
 
 def predict(
@@ -162,31 +158,29 @@ def predict(
     import numpy as np
 
     from gpuargo.api.sweeping import ingested, predict_run
-    from gpuargo.data import export
-    from gpuargo.data.cells import Cells
-    from gpuargo.data.folder import is_url
-    from gpuargo.data.sources import read_points, read_targets
-    from gpuargo.inference.layers import check_layers
-    from gpuargo.maps import blend
+    from gpuargo.folder import is_url
+    from gpuargo.inference.method import KrigingOptions
+    from gpuargo.products import export
+    from gpuargo.readers.parsing import CellParser
+    from gpuargo.store.sources import read_points, read_targets
 
     if out:
         export.check_table_name(out, [targets, *(data or [])])
-    if wanted := parse_layers(layers):
-        check_layers(wanted)
+    wanted = parse_layers(layers)
     points = read_points(targets) if missing_salinity else read_targets(targets, columns=bool(wanted))
     if missing_salinity and not len(points := points[np.isnan(points.column("salinity"))]):
         raise InputError(f"{targets} has salinity in every row; empty the cells that should be predicted")
     if time:
         points = replace(
-            points, time=Cells("--time", lambda _: "the value").times(np.array([time], object)).repeat(len(points))
+            points, time=CellParser("--time", lambda _: "the value").times(np.array([time], object)).repeat(len(points))
         )
-    how = blend.Kriging(backend, conditioning, profiles, missing_salinity)
+    options = KrigingOptions(backend, conditioning, profiles, missing_salinity)
     if not (is_url(source) or Path(source).is_dir()):
-        _emit(_from_model(source, data, mean, points, wanted, how), out)
+        _emit(_from_model(source, data, mean, points, wanted, options), out)
         return
     if data or mean:
         raise InputError("a run brings its own data and mean; leave out --data and --mean")
-    _emit(predict_run(ingested(source), model, points, wanted, how), out)
+    _emit(predict_run(ingested(source), model, points, wanted, options), out)
 
 
 def simulate(
@@ -198,7 +192,7 @@ def simulate(
 ) -> None:
     """Draw measurements from a model, given data if there are any."""
     from gpuargo.api import functions as api
-    from gpuargo.data.export import check_table_name
+    from gpuargo.products.export import check_table_name
 
     if out:
         check_table_name(out, [targets, *(data or [])])

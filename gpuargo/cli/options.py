@@ -30,3 +30,12 @@ def numbers(flag: str, text: str, separator: str = ",") -> list[float]:
 
 def parse_layers(layers: list[str] | None) -> list[Any]:
     return [tuple(numbers("--layer", text, ":")) for text in layers or []]
+
+
+def job_keys(table: Any, flags: dict[str, Any]) -> dict[str, Any]:
+    """Those of a command's flags that were given and are keys of this table of a job."""
+    keys = {
+        key: flag for key, flag in flags.items() if key in table.model_fields and (flag or type(flag) in (int, float))
+    }
+    lists = {key: numbers(f"--{key}", keys[key]) for key in ("pressures", "bounds") if key in keys}
+    return keys | lists | ({"layers": parse_layers(keys["layers"])} if "layers" in keys else {})

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Exit, Option
 
-from gpuargo.cli.options import JobBackend, Json, Layers, RunFolder, Scheduler, Workers, numbers, parse_layers
+from gpuargo.cli.options import JobBackend, Json, Layers, RunFolder, Scheduler, Workers, job_keys
 from gpuargo.errors import InputError
 
 JobFile = Annotated[Path, Argument(metavar="JOB.toml", help="The job file.")]
@@ -85,9 +85,9 @@ def sweep(
 ) -> None:
     """Fit a job's models in every region. Run again, it resumes."""
     if dry_run:
-        from gpuargo.api.forecast import dry_run as forecast
+        from gpuargo.api.dry_run import dry_run as estimate
 
-        print(forecast(_job(job, backend), out, workers))
+        print(estimate(_job(job, backend), out, workers))
     else:
         _sweep(_job(job, backend), out, workers, scheduler, retry_failed)
 
@@ -112,8 +112,8 @@ def demo(
     """Simulate floats in a basin, map it, and compare with the truth."""
     import tempfile
 
-    from gpuargo.data.folder import Folder
     from gpuargo.demo import beside_truth, write_job
+    from gpuargo.folder import Folder
 
     with tempfile.TemporaryDirectory() as scratch:
         try:
@@ -126,9 +126,9 @@ def demo(
 
 def status(run: RunFolder, as_json: Json = False) -> None:
     """Count a run's regions: done, skipped, failed and pending."""
-    from gpuargo.sweep.run import Run, describe_status
+    from gpuargo.sweep.run import StoredRun, describe_status
 
-    state = Run(run).status()
+    state = StoredRun(run).status()
     print(json.dumps(state, indent=2) if as_json else describe_status(state))
 
 
@@ -139,9 +139,9 @@ def report(
 ) -> None:
     """Write RUN/report.html, and its tables as CSV."""
     from gpuargo.report.page import write_report
-    from gpuargo.sweep.run import Run
+    from gpuargo.sweep.run import StoredRun
 
-    print(f"Report: {write_report(Run(run), region, figures)}")
+    print(f"Report: {write_report(StoredRun(run), region, figures)}")
 
 
 def map_(
@@ -165,25 +165,13 @@ def map_(
 ) -> None:
     """Predict on a grid, with errors. Run again, it resumes."""
     from gpuargo.api.sweeping import map_options, map_run
-    from gpuargo.maps import cf
-    from gpuargo.maps.blend import chosen_family
-    from gpuargo.sweep.run import Run
+    from gpuargo.products import cf
+    from gpuargo.products.blend import chosen_family
+    from gpuargo.sweep.job import Map
+    from gpuargo.sweep.run import StoredRun
 
-    opened = Run(run)
-    given = {
-        "model": model,
-        "grid_degrees": grid_degrees,
-        "time": time or None,
-        "months": months,
-        "members": members,
-        "seed": seed,
-        "derived": derived or None,
-        "max_distance_km": max_distance_km,
-        "pressures": pressures and numbers("--pressures", pressures),
-        "layers": parse_layers(layers) or None,
-        "pressure_name": pressure_name,
-        "sea_floor": sea_floor,
-    }
+    given = job_keys(Map, locals())
+    opened = StoredRun(run)
     if estimates:
         cf.check_output(out)
         cf.write(cf.estimates_dataset(opened, chosen_family(opened, map_options(opened, given).model).name), out)
@@ -214,21 +202,11 @@ def series(
 ) -> None:
     """Monthly area means and heat content, with errors and trends."""
     from gpuargo.api.sweeping import ingested, series_run
-    from gpuargo.data.export import csv_text
-    from gpuargo.maps.series import as_table
+    from gpuargo.products.export import csv_text
+    from gpuargo.products.series import as_table
+    from gpuargo.sweep.job import Series
 
-    given = {
-        "months": months,
-        "bounds": bounds and numbers("--bounds", bounds),
-        "ocean": ocean,
-        "mask": mask,
-        "pressures": pressures and numbers("--pressures", pressures),
-        "layers": parse_layers(layers) or None,
-        "model": model,
-        "grid_degrees": grid_degrees,
-        "max_distance_km": max_distance_km,
-        "sea_floor": sea_floor,
-    }
+    given = job_keys(Series, locals())
     with _resumable():
-        found = series_run(ingested(run), out, given, workers, scheduler)
-    print(f"Series: {out}" if out else csv_text(as_table(found)).rstrip())
+        dataset = series_run(ingested(run), out, given, workers, scheduler)
+    print(f"Series: {out}" if out else csv_text(as_table(dataset)).rstrip())

@@ -1,1 +1,1 @@
-"""Fitting, prediction, simulation and scores, on points held in memory."""
+"""Fitting and kriging of residuals; and the estimators, scores and interface that the analysis shares."""

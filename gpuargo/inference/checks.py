@@ -3,7 +3,6 @@
 import numpy as np
 
 from gpuargo.errors import InputError
-from gpuargo.models import registry
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.family import Family
 from gpuargo.points import VARIABLES, Points, as_pairs, slots
@@ -19,7 +18,7 @@ def _present(points: Points, variable: str) -> np.ndarray:
 
 
 def check_residuals(points: Points) -> None:
-    for name in points.measured:
+    for name in points.observed_variables:
         present = _present(points, name)
         if np.median(present) > MEASURED_ABOVE[name] and (present > 0).mean() > 0.95:
             raise InputError(
@@ -45,7 +44,7 @@ def fittable(points: Points) -> Points:
         present = _present(points, name)
         if np.ptp(present) == 0:
             raise InputError(f"{name} is constant at {present[0]:g}, so it has no covariance to fit; check that column")
-    if enough == points.measured:
+    if enough == points.observed_variables:
         return points
     return points.with_values(as_pairs(points.values[:, slots(enough)], enough)).observed()
 
@@ -54,14 +53,8 @@ def describe_counts(points: Points) -> str:
     return " and ".join(f"{len(_present(points, name)):,} {name}" for name in VARIABLES) + " values"
 
 
-def require_measured(model: CovarianceModel, points: Points) -> None:
+def require_observed(model: CovarianceModel, points: Points) -> None:
     """A fit that goes on from a model needs data for each of its variables."""
     for name in model.variables:
-        if name not in points.measured:
+        if name not in points.observed_variables:
             raise InputError(f"the model has {name}, and the data have too little of it; fit a family by its name")
-
-
-def require_measurements(family: Family, what: str) -> None:
-    if family.takes != "measurements":
-        suited = " or ".join(name for name, own in registry.families().items() if own.takes == "measurements")
-        raise InputError(f"{what} needs {suited}, whose errors count the mean's, not {family.name}; add it to the job")

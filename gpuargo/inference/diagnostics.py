@@ -10,13 +10,13 @@ from gpuargo import sphere
 from gpuargo.inference.scores import LAYER_COUNT, LAYER_DBAR, layer_of
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.points import MAX_PRESSURE, VARIABLES, Points, as_pairs, slots
+from gpuargo.sphere import Centre
 
 GAUSSIAN_LAYERS = np.array([0, 100, 500, 1000, 1500, 2000])
 STENCILS = ((1.0,), (1.0, -1.0), (-1.0, 2.0, -1.0))  # the values, and their first and second vertical differences
 BANDWIDTH_KM = 900.0  # These two are the paper's.
 BANDWIDTH_DBAR = 25.0
 MODEL_SAMPLE = 4000  # points at which a model's moments are computed; they are smooth, so more change nothing
-Centre = tuple[float, float]
 _DBAR = {"units": "dbar"}
 
 
@@ -29,9 +29,9 @@ def surface(points: Points) -> xr.Dataset:
 
 
 def counts(points: Points) -> xr.Dataset:
-    found = [np.bincount(layer_of(points.pressure)[~np.isnan(v)], minlength=LAYER_COUNT) for v in points.values.T]
+    by_variable = [np.bincount(layer_of(points.pressure)[~np.isnan(v)], minlength=LAYER_COUNT) for v in points.values.T]
     layers = "layer", np.arange(LAYER_COUNT) * LAYER_DBAR, _DBAR
-    return xr.Dataset({"count": (("variable", "layer"), found)}, {"variable": list(VARIABLES), "layer": layers})
+    return xr.Dataset({"count": (("variable", "layer"), by_variable)}, {"variable": list(VARIABLES), "layer": layers})
 
 
 def gaussianity(points: Points) -> xr.Dataset:
@@ -83,7 +83,7 @@ def by_depth(points: Points, models: Mapping[str, CovarianceModel], centre: Cent
     Differences are between a profile's adjacent levels, whatever their spacing. Each model's are computed at the
     same levels, nugget included, and smoothed by the same kernel, so the two compare on any sampling.
     """
-    points = points[~np.isnan(points.values[:, slots(points.measured)]).any(1)]
+    points = points[~np.isnan(points.values[:, slots(points.observed_variables)]).any(1)]
     grid = np.arange(10, MAX_PRESSURE, 20)
     levels_left = points.each_row(points.starts + points.counts) - np.arange(len(points))
     moments = np.full((len(STENCILS), 1 + len(models), len(grid), 2, 2), np.nan)
@@ -109,16 +109,16 @@ def by_depth(points: Points, models: Mapping[str, CovarianceModel], centre: Cent
 def vertical_curves(model: CovarianceModel, centre: Centre) -> xr.Dataset | None:
     """A model's curves c(p), if it has any, in the variables' units; and its colocated correlation for other rho."""
     pressure = np.linspace(0, MAX_PRESSURE, 201)
-    found = model.family.vertical_curves(model.spec, pressure)
-    if found is None:
+    fitted = model.family.vertical_curves(model.spec, pressure)
+    if fitted is None:
         return None
-    curves = as_pairs(np.column_stack(list(found.curves.values())), list(found.curves)).T
+    curves = as_pairs(np.column_stack(list(fitted.curves.values())), list(fitted.curves)).T
     column = Points.at(*centre, pressure)
-    implied = [_sd_and_correlation(CovarianceModel.of(spec).colocated(column))[1] for spec in found.by_rho.values()]
+    implied = [_sd_and_correlation(CovarianceModel.of(spec).colocated(column))[1] for spec in fitted.by_rho.values()]
     correlation = np.reshape(implied, (len(implied), len(pressure)))
     return xr.Dataset(
         {"curve": (("variable", "pressure"), curves), "correlation": (("rho", "pressure"), correlation)},
-        {"variable": list(VARIABLES), "rho": list(found.by_rho), "pressure": ("pressure", pressure, _DBAR)},
+        {"variable": list(VARIABLES), "rho": list(fitted.by_rho), "pressure": ("pressure", pressure, _DBAR)},
     )
 
 
@@ -148,7 +148,7 @@ def sections(model: CovarianceModel, centre: Centre, reference_dbar: float = 300
         "pressure": ("pressure", pressure, _DBAR),
         "degrees": (("direction", "offset"), [latitude, longitude]),
     }
-    variables = {name: (dimensions, as_pairs(own, model.variables).reshape(shape)) for name, own in fields.items()}
+    variables = {name: (dimensions, as_pairs(field, model.variables).reshape(shape)) for name, field in fields.items()}
     return xr.Dataset(variables, coordinates, {"reference_dbar": reference_dbar})
 
 
@@ -161,11 +161,11 @@ def everything(
     points: Points, models: Mapping[str, CovarianceModel], centre: Centre | None = None
 ) -> dict[str, xr.Dataset]:
     centre = centre or sphere.centroid(points.heads.latitude, points.heads.longitude)
-    found = {"surface": surface(points), "counts": counts(points), "gaussianity": gaussianity(points)}
-    found["by_depth"] = by_depth(points, models, centre)
+    datasets = {"surface": surface(points), "counts": counts(points), "gaussianity": gaussianity(points)}
+    datasets["by_depth"] = by_depth(points, models, centre)
     for name, model in models.items():
-        found[f"sections/{name}"] = sections(model, centre)
+        datasets[f"sections/{name}"] = sections(model, centre)
         curves = vertical_curves(model, centre)
         if curves is not None:
-            found[f"vertical_curves/{name}"] = curves
-    return {name: _only(dataset, points.variables) for name, dataset in found.items()}
+            datasets[f"vertical_curves/{name}"] = curves
+    return {name: _only(dataset, points.variables) for name, dataset in datasets.items()}

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from gpuargo.errors import InputError
-from gpuargo.inference.predict import Kriger, aligned, paired
+from gpuargo.inference.kriging import Kriger, aligned, paired
 from gpuargo.likelihood.blocks import sample_levels
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.vertical import widest_gap
@@ -81,9 +81,15 @@ def background_totals(nodes: Points, widths: np.ndarray, background: np.ndarray)
 
 
 def _krige_sums(
-    model: CovarianceModel, data: Points, nodes: Points, weights: np.ndarray, layer: Layer, backend: str, measured: bool
+    model: CovarianceModel,
+    data: Points,
+    nodes: Points,
+    weights: np.ndarray,
+    layer: Layer,
+    backend: str,
+    with_noise: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and sd of weighted sums over each column of `nodes`: of the field, or if `measured` of new data.
+    """The mean and sd of weighted sums over each column of `nodes`: of the field, or `with_noise` of new data.
 
     `weights` is (columns, sums, NODES, 2), and each result (columns, sums).
     """
@@ -93,15 +99,15 @@ def _krige_sums(
     margin = 0.15 * (layer[1] - layer[0])
     inside = quadrature(layer, 2 * NEIGHBOUR_LEVELS + 1)[0][1::2]
     sampled = np.concatenate([[layer[0] - margin], inside, [layer[1] + margin]])
-    for own, rows in paired(model, data, nodes[::NODES]):
-        kriger = Kriger(model, own, backend)
+    for relevant, rows in paired(model, data, nodes[::NODES]):
+        kriger = Kriger(model, relevant, backend)
         for part in np.array_split(rows, -(-len(rows) // BATCH_COLUMNS)):
             batch = aligned(nodes[(NODES * part[:, None] + np.arange(NODES)).ravel()], data)
             given = kriger.nearest(batch[::NODES])
             if given.size:
-                given = sample_levels(own, given, np.tile(sampled, (len(part), 1)))
+                given = sample_levels(relevant, given, np.tile(sampled, (len(part), 1)))
             block_mean, covariance = kriger.condition(batch, given, np.arange(len(batch)).reshape(len(part), -1))
-            if not measured:
+            if not with_noise:
                 np.einsum("bii->bi", covariance)[...] -= kriger.nugget_variance(batch).reshape(len(part), -1)
             mean[part] = np.einsum("bqn,bn->bq", weights[part], block_mean.reshape(len(part), -1))
             sd[part] = np.sqrt(np.maximum(((weights[part] @ covariance) * weights[part]).sum(-1), 0))
@@ -119,7 +125,7 @@ def predict_layer(
     """Anomalies and their standard deviations, each (places, QUANTITIES). `background` is the mean at the nodes."""
     pressure, widths = quadrature(layer)
     nodes = columns(heads, pressure)
-    mean, sd = _krige_sums(model, data, nodes, functionals(nodes, widths, background), layer, backend, measured=False)
+    mean, sd = _krige_sums(model, data, nodes, functionals(nodes, widths, background), layer, backend, with_noise=False)
     known = np.isin(QUANTITIES, quantities_of(model.variables))
     return np.where(known, mean, np.nan), np.where(known, sd, np.nan)
 
@@ -136,7 +142,7 @@ def spanning(model: CovarianceModel, test: Points, layer: Layer) -> np.ndarray:
 
 
 def heat_errors(
-    model: CovarianceModel, train: Points, test: Points, layer: Layer, background: Callable | None, backend: str
+    model: CovarianceModel, train: Points, test: Points, layer: Layer, mean_at: Callable, backend: str
 ) -> tuple[np.ndarray, np.ndarray]:
     """Errors and their sd in the heat content of each sorted test profile that spans the layer.
 
@@ -147,10 +153,12 @@ def heat_errors(
     if not len(rows):
         return np.zeros(0), np.zeros(0)
     nodes = test[rows.ravel()]
-    heat = functionals(nodes, widths, background(nodes) if background else None)[:, -1].reshape(-1, 2)
+    heat = functionals(nodes, widths, mean_at(nodes))[:, -1].reshape(-1, 2)
     weights = np.zeros_like(heat)  # A level that serves several nodes is one measurement, with all their weight.
     first = np.flatnonzero(changes(rows.ravel()))
     weights[first] = np.add.reduceat(heat, first)
-    mean, sd = _krige_sums(model, train, nodes, weights.reshape(len(rows), 1, NODES, 2), layer, backend, measured=True)
+    mean, sd = _krige_sums(
+        model, train, nodes, weights.reshape(len(rows), 1, NODES, 2), layer, backend, with_noise=True
+    )
     measured = (weights * nodes.values)[:, slots(model.variables)].reshape(len(rows), -1).sum(1)
     return measured - mean[:, 0], sd[:, 0]

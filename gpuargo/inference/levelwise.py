@@ -15,9 +15,8 @@ import numpy as np
 from scipy import linalg, optimize, special
 
 from gpuargo import sphere
-from gpuargo.inference.measured import calibration
-from gpuargo.inference.measured.tiles import MOST_NEIGHBOURS
-from gpuargo.models.measured import on_grid
+from gpuargo.inference import calibration
+from gpuargo.models.coordinates import on_grid
 from gpuargo.models.vertical import on_levels
 from gpuargo.points import VARIABLES, Points
 from gpuargo.resources import parallel_map
@@ -36,6 +35,7 @@ LEVELS = np.concatenate(
 LEVELS.sort()
 LIKELIHOOD_PROFILES = 300  # Longer records are cut in time into independent stretches, as the authors cut by year.
 KRIGING_PROFILES = 1500  # nearest in time; a factor of this size takes some 50 ms
+CALIBRATION_PROFILES = 450  # in a stretch of time, as in the analysis
 FEWEST_PROFILES = 5
 # The logarithms of the nugget ratio and of the ranges in km east, km north and days.
 STARTS = np.log([[0.1, 150, 150, 30], [0.3, 600, 300, 200]])
@@ -114,13 +114,15 @@ def _fit_level(method: str, places: _Places, z: np.ndarray) -> tuple[np.ndarray,
 
 def _left_out(method: str, train: _Places, z: np.ndarray, theta: np.ndarray, groups: np.ndarray) -> np.ndarray:
     """Each profile's error from the other groups, in sd of a field of unit variance."""
-    found = np.full(len(z), np.nan)
-    for rows in train.stretches(np.flatnonzero(~np.isnan(z)), MOST_NEIGHBOURS):
-        own = train.coordinates[rows]
-        precision = np.linalg.inv(_correlation(method, _squares(own, own), theta[1:])[0] + theta[0] * np.eye(len(rows)))
+    standardised = np.full(len(z), np.nan)
+    for rows in train.stretches(np.flatnonzero(~np.isnan(z)), CALIBRATION_PROFILES):
+        places = train.coordinates[rows]
+        precision = np.linalg.inv(
+            _correlation(method, _squares(places, places), theta[1:])[0] + theta[0] * np.eye(len(rows))
+        )
         errors, sd = calibration.from_other_groups(precision[None], (precision @ z[rows])[None], groups[rows])
-        found[rows] = errors[0] / sd[0]
-    return found
+        standardised[rows] = errors[0] / sd[0]
+    return standardised
 
 
 def _krige_level(
@@ -135,9 +137,9 @@ def _krige_level(
         away = np.abs(train.coordinates[rows, 2] - np.median(test.coordinates[part, 2]))
         rows = rows[np.argsort(away, kind="stable")[:KRIGING_PROFILES]]
         if len(rows):
-            own = train.coordinates[rows]
-            matrix = _correlation(method, _squares(own, own), theta[1:])[0] + theta[0] * np.eye(len(rows))
-            cross = _correlation(method, _squares(own, test.coordinates[part]), theta[1:])[0]
+            places = train.coordinates[rows]
+            matrix = _correlation(method, _squares(places, places), theta[1:])[0] + theta[0] * np.eye(len(rows))
+            cross = _correlation(method, _squares(places, test.coordinates[part]), theta[1:])[0]
             weights = linalg.cho_solve(linalg.cho_factor(matrix), cross)
             mean[part] = z[rows] @ weights
             variance[part] -= scale * (weights * cross).sum(0)
@@ -219,5 +221,5 @@ def predict(
 
 def _levels_of(train: Points) -> np.ndarray:
     """Data that already lie on a few levels keep them."""
-    own = np.unique(train.pressure)
-    return own if len(own) < len(LEVELS) else LEVELS
+    distinct = np.unique(train.pressure)
+    return distinct if len(distinct) < len(LEVELS) else LEVELS

@@ -1,4 +1,4 @@
-"""What a fit can be asked for: the keywords of `fit`, and the keys of a job's [fit] table."""
+"""What a fit can be asked for: the keywords of `fit`, and a job's [fit], [mean] and [evaluate] tables."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -14,6 +14,7 @@ from gpuargo.models.family import Family
 from gpuargo.models.form import Form
 from gpuargo.models.parameters import covers, replaced
 from gpuargo.points import MAX_PRESSURE, VARIABLES, Points, as_pairs
+from gpuargo.schema import Schema
 
 
 class FitSettings(Form):
@@ -70,3 +71,14 @@ def check_settings(settings: FitSettings, names: Iterable[str]) -> None:
     for key in settings.fixed:
         if not any(covers(key, name) for name in parameters):
             raise InputError(f"fixed: {key!r} is not a parameter; choose from {', '.join(dict.fromkeys(parameters))}")
+
+
+class Mean(Schema):
+    method: Literal["yarger", "roemmich-gilson"] = "yarger"
+    screen: bool = True
+
+
+class Evaluate(Schema):
+    withhold: Literal["profiles", "floats"] = "profiles"
+    fraction: float = Field(default=0.2, gt=0, lt=1)
+    seed: int = Field(default=0, ge=0)

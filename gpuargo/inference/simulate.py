@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import lapack
 
+from gpuargo.backends import choice
+from gpuargo.backends.interface import Blocks
 from gpuargo.errors import InputError
-from gpuargo.inference.predict import krige, without_values
-from gpuargo.likelihood import backends
-from gpuargo.likelihood.blocks import Blocks, Stencil, build
+from gpuargo.inference.kriging import krige, without_values
+from gpuargo.likelihood.blocks import Stencil, build
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.points import Points, as_pairs
 
@@ -48,7 +49,7 @@ def draws(
     points = targets[order]
     if len(points) <= EXACT_POINTS:
         conditioning = "exact"
-    make = backends.constructor(backends.resolve(backend))
+    make = choice.constructor(choice.resolve(backend))
     basis = model.basis(points)
     present = np.zeros((len(points), len(model.variables)))
     z = np.zeros((*present.shape, count))
@@ -73,7 +74,7 @@ def conditional(
         targets = replace(targets, time=np.full(len(targets), data.time.max()))
     drawn = unconditional(model, Points.join([data, targets]), seed, conditioning)
     # Kriging takes the mean profile from the data, and adds it at the targets.
-    at_data, at_targets = (as_pairs(model.reference(own.pressure), model.variables) for own in (data, targets))
+    at_data, at_targets = (as_pairs(model.reference(points.pressure), model.variables) for points in (data, targets))
     misfit = data.with_values(data.values - drawn[: len(data)] + at_data)
     correction, _ = krige(model, misfit, targets, "exact" if conditioning == "exact" else "windows")
     return drawn[len(data) :] + (correction - at_targets)

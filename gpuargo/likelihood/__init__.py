@@ -1,1 +1,1 @@
-"""The Vecchia likelihood: conditioning blocks, and the backends that evaluate them."""
+"""The Vecchia likelihood: orderings and blocks."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpuargo import sphere
+from gpuargo.backends.interface import Blocks
 from gpuargo.errors import InputError
 from gpuargo.likelihood.neighbours import earlier_neighbours
 from gpuargo.models.nearest import profile_coordinates
@@ -14,41 +15,6 @@ CONDITIONINGS = ("segments", "pointwise", "exact")
 MAX_EXACT_POINTS = 10_000
 SHORT_PROFILE = 4  # Below this many levels a segment has little to condition on, and `pointwise` takes over.
 ORDER_SEED = 0
-GOLDEN_RATIO = 0.6180339887
-
-
-@dataclass(frozen=True, eq=False)
-class Blocks:
-    """Each row of `index` is `given` conditioning points and then target points; -1 is padding."""
-
-    index: np.ndarray
-    given: int
-    places: np.ndarray | None = None  # Of blocks that overlap heavily, so that a backend can group neighbours.
-
-    @classmethod
-    def of(cls, conditioning: np.ndarray, targets: np.ndarray, places: np.ndarray | None = None) -> "Blocks":
-        """Without the columns that are padding in every block."""
-        conditioning = conditioning[:, (conditioning >= 0).any(0)]
-        targets = targets[:, (targets >= 0).any(0)]
-        return cls(np.ascontiguousarray(np.hstack([conditioning, targets]), np.int32), conditioning.shape[1], places)
-
-    def __getitem__(self, rows: np.ndarray | slice) -> "Blocks":
-        return Blocks(np.ascontiguousarray(self.index[rows]), self.given)
-
-    def share(self, fraction: float) -> "Blocks":
-        """An even share of the blocks. A fixed stride could fall on the same depths of every profile."""
-        return self[np.arange(len(self)) * GOLDEN_RATIO % 1 < fraction]
-
-    @property
-    def targets(self) -> int:
-        return self.size - self.given
-
-    def __len__(self) -> int:
-        return len(self.index)
-
-    @property
-    def size(self) -> int:
-        return self.index.shape[1]
 
 
 @dataclass(frozen=True)
@@ -79,13 +45,13 @@ def replicates(points: Points, space_time: bool) -> np.ndarray:
 def _ordered_neighbours(coordinates: np.ndarray, group: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """A seeded random order of the rows, and each row's nearest earlier rows of its own group."""
     orders = []
-    found = np.full((len(group), count), -1)
+    neighbours = np.full((len(group), count), -1)
     for label in np.unique(group):
         rows = np.random.default_rng(ORDER_SEED).permutation(np.flatnonzero(group == label))
         near = earlier_neighbours(coordinates[rows], count)
-        found[rows] = np.where(near >= 0, rows[near], -1)
+        neighbours[rows] = np.where(near >= 0, rows[near], -1)
         orders.append(rows)
-    return np.concatenate(orders), found
+    return np.concatenate(orders), neighbours
 
 
 def cut_profiles(points: Points, order: np.ndarray, levels: int) -> tuple[np.ndarray, np.ndarray]:

@@ -16,12 +16,12 @@ def earlier_neighbours(coordinates: np.ndarray, count: int) -> np.ndarray:
     Rows from n/2 to n search a tree of the first n, in which at least half of what they find is earlier.
     """
     n = len(coordinates)
-    found = np.full((n, count), -1)
+    neighbours = np.full((n, count), -1)
     done = min(n, max(BRUTE_FORCE, count + 1))
     distance = sum((axis[:done, None] - axis[:done]) ** 2 for axis in coordinates.T)
     to_earlier = np.where(np.tri(done, k=-1, dtype=bool), distance, np.inf)
     nearest = np.argsort(to_earlier, axis=1, kind="stable")[:, :count]
-    found[:done, : nearest.shape[1]] = np.where(nearest < np.arange(done)[:, None], nearest, -1)
+    neighbours[:done, : nearest.shape[1]] = np.where(nearest < np.arange(done)[:, None], nearest, -1)
     while done < n:
         end = min(n, 2 * done)
         tree = KDTree(coordinates[:end], balanced_tree=False)
@@ -34,8 +34,8 @@ def earlier_neighbours(coordinates: np.ndarray, count: int) -> np.ndarray:
                 earlier = near < rows[:, None]
                 rank = earlier.cumsum(1)
                 enough = rank[:, -1] >= count
-                found[rows[enough]] = near[earlier & (rank <= count) & enough[:, None]].reshape(-1, count)
+                neighbours[rows[enough]] = near[earlier & (rank <= count) & enough[:, None]].reshape(-1, count)
                 rows = rows[~enough]
                 asked *= 2
         done = end
-    return found
+    return neighbours

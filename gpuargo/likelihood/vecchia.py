@@ -6,9 +6,10 @@ from numbers import Integral
 
 import numpy as np
 
+from gpuargo.backends import choice
+from gpuargo.backends.interface import Backend, Blocks
 from gpuargo.errors import InputError, require_choice
-from gpuargo.likelihood import backends, blocks
-from gpuargo.likelihood.blocks import Blocks
+from gpuargo.likelihood import blocks
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.parameters import Parameter
 from gpuargo.points import Points
@@ -44,12 +45,12 @@ class BlockSum:
     def __init__(self, points: Points, backend: str, build: Callable[[Points, bool], list[Blocks]]) -> None:
         """`build` gives the blocks of points, for a model in space and time or for one in space alone."""
         self.points = points
-        self.backend = backends.resolve(backend)
+        self.backend = choice.resolve(backend)
         self.evaluations = 0
         self._build = build
         self._blocks: dict[bool, list[Blocks]] = {}
         self._basis_key: tuple | None = None
-        self._ready: list[backends.Backend] = []
+        self._ready: list[Backend] = []
 
     def blocks(self, space_time: bool) -> list[Blocks]:
         if space_time not in self._blocks:
@@ -60,12 +61,12 @@ class BlockSum:
         """The same kind of blocks, on other sorted points."""
         return BlockSum(points, self.backend, self._build)
 
-    def backends_for(self, model: CovarianceModel) -> list[backends.Backend]:
+    def backends_for(self, model: CovarianceModel) -> list[Backend]:
         """One for each set of blocks. Each call counts as an evaluation."""
         check_deadline()
         self.evaluations += 1
         if model.structure.basis_key != self._basis_key:
-            make = backends.constructor(self.backend)
+            make = choice.constructor(self.backend)
             basis = model.basis(self.points)
             values = model.values(self.points)
             self._ready = [make(basis, values, part) for part in self.blocks(model.family.space_time)]
@@ -93,13 +94,13 @@ class BlockSum:
         It costs one gradient. The data's own scores would not do: heavy tails let a few blocks rule their product.
         """
         parts = list(zip(self.backends_for(model), self.blocks(model.family.space_time)))
-        wanted = SCORES_PER_PARAMETER * len(model.free) / sum(len(own) for _, own in parts)
+        wanted = SCORES_PER_PARAMETER * len(model.free) / sum(len(part) for _, part in parts)
         draws = int(np.clip(np.ceil(wanted), 1, MOST_DRAWS))
         by_coefficient = []
         with np.errstate(invalid="ignore", over="ignore"):
             for draw in range(draws):
-                for k, (backend, own) in enumerate(parts):
-                    innovations = _innovations(len(own), len(model.variables) * own.targets, (draw, k))
+                for k, (backend, part) in enumerate(parts):
+                    innovations = _innovations(len(part), len(model.variables) * part.targets, (draw, k))
                     by_coefficient.append(backend.scores(model.plan, True, innovations)[1])
             rows = np.nan_to_num(np.concatenate(by_coefficient) @ model.jacobian(), posinf=0, neginf=0)
         self.evaluations += draws - 1
@@ -107,8 +108,8 @@ class BlockSum:
 
     def _analytic(self, model: CovarianceModel, per_block: bool) -> tuple[float, np.ndarray]:
         densities, scores = zip(*(part.scores(model.plan, per_block) for part in self.backends_for(model)))
-        by_coefficient = np.concatenate(scores) if per_block else sum(np.einsum("bc->c", own) for own in scores)
-        return float(sum(own.sum() for own in densities)), by_coefficient @ model.jacobian()
+        by_coefficient = np.concatenate(scores) if per_block else sum(np.einsum("bc->c", part) for part in scores)
+        return float(sum(part.sum() for part in densities)), by_coefficient @ model.jacobian()
 
     def _differences(self, model: CovarianceModel, per_block: bool) -> tuple[float, np.ndarray]:
         centre = model.vector
@@ -119,8 +120,8 @@ class BlockSum:
             vector[k] = sides[k, side]
             plans.append(model.moved(vector).plan)
         densities = [part.densities(plans, per_block) for part in self.backends_for(model)]
-        rows = np.vstack([(own[2::2] - own[1::2]).T for own in densities]) / (sides[:, 1] - sides[:, 0])
-        return float(sum(own[0].sum() for own in densities)), rows if per_block else rows.sum(0)
+        rows = np.vstack([(part[2::2] - part[1::2]).T for part in densities]) / (sides[:, 1] - sides[:, 0])
+        return float(sum(part[0].sum() for part in densities)), rows if per_block else rows.sum(0)
 
 
 def vecchia(points: Points, conditioning: str = "segments", neighbours: int = 30, backend: str = "auto") -> BlockSum:
@@ -129,4 +130,6 @@ def vecchia(points: Points, conditioning: str = "segments", neighbours: int = 30
         raise InputError(f"neighbours is {neighbours!r}; use a whole number of 1 or more")
     if conditioning == "pointwise" and len(points) * min(neighbours, len(points)) > MAX_BLOCK_INDICES:
         raise InputError(f"{neighbours} neighbours for each of {len(points):,} points is too many; use segments")
-    return BlockSum(points.sorted(), backend, lambda own, timed: blocks.build(own, conditioning, neighbours, timed))
+    return BlockSum(
+        points.sorted(), backend, lambda ordered, timed: blocks.build(ordered, conditioning, neighbours, timed)
+    )

@@ -114,7 +114,7 @@ class Family(ABC):
     schema: type[Schema]
     colour = "#5b3f95"
     options: frozenset[str] = frozenset()  # the keys of `Form` that it takes
-    takes: Literal["residuals", "measurements"] = "residuals"
+    method: Literal["residuals", "analysis"] = "residuals"  # which of gpuargo's two jobs it serves
     composite: Composite | None = None  # Without one, it is fitted by maximum likelihood.
     space_time = False  # Whether time is a coordinate. Where it is not, calendar years are independent replicates.
     needs_both = False  # temperature and salinity
@@ -127,7 +127,12 @@ class Family(ABC):
     @property
     def penalised(self) -> bool:
         """Whether it is fitted under a prior, so that neither its likelihood nor its AIC can rank it."""
-        return self.composite is not None or self.takes == "measurements"
+        return self.composite is not None
+
+    @property
+    def anchors_give(self) -> str | None:
+        """What a region takes from the anchors around it: "starts", a "prior", or nothing."""
+        return None if self.penalised else "starts"
 
     # The covariance.
 
@@ -165,7 +170,7 @@ class Family(ABC):
 
     @abstractmethod
     def first_guess(self, points: Points, form: Form) -> dict:
-        """A model of `points.measured`."""
+        """A model of `points.observed_variables`."""
 
     def undetermined(self, spec: dict, points: Points) -> list[str]:
         """The parameters that these data say nothing about, which a fit holds still."""
@@ -201,6 +206,10 @@ class Family(ABC):
         return []
 
     # For reports.
+
+    def remarks(self, spec: dict) -> dict[str, str]:
+        """Texts about a fitted model, by their names in `results.zarr`."""
+        return {}
 
     def symbols(self, spec: dict) -> list[Symbol]:
         return []

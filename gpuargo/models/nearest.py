@@ -29,7 +29,7 @@ class NeighbourIndex:
     def __init__(self, heads: Points, space_time: bool) -> None:
         self._heads = heads
         self._space_time = space_time
-        self._trees = [KDTree(own) for own in self._coordinates(heads)]
+        self._trees = [KDTree(coordinates) for coordinates in self._coordinates(heads)]
 
     def _coordinates(self, heads: Points) -> list[np.ndarray]:
         return [profile_coordinates(heads, self._space_time)]
@@ -42,13 +42,13 @@ class NeighbourIndex:
         wanted = count if group is None else count + SPARE_CANDIDATES
         ranks = list(range(1, min(wanted, len(self._heads)) + 1))
         coordinates = self._coordinates(heads)
-        candidates = [tree.query(own, ranks)[1] for tree, own in zip(self._trees, coordinates)]
+        candidates = [tree.query(places, ranks)[1] for tree, places in zip(self._trees, coordinates)]
         rows = np.sort(np.hstack(candidates), axis=1)
         allowed = np.diff(rows, prepend=-1) > 0
         if group is not None:
             allowed &= group[rows] != group[:, None]
         distances = [
-            np.linalg.norm(tree.data[rows] - own[:, None], axis=-1) for tree, own in zip(self._trees, coordinates)
+            np.linalg.norm(tree.data[rows] - places[:, None], axis=-1) for tree, places in zip(self._trees, coordinates)
         ]
         remoteness = np.where(allowed, -self._closeness(heads, distances, rows), np.inf)
         order = np.argsort(remoteness, axis=1, kind="stable")
@@ -90,8 +90,8 @@ class CorrelationIndex(NeighbourIndex):
         for part, distance in zip(self._parts, distances):
             total += part.share * (1 + part.shape * distance) * np.exp(-distance)
         if heads.float_id is not None and self._heads.float_id is not None:
-            own = heads.float_id[:, None]
-            same_float = (self._heads.float_id[rows] == own) & (own != NO_FLOAT)
+            floats = heads.float_id[:, None]
+            same_float = (self._heads.float_id[rows] == floats) & (floats != NO_FLOAT)
             days = np.abs(self._heads.days[rows] - heads.days[:, None])
             total += same_float * sum(share * np.exp(-days / range_days) for share, range_days in self._floats)
         return total

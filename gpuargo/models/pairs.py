@@ -105,8 +105,8 @@ class _Separable(_Pairs):
 
 
 def _components(plan: Plan, a: np.ndarray, b: np.ndarray) -> Iterator[_Matern | _Separable]:
-    for (kind, own), scalars in zip(plan.layout.parts, plan.scalars):
-        yield (_Separable if kind.separable else _Matern)(kind, scalars, a[..., own], b[..., own])
+    for (kind, features), scalars in zip(plan.layout.parts, plan.scalars):
+        yield (_Separable if kind.separable else _Matern)(kind, scalars, a[..., features], b[..., features])
 
 
 def covariance(plan: Plan, a: np.ndarray, b: np.ndarray) -> np.ndarray:

@@ -101,3 +101,8 @@ def nugget_parameters(spec: dict) -> list[Parameter]:
 
 def is_fixed(spec: dict, name: str) -> bool:
     return any(covers(prefix, name) for prefix in spec.get("fixed", ["smoothness"]))
+
+
+def variables_in(part: Schema) -> dict[str, Any]:
+    """The entries that a part of a model has for temperature and salinity."""
+    return {name: getattr(part, name) for name in VARIABLES if getattr(part, name) is not None}

@@ -65,7 +65,7 @@ class Component:
 
     @property
     def features(self) -> list[Feature]:
-        return [*self.position, *(feature for own in self.weights for feature in own)]
+        return [*self.position, *(feature for of_variable in self.weights for feature in of_variable)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,8 +99,8 @@ class Layout:
     def horizontal_columns(self) -> np.ndarray:
         """The basis columns behind the features that the kernels share among the levels of a profile."""
         features = []
-        for kind, own in self.parts:
-            vectors = range(own.start, own.stop if kind.weights == POSITION else own.start + 1, POSITION)
+        for kind, span in self.parts:
+            vectors = range(span.start, span.stop if kind.weights == POSITION else span.start + 1, POSITION)
             features += [first + k for first in vectors for k in range(POSITION - 1)]
         return np.unique(self.terms[np.isin(self.terms[:, 0], features), 1])
 
@@ -129,17 +129,17 @@ def _layout(shape: tuple, n_variables: int) -> Layout:
 
 def coefficients_of(components: list[Component], nuggets: list) -> list:
     """In the order of `Plan.coefficients`."""
-    found = []
+    coefficients = []
     for part in components:
         for feature in part.features:
             for value in feature.values():
                 if isinstance(value, list):
-                    found += value
+                    coefficients += value
                 else:
-                    found.append(value)
+                    coefficients.append(value)
     for part in components:
-        found += part.scalars
-    return [*found, *nuggets, 0.0][: len(found) + NUGGETS]
+        coefficients += part.scalars
+    return [*coefficients, *nuggets, 0.0][: len(coefficients) + NUGGETS]
 
 
 @dataclass(frozen=True, eq=False)

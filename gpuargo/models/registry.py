@@ -54,6 +54,6 @@ def comparable(names: Iterable[str]) -> list[str]:
     groups: dict[tuple, list[str]] = {}
     for family in among(names):
         if not family.penalised:
-            groups.setdefault((family.space_time, family.takes), []).append(family.name)
+            groups.setdefault((family.space_time, family.method), []).append(family.name)
     largest = max(groups.values(), key=len, default=[])
     return largest if len(largest) > 1 else []

@@ -10,6 +10,7 @@ SAME_LEVEL_DBAR = 5.0
 LEVELS = np.concatenate(
     [[5, 10, 20, 30, 40, 50, 60, 75], np.arange(100, 251, 25), np.arange(300, 501, 50), np.arange(600, 2001, 100)]
 ).astype(float)
+WARP_OFFSETS = np.array([20.0, 200.0, 5000.0])  # dbar: scales of the mixed layer, the thermocline and the deep
 VALUES_PER_LAYER = 20  # enough for a root mean square that is good to a sixth
 
 
@@ -43,10 +44,10 @@ def distinct_levels(points: Points, most: int) -> list[float]:
 
 def kriging_levels(points: Points) -> np.ndarray:
     """Those of LEVELS that the data span. Data that lie on fewer levels keep their own."""
-    own = distinct_levels(points, len(LEVELS))
+    distinct = distinct_levels(points, len(LEVELS))
     near = end_gap(LEVELS)
     spanned = LEVELS[(points.pressure.min() - near <= LEVELS) & (points.pressure.max() + near >= LEVELS)]
-    return np.array(own) if len(own) < len(LEVELS) and len(own) <= 2 * len(spanned) else spanned
+    return np.array(distinct) if len(distinct) < len(LEVELS) and len(distinct) <= 2 * len(spanned) else spanned
 
 
 def mean_profile(levels: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -115,3 +116,8 @@ def on_levels(points: Points, levels: np.ndarray) -> np.ndarray:
         values = points.column(name)[rows]
         out[present, :, i] = np.where(near, values[above] + fraction * (values[below] - values[above]), np.nan)
     return out
+
+
+def warps(pressure: np.ndarray) -> np.ndarray:
+    """(points, 3). Each runs from 0 at the surface to 1 at the bottom."""
+    return np.log1p(pressure[:, None] / WARP_OFFSETS) / np.log1p(MAX_PRESSURE / WARP_OFFSETS)

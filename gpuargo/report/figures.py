@@ -79,12 +79,12 @@ def by_depth(data: xr.Dataset, difference: int) -> Figure:
     both = len(variables) == 2
     figure, axes = panels(1, len(variables) + both, 4.2, sharey=True)
     for source in data.source.values:
-        own = data.sel(difference=difference, source=source)
+        curves = data.sel(difference=difference, source=source)
         style = {"color": colour_of(source), "label": source}
         if source == "empirical":
             style |= {"ls": "", "marker": "."}
-        for ax, curve in zip(axes[0], [*own.sd.T, own.correlation]):
-            ax.plot(curve, own.pressure, **style)
+        for ax, curve in zip(axes[0], [*curves.sd.T, curves.correlation]):
+            ax.plot(curve, curves.pressure, **style)
     for ax, name in zip(axes[0], variables):
         ax.set_xscale("log")
         ax.xaxis.set_minor_formatter(NullFormatter())
@@ -105,8 +105,8 @@ def vertical_curves(data: Mapping[str, xr.Dataset]) -> Figure:
     figure, axes = panels(1, len(variables) + both, 4.2, sharey=True)
     for ax, name in zip(axes[0], variables):
         ax.axvline(0, color="#cccccc", linewidth=0.8)
-        for model, own in data.items():
-            ax.plot(own.curve.sel(variable=name), own.pressure, color=colour_of(model), label=model)
+        for model, curves in data.items():
+            ax.plot(curves.curve.sel(variable=name), curves.pressure, color=colour_of(model), label=model)
         depth_axis(ax, with_unit(name, "curve c(p)"))
     axes[0, 0].legend(frameon=False, loc="lower right")
     if both:
@@ -125,10 +125,14 @@ def sections(data: xr.Dataset) -> Figure:
     variables = _variables(data)
     figure, axes = panels(len(variables), 4, 2.8 * len(variables), sharey=True)
     for row, name in zip(axes, variables):
-        own = data.sel(variable=name)
+        of_variable = data.sel(variable=name)
         kinds = (
-            (own.sd, {"cmap": MAPS.amp, "vmin": 0, "vmax": float(own.sd.max())}, with_unit(name, "sd")),
-            (own.correlation, {"cmap": MAPS.balance, "vmin": -1, "vmax": 1}, f"{name.capitalize()} correlation"),
+            (of_variable.sd, {"cmap": MAPS.amp, "vmin": 0, "vmax": float(of_variable.sd.max())}, with_unit(name, "sd")),
+            (
+                of_variable.correlation,
+                {"cmap": MAPS.balance, "vmin": -1, "vmax": 1},
+                f"{name.capitalize()} correlation",
+            ),
         )
         for pair, (field, style, label) in zip(row.reshape(2, 2), kinds):
             for j, (ax, xlabel) in enumerate(zip(pair, ("Latitude (°N)", "Longitude (°E)"))):

@@ -49,10 +49,10 @@ def _fields(results: xr.Dataset) -> list[_Field]:
     # Of families that have the same headlines, the preferred one speaks for all.
     by_preference = sorted(registry.among(fitted), key=lambda family: family.preference)
     for family in {family.headlines: family for family in by_preference}.values():
-        own = results.sel(model=family.name)
+        of_family = results.sel(model=family.name)
         for headline in family.headlines:
-            if headline.parameter in own and np.ptp(np.nan_to_num(own[headline.parameter].values)) > 0:
-                fields.append(_headline(family, headline, own[headline.parameter].values))
+            if headline.parameter in of_family and np.ptp(np.nan_to_num(of_family[headline.parameter].values)) > 0:
+                fields.append(_headline(family, headline, of_family[headline.parameter].values))
     if "predictor" in results.dims:
         name = by_preference[-1].name
         rmse = results.rmse.isel(variable=0)

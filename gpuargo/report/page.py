@@ -16,25 +16,26 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from gpuargo import __version__
-from gpuargo.data.export import csv_text
 from gpuargo.errors import InputError, require_choice
 from gpuargo.inference import diagnostics
-from gpuargo.inference.predict import Kriger, krige, paired
-from gpuargo.maps.cf import ARGO_CREDIT
+from gpuargo.inference.kriging import Kriger, krige, paired
+from gpuargo.inference.region import Region
 from gpuargo.models import registry
 from gpuargo.models.covariance_model import CovarianceModel
+from gpuargo.products.cf import ARGO_CREDIT
+from gpuargo.products.export import csv_text
 from gpuargo.progress import track
-from gpuargo.report import figures, ocean, overview, tables
+from gpuargo.report import figures, ocean_views, overview, tables
 from gpuargo.report.style import render
 from gpuargo.report.viewer import viewer
 from gpuargo.resources import serial_blas
-from gpuargo.sweep.centres import selected_profiles
-from gpuargo.sweep.region import Region
+from gpuargo.sweep.context import Context
+from gpuargo.sweep.methods import method_of, offering
 from gpuargo.sweep.results import load_results
-from gpuargo.sweep.run import Run, describe_status
-from gpuargo.sweep.task import context_of, open_context
+from gpuargo.sweep.run import StoredRun, describe_status
 
-ALL_DETAILED, DETAILED_OF_MANY = 8, 3
+ALL_DETAILED = 8
+DETAILED_OF_MANY = 3
 FEWEST_TO_MAP = 6  # regions; a table says more of fewer
 ERRORS = "Error on withheld profiles, by depth."
 DIFFERENCES = ("values", "first vertical differences", "second vertical differences")
@@ -65,40 +66,38 @@ def _withheld_example(region: Region, name: str, model: CovarianceModel) -> Figu
 
 
 def _region_figures(
-    region: Region, models: dict[str, CovarianceModel], own: xr.Dataset
+    region: Region, models: dict[str, CovarianceModel], results: xr.Dataset
 ) -> Iterator[tuple[str, str, Figure]]:
     """Each figure's file name, caption and drawing."""
-    found = diagnostics.everything(region.train, models, (own.latitude.item(), own.longitude.item()))
-    yield "surface", "Profile positions, and residuals above 30 dbar.", figures.surface(found["surface"])
-    yield "profiles", "Residual profiles, and counts by depth.", figures.profiles(region.train, found["counts"])
+    datasets = diagnostics.everything(region.train, models, (results.latitude.item(), results.longitude.item()))
+    yield "surface", "Profile positions, and residuals above 30 dbar.", figures.surface(datasets["surface"])
+    yield "profiles", "Residual profiles, and counts by depth.", figures.profiles(region.train, datasets["counts"])
     yield (
         "gaussianity",
         "Histograms and normal QQ plots, standardised by layer.",
-        figures.gaussianity(found["gaussianity"]),
+        figures.gaussianity(datasets["gaussianity"]),
     )
     for order, what in enumerate(DIFFERENCES):
-        if np.isfinite(found["by_depth"].sd[order]).any():
+        if np.isfinite(datasets["by_depth"].sd[order]).any():
             caption = f"Spread and colocated correlation of the {what}: kernel estimates and each model."
-            yield f"by-depth-{order}", caption, figures.by_depth(found["by_depth"], order)
-    if curves := {name: found[key] for name in models if (key := f"vertical_curves/{name}") in found}:
+            yield f"by-depth-{order}", caption, figures.by_depth(datasets["by_depth"], order)
+    if curves := {name: datasets[key] for name in models if (key := f"vertical_curves/{name}") in datasets}:
         yield (
             "vertical-curves",
             "Fitted vertical curves, and the correlation that they imply.",
             figures.vertical_curves(curves),
         )
-    if models:
-        best = registry.preferred(models).name
-        caption = f"Sections of {best}: standard deviation, and correlation with the centre at 300 dbar."
-        yield "sections", caption, figures.sections(found[f"sections/{best}"])
+    best = registry.preferred(models).name
+    caption = f"Sections of {best}: standard deviation, and correlation with the centre at 300 dbar."
+    yield "sections", caption, figures.sections(datasets[f"sections/{best}"])
     if len(region.test):
-        yield "errors", ERRORS, figures.errors(own)
-        if models:
-            yield "withheld", "One withheld profile, and its prediction.", _withheld_example(region, best, models[best])
+        yield "errors", ERRORS, figures.errors(results)
+        yield "withheld", "One withheld profile, and its prediction.", _withheld_example(region, best, models[best])
 
 
 @dataclass(frozen=True)
 class _Builder:
-    run: Run
+    run: StoredRun
     results: xr.Dataset
     save_as: str | None
 
@@ -114,23 +113,25 @@ class _Builder:
         """The parts of the page that show the ocean."""
         run = self.run
         parts = {}
-        mapped = ocean.map_to_show(run)
+        mapped = ocean_views.map_to_show(run)
         if mapped is not None:
-            context = open_context(context_of(run))
-            heads, _ = selected_profiles(context.store, context.job.select)
+            heads = Context.of(run).profiles
             with mapped:
-                parts["ocean"] = viewer(mapped, ocean.stored_map(run, (ocean.TRUE_MAP,)), run.variables, heads)
-                section = ocean.section(mapped, run.variables)
+                parts["ocean"] = viewer(
+                    mapped, ocean_views.stored_map(run, (ocean_views.TRUE_MAP,)), run.variables, heads
+                )
+                section = ocean_views.section(mapped, run.variables)
             parts["section"] = self.image("section", *section) if section else None
-        table, truth = ocean.series_to_show(run)
+        table, truth = ocean_views.series_to_show(run)
         if table is not None:
             caption = f"Monthly means over {table.area_km2.max() / 1e6:.3g} million km²."
-            parts["series"] = self.image("series", caption, ocean.series_figure(table, truth))
+            parts["series"] = self.image("series", caption, ocean_views.series_figure(table, truth))
         return parts
 
     def detail(self, index: int) -> dict[str, Any]:
-        context = open_context(context_of(self.run))
-        own, stored = self.results.sel(region=index), self.run.fits(index)
+        context = Context.of(self.run)
+        results = self.results.sel(region=index)
+        stored = self.run.fits(index)
         entries = {name: stored[name] for name in self.run.models if "model" in stored.get(name, ())}
         models = {name: CovarianceModel.validated(entry["model"]) for name, entry in entries.items()}
         shown = [tables.fits(entries)] * bool(entries)
@@ -138,19 +139,19 @@ class _Builder:
         ranked = registry.comparable(entries)
         groups = {"Estimates (standard errors)": ranked}
         groups |= {f"Estimates of {name}": [name] for name in entries if name not in ranked}
-        # These figures are the paper's, and they are of residuals.
-        models = {name: model for name, model in models.items() if model.family.takes == "residuals"}
+        models = {name: models[name] for name in offering("diagnostics", models)}
         drawn: Iterable[tuple[str, str, Figure]] = []
-        if not context.job.takes_measurements_alone:
-            drawn = _region_figures(context.region(self.run.centres[index], self.run.crowded(index)), models, own)
+        if models:
+            region = context.region(self.run.placement(index), method_of(next(iter(models))))
+            drawn = _region_figures(region, models, results)
         elif context.job.evaluate:
-            drawn = [("errors", ERRORS, figures.errors(own))]
+            drawn = [("errors", ERRORS, figures.errors(results))]
         return {
             "index": index,
-            "name": own["name"].item(),
-            "counts": f"{own.n_profiles.item():,} profiles and {own.n_points.item():,} points fitted; "
-            f"{own.n_withheld.item():,} points withheld",
-            "notes": own.region_notes.item(),
+            "name": results["name"].item(),
+            "counts": f"{results.n_profiles.item():,} profiles and {results.n_points.item():,} points fitted; "
+            f"{results.n_withheld.item():,} points withheld",
+            "notes": results.region_notes.item(),
             "tables": [_table(frame) for frame in shown],
             "estimates": {
                 title: _table(tables.estimates({n: entries[n] for n in names}))
@@ -161,7 +162,7 @@ class _Builder:
         }
 
 
-def _detailed(run: Run, done: list[int], asked: list[int] | None) -> list[int]:
+def _detailed(run: StoredRun, done: list[int], asked: list[int] | None) -> list[int]:
     for index in asked or ():
         if index not in done:
             raise InputError(
@@ -176,24 +177,27 @@ def _detailed(run: Run, done: list[int], asked: list[int] | None) -> list[int]:
     )
 
 
-def write_report(run: Run, regions: list[int] | None = None, save_as: str | None = None) -> str:
+def write_report(run: StoredRun, regions: list[int] | None = None, save_as: str | None = None) -> str:
     if save_as:
         require_choice("--figures", save_as, ("png", "pdf"))
     run.require_ingested()
-    everything, job = load_results(run).load(), run.manifest["job"]
+    everything = load_results(run).load()
+    job = run.manifest["job"]
     done = [index for index in range(len(run.keys)) if "done" in run.outcomes(index).values()]
-    results, detailed = everything.isel(region=done), _detailed(run, done, regions)
+    results = everything.isel(region=done)
+    detailed = _detailed(run, done, regions)
     listed = tables.regions(
         everything.isel(region=(everything.n_profiles > 0).values | (job["regions"]["centres"] is not None))
     )
-    frames, builder = {"regions": listed}, _Builder(run, results, save_as)
+    frames = {"regions": listed}
+    builder = _Builder(run, results, save_as)
     page: dict[str, Any] = {"verdict": [], "warnings": []}
     page |= dict.fromkeys(("ocean", "section", "series", "scores", "suspects", "overview"))
     if done:
         frames["estimates"] = tables.long_form(results, "model")
         page |= {"verdict": tables.verdict(results), "warnings": tables.warnings(results)}
         page |= builder.sea()
-        suspects = tables.suspects(run, done)
+        suspects = tables.suspects(run, done if "suspect_floats" in results else [])
         if len(suspects):
             frames["suspect_floats"] = suspects
             page["suspects"] = _table(suspects)

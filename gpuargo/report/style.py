@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from gpuargo.data.land import is_land
+from gpuargo.geography.land import is_land
 from gpuargo.models.registry import family_named
 from gpuargo.points import MAX_PRESSURE, UNITS
 
@@ -57,10 +57,13 @@ def legend(figure: Figure, axes: Axes) -> None:
 
 def chart(axes: Axes, latitude: np.ndarray, longitude: np.ndarray, margin: float) -> None:
     """Land and coastlines around some places, whose longitudes are continuous."""
-    south, north = max(latitude.min() - margin, -90), min(latitude.max() + margin, 90)
+    south = max(latitude.min() - margin, -90)
+    north = min(latitude.max() + margin, 90)
     stretch = 1 / max(np.cos(np.radians((south + north) / 2)), 0.3)
-    west, east = longitude.min() - margin * stretch, longitude.max() + margin * stretch
-    lat, lon = np.linspace(south, north, 200), np.linspace(west, east, 300)
+    west = longitude.min() - margin * stretch
+    east = longitude.max() + margin * stretch
+    lat = np.linspace(south, north, 200)
+    lon = np.linspace(west, east, 300)
     if (land := is_land(lat[:, None], lon)).any():
         axes.contourf(lon, lat, land, [0.5, 1.5], colors="#e4dfd3", zorder=2)
         axes.contour(lon, lat, land, [0.5], colors="#666666", linewidths=0.5, zorder=2)

@@ -12,7 +12,7 @@ from gpuargo.models import registry
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.parameters import get, leaves
 from gpuargo.sweep.ranking import Ranking
-from gpuargo.sweep.run import Run
+from gpuargo.sweep.run import StoredRun
 
 SHORT = {"temperature": "T", "salinity": "S"}
 METRIC_NAMES = {"mae": "MAE", "rmse": "RMSE", "crps": "CRPS", "coverage": "90% cover"}
@@ -21,17 +21,17 @@ METRIC_NAMES = {"mae": "MAE", "rmse": "RMSE", "crps": "CRPS", "coverage": "90% c
 def doubts(results: xr.Dataset) -> dict[str, np.ndarray]:
     """For each reason to distrust a fit, where it applies: (region, model)."""
     fitted = np.isfinite(results.aic.values)
-    found = {"not converged": fitted & ~results.converged.values, "on a bound": results.on_bound.values != ""}
-    found["singular information"] = np.char.find(np.array(results.notes.values.tolist(), str), "singular") >= 0
+    reasons = {"not converged": fitted & ~results.converged.values, "on a bound": results.on_bound.values != ""}
+    reasons["singular information"] = np.char.find(np.array(results.notes.values.tolist(), str), "singular") >= 0
     # Under a prior, some of hundreds of parameters lie on a bound nearly everywhere, and that does no harm.
     penalised = [family.name for family in registry.among(results.model.values) if family.penalised]
-    found["on a bound"] &= ~np.isin(results.model.values, penalised)
+    reasons["on a bound"] &= ~np.isin(results.model.values, penalised)
     if "predictor" in results.dims:
         worse = (results.crps > results.crps.sel(predictor="zero")) | (
             results.rmse > results.rmse.sel(predictor="zero")
         )
-        found["worse than predicting zero"] = worse.any("variable").sel(predictor=results.model.values).values
-    return found
+        reasons["worse than predicting zero"] = worse.any("variable").sel(predictor=results.model.values).values
+    return reasons
 
 
 def _count(n: int) -> str:
@@ -55,8 +55,11 @@ def verdict(results: xr.Dataset) -> list[str]:
             apart = " Its likelihood cannot be compared with the others'." if results.sizes["model"] > 1 else ""
             lines.append(f"{family.name}, {family.label}, is fitted in {_count(fitted)}.{apart}")
     for name in results["variable"].values if "predictor" in results.dims else ():
-        own = results.sel(variable=name)
-        crps, rmse = ((own[metric] / own[metric].sel(predictor="zero")).mean("region") for metric in ("crps", "rmse"))
+        of_variable = results.sel(variable=name)
+        crps, rmse = (
+            (of_variable[metric] / of_variable[metric].sel(predictor="zero")).mean("region")
+            for metric in ("crps", "rmse")
+        )
         if np.isfinite(crps).any():
             if (top := crps.to_series().idxmin()) == "zero":
                 lines.append(f"On withheld {name}, nothing has a lower CRPS than predicting zero.")
@@ -64,7 +67,7 @@ def verdict(results: xr.Dataset) -> list[str]:
             lines.append(
                 f"On withheld {name}, {top} predicts best: its CRPS averages {crps.sel(predictor=top).item():.2f} "
                 f"and its RMSE {rmse.sel(predictor=top).item():.2f} of predicting zero, and its 90% intervals "
-                f"cover {own.coverage.sel(predictor=top).mean().item():.0%}."
+                f"cover {of_variable.coverage.sel(predictor=top).mean().item():.0%}."
             )
     return lines
 
@@ -77,18 +80,17 @@ def warnings(results: xr.Dataset) -> list[str]:
     return lines
 
 
-def suspects(run: Run, regions: list[int]) -> pd.DataFrame:
+def suspects(run: StoredRun, regions: list[int]) -> pd.DataFrame:
     """A row for each float and variable that some region weighs down."""
-    measured = [family.name for family in registry.among(run.models) if family.takes == "measurements"]
     rows = []
-    for index in regions if measured else ():
-        for name, entry in run.fits(index).items():
-            for own in entry["model"]["suspects"] if name in measured else ():
-                rows.append((own["name"], own["variable"], own["offset"], *run.centres[index]))
-    found = pd.DataFrame(rows, columns=["float", "variable", "offset", "latitude", "longitude"])
-    found["near"] = [sphere.place_name(*place) for place in zip(found.latitude, found.longitude)]
+    for index in regions:
+        for entry in run.fits(index).values():
+            for suspect in entry.get("model", {}).get("suspects", ()):
+                rows.append((suspect["name"], suspect["variable"], suspect["offset"], *run.centres[index]))
+    table = pd.DataFrame(rows, columns=["float", "variable", "offset", "latitude", "longitude"])
+    table["near"] = [sphere.place_name(*place) for place in zip(table.latitude, table.longitude)]
     summaries = {"offset": ("offset", "median"), "regions": ("offset", "size"), "near": ("near", "first")}
-    return found.groupby(["float", "variable"], as_index=False).agg(**summaries)
+    return table.groupby(["float", "variable"], as_index=False).agg(**summaries)
 
 
 def _place(results: xr.Dataset) -> dict[str, Any]:
@@ -99,9 +101,11 @@ def regions(results: xr.Dataset) -> pd.DataFrame:
     models = results.model.values
     # What nearly all of many regions share is said once, above the table.
     fitted = np.isfinite(results.aic.values).sum(0)
-    found = {reason: where & (where.sum(0) < np.maximum(0.9 * fitted, 10)) for reason, where in doubts(results).items()}
+    unusual = {
+        reason: where & (where.sum(0) < np.maximum(0.9 * fitted, 10)) for reason, where in doubts(results).items()
+    }
     distrust = [
-        "; ".join(f"{', '.join(models[where[k]])} {reason}" for reason, where in found.items() if where[k].any())
+        "; ".join(f"{', '.join(models[where[k]])} {reason}" for reason, where in unusual.items() if where[k].any())
         for k in range(results.sizes["region"])
     ]
     columns = {
@@ -118,7 +122,8 @@ def regions(results: xr.Dataset) -> pd.DataFrame:
 
 def long_form(results: xr.Dataset, dimension: str) -> pd.DataFrame:
     """A row for each region and model, or each region and predictor, with a column for every number."""
-    count, columns = results.sizes[dimension], dict[str, np.ndarray]()
+    count = results.sizes[dimension]
+    columns = dict[str, np.ndarray]()
     for name, array in results.data_vars.items():
         if dimension in array.dims and "layer" not in array.dims:
             values = array.values.reshape(results.sizes["region"] * count, -1)

@@ -11,9 +11,9 @@ import xarray as xr
 from matplotlib.ticker import MaxNLocator
 from PIL import Image
 
-from gpuargo.data.land import is_land
+from gpuargo.geography.land import is_land
 from gpuargo.points import UNITS, Points
-from gpuargo.report.ocean import when_of
+from gpuargo.report.ocean_views import when_of
 from gpuargo.report.style import FIELD_COLOURS, MAPS
 
 MOST_PRESSURES = 6
@@ -55,7 +55,7 @@ class _Scale:
         shades = np.clip(np.round((values - self.low) / (self.high - self.low) * (SHADES - 1)), 0, SHADES - 1)
         return {
             "title": title,
-            "images": [_png(own, palette) for own in np.where(np.isnan(values), SHADES, shades)],
+            "images": [_png(at_time, palette) for at_time in np.where(np.isnan(values), SHADES, shades)],
             "colours": ["#{:02x}{:02x}{:02x}".format(*colour) for colour in palette[:: (SHADES - 1) // 31]],
             "ticks": _ticks(self.low, self.high, lambda value: f"{value:g}".replace("-", "−")),
         }
@@ -75,15 +75,19 @@ def _degrees(value: float, sides: str) -> str:
 
 def _cut(mapped: xr.Dataset, variables: tuple[str, ...]) -> xr.Dataset:
     """The part that the page has room for, in memory, without its empty rim and levels."""
-    names = [name for own in variables for name in (own, f"{own}_anomaly", f"{own}_sd") if name in mapped]
-    own = mapped[names] if "time" in mapped.dims else mapped[names].expand_dims("time")
-    levels = np.unique(np.linspace(0, own.sizes["pressure"] - 1, MOST_PRESSURES).round().astype(int))
-    own = own.isel(time=slice(-MOST_TIMES, None), pressure=levels)
-    step = int(np.ceil(np.sqrt(len(names) * own[names[0]].size / MOST_PIXELS)))
-    own = own.isel(latitude=slice(None, None, step), longitude=slice(None, None, step)).compute(scheduler="synchronous")
-    known = own[names[0]].notnull()
+    names = [
+        name for variable in variables for name in (variable, f"{variable}_anomaly", f"{variable}_sd") if name in mapped
+    ]
+    shown = mapped[names] if "time" in mapped.dims else mapped[names].expand_dims("time")
+    levels = np.unique(np.linspace(0, shown.sizes["pressure"] - 1, MOST_PRESSURES).round().astype(int))
+    shown = shown.isel(time=slice(-MOST_TIMES, None), pressure=levels)
+    step = int(np.ceil(np.sqrt(len(names) * shown[names[0]].size / MOST_PIXELS)))
+    shown = shown.isel(latitude=slice(None, None, step), longitude=slice(None, None, step)).compute(
+        scheduler="synchronous"
+    )
+    known = shown[names[0]].notnull()
     kept = {name: np.flatnonzero(known.any(set(known.dims) - {name})) for name in ("pressure", "latitude", "longitude")}
-    return own.isel({name: np.arange(rows[0], rows[-1] + 1) if len(rows) else rows for name, rows in kept.items()})
+    return shown.isel({name: np.arange(rows[0], rows[-1] + 1) if len(rows) else rows for name, rows in kept.items()})
 
 
 def _floats(heads: Points, time: Any, box: tuple[float, float, float, float]) -> list[int]:
@@ -101,33 +105,33 @@ def _floats(heads: Points, time: Any, box: tuple[float, float, float, float]) ->
 def viewer(
     mapped: xr.Dataset, truth: xr.Dataset | None, variables: tuple[str, ...], heads: Points
 ) -> dict[str, Any] | None:
-    own = _cut(mapped, variables)
-    if min(own.sizes["latitude"], own.sizes["longitude"]) < 3:
+    shown = _cut(mapped, variables)
+    if min(shown.sizes["latitude"], shown.sizes["longitude"]) < 3:
         return None
-    half = float(own.latitude[1] - own.latitude[0]) / 2
+    half = float(shown.latitude[1] - shown.latitude[0]) / 2
     south, north, west, east = (
-        np.concatenate([own[axis].values[[0, -1]] + [-half, half] for axis in ("latitude", "longitude")])
+        np.concatenate([shown[axis].values[[0, -1]] + [-half, half] for axis in ("latitude", "longitude")])
     ).tolist()
     latitudes = np.linspace(south, north, max(2, round(LAND_PIXELS * min((north - south) / (east - west), 2))))
     land = is_land(latitudes[:, None], np.linspace(west, east, LAND_PIXELS))
     panels: dict[str, list] = {variable: [] for variable in variables}
-    for variable, k in itertools.product(variables, range(own.sizes["pressure"])):
-        level = own.isel(pressure=k)
-        found = []
+    for variable, k in itertools.product(variables, range(shown.sizes["pressure"])):
+        level = shown.isel(pressure=k)
+        of_level = []
         for part, title in (("", "Estimate"), ("sd", "Standard error"), ("anomaly", "Anomaly from the mean")):
             name = f"{variable}_{part}".rstrip("_")
             if name in level:
                 scale = _Scale.of(level[name].values, variable, part)
-                found.append(scale.panel(f"{title} ({UNITS[variable]})", level[name].values))
+                of_level.append(scale.panel(f"{title} ({UNITS[variable]})", level[name].values))
                 if not part and truth is not None:
-                    found.append(scale.panel(f"Truth ({UNITS[variable]})", truth[name].sel(level.coords).values))
-        panels[variable].append(found)
+                    of_level.append(scale.panel(f"Truth ({UNITS[variable]})", truth[name].sel(level.coords).values))
+        panels[variable].append(of_level)
     timed = "time" in mapped.dims
     return {
         "panels": panels,
-        "pressures": [f"{pressure:g} dbar" for pressure in own.pressure.values],
+        "pressures": [f"{pressure:g} dbar" for pressure in shown.pressure.values],
         "times": when_of(mapped)[-MOST_TIMES:] if timed else ["all data"],
-        "floats": [_floats(heads, time, (south, north, west, east)) for time in own.time.values],
+        "floats": [_floats(heads, time, (south, north, west, east)) for time in shown.time.values],
         "land": _png(~land, np.array([[200, 194, 180]])),
         "aspect": (east - west) * max(float(np.cos(np.radians((south + north) / 2))), 0.3) / (north - south),
         "east": _ticks(west, east, lambda value: _degrees(value, "EW")),

@@ -9,8 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from gpuargo import sphere
-from gpuargo.models.measured import YEAR_DAYS
-from gpuargo.points import DAY, Points
+from gpuargo.points import DAY, YEAR_DAYS, Points
 
 START = np.datetime64("2022-01-01", "ns")
 CYCLE_DAYS = 10
@@ -54,7 +53,7 @@ class Basin:
         random = np.random.default_rng([self.seed, 0])
         shape = len(ANOMALIES), WAVES
         waves = random.normal(size=(*shape, 3)) / np.sqrt(random.chisquare(5, (*shape, 1)) / 5)
-        waves /= np.array([[own.km, own.km, own.days] for own in ANOMALIES])[:, None]
+        waves /= np.array([[kind.km, kind.km, kind.days] for kind in ANOMALIES])[:, None]
         waves[..., 2] += WESTWARD_KM_PER_DAY * waves[..., 0]
         return np.concatenate([waves, random.uniform(0, 2 * np.pi, (*shape, 1))], -1)
 

@@ -9,11 +9,12 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from gpuargo import sphere
-from gpuargo.data.folder import Folder
-from gpuargo.inference.hints import Hint
+from gpuargo.folder import Folder, region_key
+from gpuargo.inference.estimators.estimate import Hint
 from gpuargo.models import registry
+from gpuargo.sphere import Centre
 from gpuargo.sweep.job import Job
-from gpuargo.sweep.run import region_key
+from gpuargo.sweep.run import Placement
 
 # A region then shares over half of its area with its nearest anchor, and most of it with its nearest few.
 SPACING_RADII = 1.1
@@ -24,7 +25,6 @@ CROWD = 12
 # A prior wants other water, not the same again, so its anchors lie so many times further apart and do not overlap.
 PRIOR_SPACING = 2.0
 NEIGHBOURHOOD = 5  # other centres within that spacing, from which those anchors add less than the regions cost
-Centre = tuple[float, float]
 
 
 def _has_others(centres: np.ndarray, count: int, within_km: float) -> np.ndarray:
@@ -43,14 +43,13 @@ def is_neighboured(centres: np.ndarray, radius_km: float) -> np.ndarray:
     return _has_others(centres, NEIGHBOURHOOD, PRIOR_SPACING * SPACING_RADII * radius_km)
 
 
-def anchors_for(job: Job, model: str, centre: Centre, crowded: bool, neighboured: bool) -> list[Centre]:
-    """A family with a prior of its own needs none. Nor is a prior learned where it could see withheld floats."""
-    radius_km = job.regions.radius_km
+def anchors_for(job: Job, model: str, placement: Placement) -> list[Centre]:
+    """Those that a region learns from, if any. A prior is not learned where it could see withheld floats."""
     for family in registry.among([model]):
-        if family.takes == "measurements":
-            return anchors_of(centre, PRIOR_SPACING * radius_km) if neighboured and not job.evaluate else []
-        if crowded and not family.penalised:
-            return anchors_of(centre, radius_km)
+        if family.anchors_give == "prior" and placement.neighboured and not job.evaluate:
+            return anchors_of(placement.centre, PRIOR_SPACING * job.regions.radius_km)
+        if family.anchors_give == "starts" and placement.crowded:
+            return anchors_of(placement.centre, job.regions.radius_km)
     return []
 
 

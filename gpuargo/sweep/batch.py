@@ -12,8 +12,8 @@ import time
 import uuid
 from typing import Any
 
+from gpuargo.backends.cuda.device import SHARING
 from gpuargo.errors import InputError, RunError, log
-from gpuargo.likelihood.backends.cuda.device import SHARING
 from gpuargo.sweep.job import Cluster
 
 POLL_SECONDS = 20.0  # Administrators ask that the queue be left in peace. With no worker at all, it is asked sooner.

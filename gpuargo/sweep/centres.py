@@ -6,9 +6,9 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from gpuargo import sphere
-from gpuargo.data.store import Store
 from gpuargo.errors import InputError
 from gpuargo.points import DAY, Points
+from gpuargo.store.reading import Store
 from gpuargo.sweep.anchors import is_crowded, is_neighboured
 from gpuargo.sweep.job import MAX_REGIONS, Job, Regions, Select
 
@@ -75,6 +75,6 @@ def plan_regions(job: Job, store: Store | None) -> dict[str, Any]:
     places = sphere.unit_vectors(*centres.T)
     sizes = []
     for first in range(0, len(places), QUERY_REGIONS):
-        found = tree.query_ball_point(places[first : first + QUERY_REGIONS], sphere.chord(job.regions.radius_km))
-        sizes += [(len(rows), int(counts[rows].sum()) if rows else 0) for rows in found]
+        members = tree.query_ball_point(places[first : first + QUERY_REGIONS], sphere.chord(job.regions.radius_km))
+        sizes += [(len(rows), int(counts[rows].sum()) if rows else 0) for rows in members]
     return plan | dict(zip(("profiles", "points"), map(list, zip(*sizes))))

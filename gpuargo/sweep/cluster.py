@@ -11,8 +11,8 @@ from dataclasses import dataclass, field
 from multiprocessing import resource_tracker
 from typing import Any
 
+from gpuargo.backends.cuda.device import SHARING
 from gpuargo.errors import RunError
-from gpuargo.likelihood.backends.cuda.device import SHARING
 from gpuargo.progress import progress
 from gpuargo.resources import threads
 from gpuargo.sweep import gpus
@@ -121,18 +121,18 @@ class Pool:
         from distributed import LocalCluster
 
         count = min(self.count or self.spec.workers or threads(), tasks)
-        found = gpus.chosen(self.backend, threads())
+        survey = gpus.chosen(self.backend, threads())
         self._stack.enter_context(_main_hidden())
         with _interrupts_held():
-            if found:
-                count = found.workers(count)
-                os.environ[SHARING] = str(-(-count // found.count))
+            if survey:
+                count = survey.workers(count)
+                os.environ[SHARING] = str(-(-count // survey.count))
                 self._stack.callback(os.environ.pop, SHARING, None)
-                cluster = gpus.cuda_cluster(found, count, LOOPBACK)
+                cluster = gpus.cuda_cluster(survey, count, LOOPBACK)
             else:
                 cluster = LocalCluster(n_workers=count, threads_per_worker=1, memory_limit=0, **LOOPBACK)
             self._stack.callback(_close_local, cluster)
-        backend = "cuda" if found else "cpu" if self.backend == "auto" else self.backend
+        backend = "cuda" if survey else "cpu" if self.backend == "auto" else self.backend
         wait = self.spec.wait_seconds or WAIT_SECONDS["local"]
         return Workers(self._client(cluster), wait, max(1, threads() // count), backend)
 

@@ -109,14 +109,14 @@ class _Census:
         if now - self._asked < POLL_SECONDS:
             return
         try:
-            found = self._workers.client.nthreads()
+            threads = self._workers.client.nthreads()
         except Exception as error:
             raise RunError(f"the Dask scheduler is gone ({error})") from None
         self._asked = now
         self.slots = Counter()
-        for address in found.keys() - self._retired.keys():
+        for address in threads.keys() - self._retired.keys():
             host = address.partition("://")[2].rpartition(":")[0].strip("[]")
-            self.slots[host] += found[address]
+            self.slots[host] += threads[address]
         if self._workers.tend:
             self._workers.tend(bool(self.slots))
         if self.slots:
@@ -131,23 +131,23 @@ def _fetch(client: Any, futures: list) -> dict[Any, Any]:
     """Their results, with None where the worker died. One that is left out will be run again by Dask."""
     from distributed import KilledWorker
 
-    found = {}
+    results = {}
     good = [future for future in futures if future.status == "finished"]
     if good:
         with suppress(Exception):  # Whatever went wrong shows again below, for the task that it belongs to.
-            found = dict(zip(good, client.sync(client.gather, good, callback_timeout=FETCH_SECONDS)))
-    for future in (future for future in futures if future not in found and future.done()):
+            results = dict(zip(good, client.sync(client.gather, good, callback_timeout=FETCH_SECONDS)))
+    for future in (future for future in futures if future not in results and future.done()):
         try:
-            found[future] = future.result(timeout=FETCH_SECONDS)
+            results[future] = future.result(timeout=FETCH_SECONDS)
         except KilledWorker:
-            found[future] = None
+            results[future] = None
         except (InputError, RunError, OSError):
             if future.status == "error":  # Otherwise its worker died holding the reply.
                 raise
         except Exception as error:
             problem = f"{type(error).__name__}: {error}"
             raise RunError(f"a task failed ({problem}); do the workers have this gpuargo?") from error
-    return found
+    return results
 
 
 def dispatch(

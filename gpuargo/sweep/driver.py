@@ -7,20 +7,20 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
-from gpuargo.data.folder import Folder
-from gpuargo.data.ingest import in_turn
 from gpuargo.errors import DeviceError, log
+from gpuargo.folder import Folder
 from gpuargo.progress import progress
+from gpuargo.sphere import Centre
+from gpuargo.store.ingest import in_turn
 from gpuargo.sweep import anchors
-from gpuargo.sweep.anchors import Centre
 from gpuargo.sweep.cluster import Pool
+from gpuargo.sweep.context import context_of
 from gpuargo.sweep.dispatch import dispatch, retrying
 from gpuargo.sweep.job import Job
 from gpuargo.sweep.lock import locked
 from gpuargo.sweep.prepare import check_folder, check_job, input_paths, prepare
 from gpuargo.sweep.results import Results, is_current, publish
-from gpuargo.sweep.run import Run, commit, committed
-from gpuargo.sweep.task import context_of
+from gpuargo.sweep.run import StoredRun, commit, committed
 
 PUBLISH_SECONDS = 10.0
 PUBLISH_SHARE = 0.02  # of the driver's time, at most
@@ -36,7 +36,7 @@ class Task:
     models: list[str]
 
 
-def remaining(run: Run) -> list[Task]:
+def remaining(run: StoredRun) -> list[Task]:
     """Each region that has work left. A repeated centre appears once.
 
     Lone regions come first, from the largest, so that none holds up the end. Crowded ones keep the job's order, in
@@ -47,24 +47,25 @@ def remaining(run: Run) -> list[Task]:
         models = [model for model, state in run.outcomes(index).items() if state == "pending"]
         if models:
             left[key] = Task(index, models)
-    return sorted(left.values(), key=lambda task: 0 if run.crowded(task.index) else -run.regions["points"][task.index])
+    return sorted(
+        left.values(), key=lambda task: 0 if run.placement(task.index).crowded else -run.regions["points"][task.index]
+    )
 
 
-def remaining_anchors(run: Run, tasks: list[Task]) -> dict[Centre, list[str]]:
+def remaining_anchors(run: StoredRun, tasks: list[Task]) -> dict[Centre, list[str]]:
     """The anchors that these tasks start from, each with the models that it still lacks."""
     there = set((run.folder / "anchors").names())
     job = Job.model_validate(run.manifest["job"])
     left: dict[Centre, list[str]] = defaultdict(list)
     for task in tasks:
-        place = run.centres[task.index], run.crowded(task.index), run.neighboured(task.index)
         for model in task.models:
-            for anchor in anchors.anchors_for(job, model, *place):
+            for anchor in anchors.anchors_for(job, model, run.placement(task.index)):
                 if anchors.file_name(anchor, model) not in there and model not in left.get(anchor, ()):
                     left[anchor].append(model)
     return dict(left)
 
 
-def _forget_failures(run: Run) -> None:
+def _forget_failures(run: StoredRun) -> None:
     for names in run.names.values():
         for name in [name for name in names if "~failed~" in name]:
             run.folder.remove(f"regions/{name}")
@@ -74,7 +75,7 @@ def _forget_failures(run: Run) -> None:
 class _Publisher:
     """Rewrites `results.zarr` now and then."""
 
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: StoredRun) -> None:
         self._run = run
         self._results = Results(run)
         self._stale = not is_current(run)
@@ -97,13 +98,15 @@ class _Publisher:
             self._due = time.monotonic() + max(PUBLISH_SECONDS, (time.monotonic() - began) / PUBLISH_SHARE)
 
 
-def _fit_anchors(run: Run, tasks: list[Task], pool: Pool) -> None:
+def _fit_anchors(run: StoredRun, tasks: list[Task], pool: Pool) -> None:
     left = remaining_anchors(run, tasks)
     if not left:
         return
     workers = pool.workers(len(tasks))
     context = context_of(run, workers.backend)
-    finished = dispatch(workers, "gpuargo.sweep.task:fit_anchor", list(left), lambda own: (context, own, left[own]))
+    finished = dispatch(
+        workers, "gpuargo.sweep.task:fit_anchor", list(left), lambda anchor: (context, anchor, left[anchor])
+    )
     with progress("Fitting anchors", len(left)) as advance:
         for anchor, survived in finished:
             for model in () if survived else left[anchor]:
@@ -111,7 +114,7 @@ def _fit_anchors(run: Run, tasks: list[Task], pool: Pool) -> None:
             advance(1)
 
 
-def _fit_regions(run: Run, publisher: _Publisher, pool: Pool) -> None:
+def _fit_regions(run: StoredRun, publisher: _Publisher, pool: Pool) -> None:
     tasks = remaining(run)
     if not tasks:
         return
@@ -121,7 +124,7 @@ def _fit_regions(run: Run, publisher: _Publisher, pool: Pool) -> None:
     sizes = run.regions["points"]
 
     def arguments(task: Task) -> tuple:
-        return context, run.centres[task.index], task.models, run.crowded(task.index), run.neighboured(task.index)
+        return context, run.placement(task.index), task.models
 
     with progress("Fitting regions", len(tasks), sum(sizes[task.index] for task in tasks)) as advance:
         for task, names in dispatch(workers, "gpuargo.sweep.task:fit_region", tasks, arguments, publisher.publish):
@@ -131,7 +134,7 @@ def _fit_regions(run: Run, publisher: _Publisher, pool: Pool) -> None:
             advance(sizes[task.index])
 
 
-def _fit_all(run: Run, publisher: _Publisher, pool: Pool) -> None:
+def _fit_all(run: StoredRun, publisher: _Publisher, pool: Pool) -> None:
     try:
         _fit_regions(run, publisher, pool)
     except DeviceError as error:
@@ -147,7 +150,7 @@ def _is_large(paths: list[str]) -> bool:
     return len(paths) > DRIVER_FILES or sum(map(os.path.getsize, filter(os.path.isfile, paths))) > DRIVER_BYTES
 
 
-def sweep(job: Job, out: str, pool: Pool, retry_failed: bool = False) -> Run:
+def sweep(job: Job, out: str, pool: Pool, retry_failed: bool = False) -> StoredRun:
     check_job(job)
     folder = Folder(out)
     paths = input_paths(job, out)

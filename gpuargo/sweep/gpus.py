@@ -7,8 +7,8 @@ import sys
 from dataclasses import dataclass
 from typing import Any
 
+from gpuargo.backends.cuda import device
 from gpuargo.errors import DeviceError, InputError, RunError, log
-from gpuargo.likelihood.backends.cuda import device
 
 WORKER_BYTES = 1_500_000_000  # A context with its libraries takes up to half of this, and a region's batches the rest.
 SURVEY_SECONDS = 600.0  # The first use compiles the kernels.
@@ -32,11 +32,11 @@ class Survey:
 
 def look() -> Survey:
     """This makes a context in the calling process."""
-    from gpuargo.likelihood.backends.cuda.race import race
+    from gpuargo.backends.cuda.race import race
 
     try:
-        found = device.probe()
-        return Survey(device.device_count(), found.name, found.memory_bytes, race().cores)
+        gpu = device.probe()
+        return Survey(device.device_count(), gpu.name, gpu.memory_bytes, race().cores)
     except device.NoDevice as reason:
         return Survey(problem=str(reason), remedy=reason.remedy)
     except (DeviceError, MemoryError) as error:
@@ -60,20 +60,20 @@ def chosen(backend: str, cores: int) -> Survey | None:
     """The GPUs that local workers should use, if any. For `auto`, together they must beat the cores."""
     if backend not in ("auto", "cuda"):
         return None
-    found = survey()
-    if backend == "cuda" and not found.count:
-        raise InputError(f"backend cuda cannot run: {found.problem}. {found.remedy}, or use the cpu backend.")
+    gpus = survey()
+    if backend == "cuda" and not gpus.count:
+        raise InputError(f"backend cuda cannot run: {gpus.problem}. {gpus.remedy}, or use the cpu backend.")
     if backend == "cuda":
-        return found
-    wins = found.count * found.cores > cores
-    speed = f"{found.count} {found.name} are as fast as {found.count * found.cores:.1f} cores, and there are {cores}"
-    log.info("backend auto: using %s (%s)", "cuda" if wins else "cpu", found.problem or speed)
-    return found if wins else None
+        return gpus
+    wins = gpus.count * gpus.cores > cores
+    speed = f"{gpus.count} {gpus.name} are as fast as {gpus.count * gpus.cores:.1f} cores, and there are {cores}"
+    log.info("backend auto: using %s (%s)", "cuda" if wins else "cpu", gpus.problem or speed)
+    return gpus if wins else None
 
 
-def cuda_cluster(found: Survey, workers: int, options: dict[str, Any]) -> Any:
+def cuda_cluster(gpus: Survey, workers: int, options: dict[str, Any]) -> Any:
     """dask-cuda starts one worker for each GPU, and refuses more. The rest are copies of those, in turn."""
-    devices = min(found.count, workers)
+    devices = min(gpus.count, workers)
     try:
         from dask_cuda import LocalCUDACluster
 

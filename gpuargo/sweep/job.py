@@ -11,14 +11,15 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from gpuargo.data.areas import OCEANS
-from gpuargo.data.folder import is_url
-from gpuargo.data.rules import Rules
 from gpuargo.errors import InputError
+from gpuargo.folder import is_url
+from gpuargo.geography.areas import OCEANS
 from gpuargo.inference import levelwise
-from gpuargo.inference.settings import FitSettings
+from gpuargo.inference.settings import Evaluate, FitSettings, Mean
 from gpuargo.models import registry
+from gpuargo.readers.rules import Rules
 from gpuargo.schema import Schema, validate
+from gpuargo.sweep.methods import offering, require_offer
 
 MAX_REGIONS = 1_000_000
 MAX_JOB_BYTES = 64_000_000
@@ -33,7 +34,9 @@ def _paths(value: Any) -> Any:
     if isinstance(value, str | os.PathLike):
         value = [value]
     return (
-        [os.fspath(own) if isinstance(own, os.PathLike) else own for own in value] if isinstance(value, list) else value
+        [os.fspath(path) if isinstance(path, os.PathLike) else path for path in value]
+        if isinstance(value, list)
+        else value
     )
 
 
@@ -141,21 +144,10 @@ class Regions(Schema):
         return self
 
 
-class Mean(Schema):
-    method: Literal["yarger", "roemmich-gilson"] = "yarger"
-    screen: bool = True
-
-
 class Fitting(FitSettings):
     models: Annotated[list[PredictorName], BeforeValidator(_listed), AfterValidator(_distinct)] = Field(
         default_factory=registry.default_names, min_length=1
     )
-
-
-class Evaluate(Schema):
-    withhold: Literal["profiles", "floats"] = "profiles"
-    fraction: float = Field(default=0.2, gt=0, lt=1)
-    seed: int = Field(default=0, ge=0)
 
 
 class Cluster(Schema):
@@ -203,6 +195,11 @@ class Map(Gridded):
             raise ValueError("give either time or months")
         return self
 
+    def require_offers(self, model: str) -> None:
+        for key in ("months", "members", "derived"):
+            if getattr(self, key):
+                require_offer(model, key, f"a map with {key}")
+
 
 class Series(Gridded):
     pressures: Pressures = []
@@ -215,6 +212,9 @@ class Series(Gridded):
         if self.bounds and self.bounds[0] > self.bounds[1]:
             raise ValueError("give bounds as south, north, west, east")
         return self
+
+    def require_offers(self, model: str) -> None:
+        require_offer(model, "series", "a series")
 
 
 class Job(Schema):
@@ -230,27 +230,26 @@ class Job(Schema):
     series: Series | None = None
 
     @property
-    def takes_measurements_alone(self) -> bool:
-        return {family.takes for family in registry.among(self.fit.models)} == {"measurements"}
-
-    @property
     def mean_of_residuals(self) -> Mean | None:
         """Baselines need a mean even where no model does. They get the one that predicts withheld floats better."""
-        if self.mean is None and self.evaluate and self.takes_measurements_alone:
+        families = [family.name for family in registry.among(self.fit.models)]
+        if self.mean is None and self.evaluate and families and not offering("mean field", families):
             return Mean(method="roemmich-gilson")
         return self.mean
 
     def settings(self) -> dict[str, Any]:
         """What a region's result depends on, besides its data. A run never mixes two versions of this."""
-        own: Any = {"data": {"qc", "estimated_positions"}, "regions": {"radius_km", "min_profiles"}}
-        found = self.model_dump(mode="json", include=own | dict.fromkeys(("select", "mean", "fit", "evaluate"), True))
-        del found["fit"]["models"], found["fit"]["backend"]
-        return found
+        parts: Any = {"data": {"qc", "estimated_positions"}, "regions": {"radius_km", "min_profiles"}}
+        settings = self.model_dump(
+            mode="json", include=parts | dict.fromkeys(("select", "mean", "fit", "evaluate"), True)
+        )
+        del settings["fit"]["models"], settings["fit"]["backend"]
+        return settings
 
 
 def read_job(path: Path) -> Job:
     """A validated job, with its inputs made absolute."""
-    from gpuargo.data.text import decoded  # It loads pandas, which would be a third of a worker's start-up.
+    from gpuargo.readers.text import decoded  # It loads pandas, which would be a third of a worker's start-up.
 
     try:
         if path.stat().st_size > MAX_JOB_BYTES:

@@ -17,8 +17,8 @@ from contextlib import contextmanager, nullcontext, suppress
 
 import psutil
 
-from gpuargo.data.folder import Folder
 from gpuargo.errors import InputError
+from gpuargo.folder import Folder
 
 LEASE_SECONDS = 90.0
 SETTLE_SECONDS = 1.0  # Of two drivers that write a lease together, the later wins, and the other sees that by then.

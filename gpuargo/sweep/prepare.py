@@ -7,19 +7,20 @@ from pathlib import Path
 from typing import Any
 
 from gpuargo import __version__
-from gpuargo.data.files import expand_paths
-from gpuargo.data.folder import Folder
-from gpuargo.data.ingest import Runner, in_turn, ingest
-from gpuargo.data.store import Store, is_store
 from gpuargo.errors import InputError, log
-from gpuargo.inference.checks import check_residuals, require_measurements, require_variables
+from gpuargo.folder import Folder, region_key
+from gpuargo.inference.checks import require_variables
 from gpuargo.inference.settings import check_settings
 from gpuargo.models import registry
 from gpuargo.models.parameters import leaves, name_of
+from gpuargo.readers.files import expand_paths
 from gpuargo.resources import parallel_map
+from gpuargo.store.ingest import Runner, in_turn, ingest
+from gpuargo.store.reading import Store, is_store
 from gpuargo.sweep.centres import centres_of, plan_regions
 from gpuargo.sweep.job import Job
-from gpuargo.sweep.run import FORMAT_VERSION, Run, read_manifest, region_key
+from gpuargo.sweep.methods import by_method
+from gpuargo.sweep.run import FORMAT_VERSION, StoredRun, read_manifest
 
 
 def input_paths(job: Job, out: str) -> list[str]:
@@ -37,10 +38,8 @@ def check_job(job: Job) -> None:
     for table, options in (("map", job.map), ("series", job.series)):
         if options and options.model and options.model not in job.fit.models:
             raise InputError(f"{table}.model is {options.model}, which fit.models does not name; add it there")
-        asked = [key for key in ("months", "members", "derived") if getattr(options, key, None)]
-        if options and (asked or table == "series") and registry.among(job.fit.models):
-            family = registry.preferred([options.model] if options.model else job.fit.models)
-            require_measurements(family, f"{table}.{asked[0]}" if asked else "a series")
+        if options and registry.among(job.fit.models):
+            options.require_offers(options.model or registry.preferred(job.fit.models).name)
 
 
 def _fingerprint(path: str, known: dict[str, list]) -> list:
@@ -65,7 +64,7 @@ def _settings_by_name(job: Job) -> dict[str, Any]:
 def _changes(manifest: dict[str, Any], job: Job, inputs: dict[str, list]) -> list[str]:
     before = _settings_by_name(Job.model_validate(manifest["job"]))
     now = _settings_by_name(job)
-    found = [
+    changed = [
         f"{key} was {before.get(key, 'not set')} and is now {now.get(key, 'not set')}"
         for key in before | now
         if before.get(key) != now.get(key)
@@ -75,9 +74,9 @@ def _changes(manifest: dict[str, Any], job: Job, inputs: dict[str, list]) -> lis
     new = {entry[2]: path for path, entry in inputs.items()}
     for digest, path in new.items():
         if digest not in old:
-            found.append(f"the input {path} {'has changed' if path in old.values() else 'is new'}")
+            changed.append(f"the input {path} {'has changed' if path in old.values() else 'is new'}")
     gone = [path for digest, path in old.items() if digest not in new and path not in inputs]
-    return found + [f"the input {path} is gone" for path in gone]
+    return changed + [f"the input {path} is gone" for path in gone]
 
 
 def _store_as_it_is(job: Job, paths: list[str]) -> str | None:
@@ -96,8 +95,8 @@ def open_data(job: Job, paths: list[str], location: str, run_tasks: Runner = in_
         store = Store(location)
     for family in registry.among(job.fit.models):
         require_variables(family, store.variables)
-    if job.mean is None and not job.takes_measurements_alone:
-        check_residuals(store.chunk(0))
+    for method in () if job.mean_of_residuals else by_method(job.fit.models):
+        method.check(store.chunk(0))
     if job.evaluate and job.evaluate.withhold == "floats" and "float_id" not in store.attributes["columns"]:
         raise InputError('evaluate.withhold is "floats", but the data have no float_id column; withhold "profiles"')
     return store
@@ -128,30 +127,30 @@ def _start(folder: Folder, job: Job, paths: list[str], manifest: dict[str, Any],
     return store
 
 
-def _replanned(job: Job, before: Run, now: Run) -> dict[str, Any]:
+def _replanned(job: Job, before: StoredRun, now: StoredRun) -> dict[str, Any]:
     """The job's new regions. Those that change between lone and crowded are fitted again, as a new run would."""
     regions = plan_regions(job, Store(now.store_location))
     if "crowded" not in before.regions:  # A run of 0.2 goes on as it began.
         del regions["crowded"], regions["neighboured"]
         return regions
     flags = {"crowded": "former_regions"}
-    if any(family.takes == "measurements" for family in registry.among(before.models)):
+    if any(family.anchors_give == "prior" for family in registry.among(before.models)):
         flags["neighboured"] = "formerly_neighboured"
     for flag, record in flags.items():
         # The record is of every centre that the run has had, since a later job may take one up again.
         was = before.manifest.get(record, {}) | dict(
             zip(before.keys, before.regions.get(flag, [False] * len(before.keys)))
         )
-        for centre, own in zip(zip(regions["latitude"], regions["longitude"]), regions[flag]):
+        for centre, now_set in zip(zip(regions["latitude"], regions["longitude"]), regions[flag]):
             key = region_key(*centre)
-            if was.pop(key, own) != own:
+            if was.pop(key, now_set) != now_set:
                 for name in before.names.get(key, ()):
                     before.folder.remove(f"regions/{name}")
-        now.manifest[record] = {key: own for key, own in was.items() if key in before.names}
+        now.manifest[record] = {key: flagged for key, flagged in was.items() if key in before.names}
     return regions
 
 
-def prepare(job: Job, paths: list[str], out: str, run_tasks: Runner = in_turn) -> Run:
+def prepare(job: Job, paths: list[str], out: str, run_tasks: Runner = in_turn) -> StoredRun:
     """The caller holds the run's lock."""
     folder = Folder(out)
     before = read_manifest(folder)
@@ -173,9 +172,9 @@ def prepare(job: Job, paths: list[str], out: str, run_tasks: Runner = in_turn) -
             raise InputError(f"{out} was started differently: {listed}. Undo that, or give --out a new folder")
         manifest = before | manifest | {"store": paths[0] if before["store"] else None}
         for family in registry.among(job.fit.models):
-            require_variables(family, Run(out, manifest).variables)
+            require_variables(family, StoredRun(out, manifest).variables)
         if manifest["job"]["regions"] != before["job"]["regions"]:
-            manifest["regions"] = _replanned(job, Run(out, before), Run(out, manifest))
+            manifest["regions"] = _replanned(job, StoredRun(out, before), StoredRun(out, manifest))
     if manifest != before:
         folder.write_json("run.json", manifest)
-    return Run(out, manifest)
+    return StoredRun(out, manifest)

@@ -35,15 +35,15 @@ def _fits_table(results: xr.Dataset) -> str:
     ranking = Ranking.of(results)
     rows = []
     for model in results.model.values:
-        own = results[["loglik", "converged", "seconds", "device"]].sel(model=model)
-        fitted = np.isfinite(own.loglik.values)
+        fits = results[["loglik", "converged", "seconds", "device"]].sel(model=model)
+        fitted = np.isfinite(fits.loglik.values)
         if not fitted.any():
             continue
-        row = {"model": model, "fitted": f"{fitted.sum():,}", "converged": f"{own.converged.values.sum():,}"}
+        row = {"model": model, "fitted": f"{fitted.sum():,}", "converged": f"{fits.converged.values.sum():,}"}
         if ranking.models:
             row["lowest AIC"] = f"{(ranking.best == model).sum():,}" if model in ranking.models else "not ranked"
-        row["median s"] = f"{np.median(own.seconds.values[fitted]):.1f}"
-        row["on"] = ", ".join(sorted(set(own.device.values[fitted])))
+        row["median s"] = f"{np.median(fits.seconds.values[fitted]):.1f}"
+        row["on"] = ", ".join(sorted(set(fits.device.values[fitted])))
         rows.append(row)
     if not rows:
         return ""
@@ -56,7 +56,7 @@ def _scores_table(results: xr.Dataset) -> str:
     initials = [name[0].upper() for name in results["variable"].values]
     header = [f"{heading} {initial}" for heading in METRIC_HEADINGS.values() for initial in initials]
     means = np.hstack([results[metric].mean("region").values for metric in METRIC_HEADINGS])
-    rows = [[name, *(f"{score:.4f}" for score in own)] for name, own in zip(results.predictor.values, means)]
+    rows = [[name, *(f"{score:.4f}" for score in scores)] for name, scores in zip(results.predictor.values, means)]
     return text_table(["withheld", *header], rows)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from gpuargo import __version__, sphere
-from gpuargo.data.folder import Folder, replacing
+from gpuargo.folder import Folder, replacing
 from gpuargo.inference import layers, scores
 from gpuargo.inference.evaluate import BASELINES
 from gpuargo.inference.settings import template
@@ -19,7 +19,7 @@ from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.parameters import get, leaves
 from gpuargo.points import VARIABLES
 from gpuargo.sweep.job import Job
-from gpuargo.sweep.run import FORMAT_VERSION, Run
+from gpuargo.sweep.run import FORMAT_VERSION, StoredRun
 
 FIT_FIELDS = {"loglik": np.nan, "aic": np.nan, "seconds": np.nan, "converged": False, "evaluations": 0}
 FIT_TEXTS = ("on_bound", "notes", "backend", "device")
@@ -33,13 +33,13 @@ SCORE_GROUPS = {  # the suffix of each variable, and its dimensions after region
 }
 
 
-def digest(run: Run) -> str:
+def digest(run: StoredRun) -> str:
     """Changes whenever the results would."""
     names = sorted(name for names in run.names.values() for name in names)
     return hashlib.sha256(json.dumps([run.manifest["job"], names]).encode()).hexdigest()
 
 
-def is_current(run: Run) -> bool:
+def is_current(run: StoredRun) -> bool:
     root = (run.folder / "results.zarr").read_json("zarr.json") or {}
     return root.get("attributes", {}).get("records") == digest(run)
 
@@ -47,7 +47,7 @@ def is_current(run: Run) -> bool:
 class Results:
     """Arrays that take in records as they arrive."""
 
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: StoredRun) -> None:
         job = Job.model_validate(run.manifest["job"])
         templates = [template(family, job.fit, run.variables) for family in registry.among(run.models)]
         paths = [parameter.path for model in templates for parameter in model.parameters]
@@ -65,8 +65,9 @@ class Results:
         self._arrays["n_profiles"][:] = run.regions["profiles"]
         for path in paths:
             self._estimate(path)
-        if any(model.family.takes == "measurements" for model in templates):
-            self._array("suspect_floats", ("model",), "")
+        for model in templates:
+            for name in model.family.remarks(model.spec):
+                self._array(name, ("model",), "")
         if job.evaluate:
             self._make_room_for_scores()
         for index in range(len(run.keys)):
@@ -93,9 +94,9 @@ class Results:
         """The (region, model) views that hold a parameter and its standard error."""
         if isinstance(path[-1], int):
             name = "_".join(map(str, path[:-1]))
-            return [self._array(own, ("model", "coefficient"), np.nan)[..., path[-1]] for own in (name, f"{name}_se")]
+            return [self._array(key, ("model", "coefficient"), np.nan)[..., path[-1]] for key in (name, f"{name}_se")]
         name = "_".join(map(str, path))
-        return [self._array(own, ("model",), np.nan) for own in (name, f"{name}_se")]
+        return [self._array(key, ("model",), np.nan) for key in (name, f"{name}_se")]
 
     def _add_scores(self, at: tuple[int, int], groups: dict[str, list]) -> None:
         for group, values in groups.items():
@@ -110,11 +111,11 @@ class Results:
                 self._arrays[field][at] = "; ".join(value) if isinstance(value, list) else value
         if "model" not in entry:  # It is a baseline.
             return
-        if "suspects" in entry["model"]:
-            floats = dict.fromkeys(own["name"] for own in entry["model"]["suspects"])
-            self._arrays["suspect_floats"][at] = "; ".join(floats)
+        model = CovarianceModel.of(entry["model"])
+        for name, text in model.family.remarks(model.spec).items():
+            self._arrays[name][at] = text
         errors = dict(leaves(entry["standard_errors"]))
-        for parameter in CovarianceModel.of(entry["model"]).parameters:
+        for parameter in model.parameters:
             values, standard_errors = self._estimate(parameter.path)
             values[at] = get(entry["model"], parameter.path)
             standard_errors[at] = errors.get(parameter.path) or np.nan
@@ -178,7 +179,7 @@ def publish(dataset: xr.Dataset, folder: Folder) -> None:
             (partial / key).write_bytes(buffer.to_bytes())
 
 
-def load_results(run: Run) -> xr.Dataset:
+def load_results(run: StoredRun) -> xr.Dataset:
     """What the records say now, whether or not a driver has caught up with them."""
     if is_current(run):
         stored = xr.open_zarr(run.folder.path("results.zarr"), chunks=None)

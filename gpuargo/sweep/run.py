@@ -14,17 +14,21 @@ import json
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
-from gpuargo.data.folder import Folder
 from gpuargo.errors import InputError
+from gpuargo.folder import Folder, region_key
 
 FORMAT_VERSION = 1
 STATES = ("done", "skipped", "failed", "pending")
 
 
-def region_key(latitude: float, longitude: float) -> str:
-    return f"{round(latitude, 6) + 0.0:.6f}_{(round(longitude % 360, 6) + 180) % 360 - 180:.6f}"
+class Placement(NamedTuple):
+    """Where a region lies, and how close its neighbours are."""
+
+    centre: tuple[float, float]
+    crowded: bool = False  # It starts from anchors, and shares its mean.
+    neighboured: bool = False  # It can learn a prior from anchors.
 
 
 def record_name(key: str, state: str, models: Iterable[str]) -> str:
@@ -57,17 +61,17 @@ def read_manifest(folder: Folder) -> dict[str, Any] | None:
     return manifest
 
 
-class Run:
+class StoredRun:
     """A snapshot of a run, taken when it is first asked about its records."""
 
     def __init__(self, location: str, manifest: dict[str, Any] | None = None) -> None:
         self.folder = Folder(location)
-        found = manifest or read_manifest(self.folder)
-        if found is None:
+        stored = manifest or read_manifest(self.folder)
+        if stored is None:
             raise InputError(f"{location} is not a run; give the folder that `gpuargo sweep --out` wrote")
-        self.manifest = found
-        self.regions = found["regions"]
-        self.models: list[str] = found["job"]["fit"]["models"]
+        self.manifest = stored
+        self.regions = stored["regions"]
+        self.models: list[str] = stored["job"]["fit"]["models"]
         self.centres: list[tuple[float, float]] = list(zip(self.regions["latitude"], self.regions["longitude"]))
         self.keys = [region_key(*centre) for centre in self.centres]
 
@@ -82,11 +86,11 @@ class Run:
     @cached_property
     def names(self) -> dict[str, list[str]]:
         """The names of each region's records."""
-        found = defaultdict(list)
+        by_key = defaultdict(list)
         for name in (self.folder / "regions").names():
             if name.count("~") == 2 and name.endswith(".json"):
-                found[name.partition("~")[0]].append(name)
-        return found
+                by_key[name.partition("~")[0]].append(name)
+        return by_key
 
     def require_ingested(self) -> None:
         if self.manifest["fingerprint"] is None:
@@ -103,13 +107,10 @@ class Run:
             for m, entry in self.read(name).get("fits", {}).items()
         }
 
-    def crowded(self, index: int) -> bool:
-        """Whether a region has so many neighbours that it starts from anchors. None does in a run of 0.2."""
-        return "crowded" in self.regions and self.regions["crowded"][index]
-
-    def neighboured(self, index: int) -> bool:
-        """Whether a region has neighbours enough to learn a prior from anchors."""
-        return "neighboured" in self.regions and self.regions["neighboured"][index]
+    def placement(self, index: int) -> Placement:
+        """A run of 0.2 has neither flag."""
+        flags = {name: self.regions[name][index] for name in ("crowded", "neighboured") if name in self.regions}
+        return Placement(self.centres[index], **flags)
 
     def too_few(self, index: int) -> str | None:
         """Why the index alone rules a region out, if it does."""
@@ -123,10 +124,10 @@ class Run:
         """The state of each of the job's models in a region."""
         if self.too_few(index):
             return dict.fromkeys(self.models, "skipped")
-        found = dict.fromkeys(self.models, "pending")
+        states = dict.fromkeys(self.models, "pending")
         for _, state, models in map(parse_name, self.names.get(self.keys[index], ())):
-            found |= {model: state for model in models if found.get(model, "done") != "done"}
-        return found
+            states |= {model: state for model in models if states.get(model, "done") != "done"}
+        return states
 
     def fitted(self, model: str) -> list[int]:
         """The regions in which a model is done. A repeated centre appears once."""

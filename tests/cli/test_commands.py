@@ -14,7 +14,7 @@ from support.cases import M3, cli, places, sample
 from support.runs import results
 
 import gpuargo
-from gpuargo.likelihood.backends import automatic_choice
+from gpuargo.backends.choice import automatic_choice
 
 
 @pytest.fixture
@@ -99,8 +99,8 @@ def test_without_a_device_cuda_is_refused_with_what_is_missing(table):
     [
         ("gpuargo.cli", "numpy pandas xarray"),
         ("gpuargo.sweep.run", "numpy"),
-        ("gpuargo.inference.evaluate, gpuargo.inference.fit", "dask zarr matplotlib"),
-        ("gpuargo.data.ingest, gpuargo.data.mean.field", "distributed"),
+        ("gpuargo.inference.evaluate, gpuargo.inference.estimators.fit", "dask zarr matplotlib"),
+        ("gpuargo.store.ingest, gpuargo.inference.mean.field", "distributed"),
     ],
 )
 def test_heavy_packages_load_late(module, forbidden):
@@ -119,7 +119,7 @@ def test_benchmarks_run_at_a_tiny_size(suite):
 def test_python_started_in_an_unbuilt_checkout_says_what_to_do(tmp_path):
     shutil.copytree(Path(gpuargo.__file__).parent, tmp_path / "gpuargo", ignore=shutil.ignore_patterns("*.so"))
     # Without the site module no editable install redirects the import, as after a plain `pip install .`.
-    code = f"import sys; sys.path = ['.', *{sys.path}]; import gpuargo.likelihood.backends.cpu"
+    code = f"import sys; sys.path = ['.', *{sys.path}]; import gpuargo.backends.cpu"
     done = subprocess.run([sys.executable, "-S", "-c", code], cwd=tmp_path, capture_output=True, text=True)
     assert "Start Python in another folder" in done.stderr.splitlines()[-1]
 

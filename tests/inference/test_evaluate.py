@@ -4,9 +4,11 @@ from scipy import integrate, stats
 from support.cases import inner, model, places, sample
 
 import gpuargo
-from gpuargo.data.sources import read_points
 from gpuargo.inference import levelwise, scores
-from gpuargo.inference.evaluate import evaluate, withheld
+from gpuargo.inference.evaluate import evaluate
+from gpuargo.inference.region import Region, withheld
+from gpuargo.inference.residuals import ResidualPredictor
+from gpuargo.store.sources import read_points
 
 
 @pytest.mark.parametrize(("error", "sd"), [(0.0, 1.0), (0.7, 0.2), (-3.0, 2.0)])
@@ -39,7 +41,8 @@ def test_the_split_is_seeded_and_keeps_profiles_and_floats_whole():
 
 def test_on_m3_data_m3_is_calibrated_and_scores_best():
     train, test = split(sample("m3", 700, 24, gaps=False, degrees=10))
-    predictors = {name: inner(gpuargo.fit(train, name)) for name in ("m1", "m2", "m3")} | {
+    models = {name: inner(gpuargo.fit(train, name)) for name in ("m1", "m2", "m3")}
+    predictors = {name: ResidualPredictor(m, Region.of(train), "cpu") for name, m in models.items()} | {
         "zero": "zero",
         "nearest": "nearest",
     }

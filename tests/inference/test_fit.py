@@ -7,16 +7,16 @@ from support.cases import M3, dense_loglik, flat, inner, model, moved, places, s
 
 import gpuargo
 from gpuargo import sphere
-from gpuargo.data.mean.field import MeanField
-from gpuargo.data.sources import read_points
-from gpuargo.inference import inflation, optimise
-from gpuargo.inference.composite import composite_blocks
-from gpuargo.inference.evaluate import withheld
-from gpuargo.inference.fit import Fitter
-from gpuargo.inference.ridges import Ridges
+from gpuargo.inference.estimators import inflation, optimise
+from gpuargo.inference.estimators.composite import composite_blocks
+from gpuargo.inference.estimators.fit import ResidualFitter
+from gpuargo.inference.estimators.ridges import Ridges
+from gpuargo.inference.mean.field import MeanField
+from gpuargo.inference.region import withheld
 from gpuargo.inference.settings import FitSettings
 from gpuargo.models.parameters import get
 from gpuargo.models.registry import family_named
+from gpuargo.store.sources import read_points
 
 
 @pytest.mark.parametrize("first", [0, 3, 6, 9])
@@ -39,7 +39,7 @@ def test_m3_is_not_trapped_by_a_curve_that_crosses_zero(real, withhold):
     near = sphere.distance_km(wide.latitude, wide.longitude, centre) <= 900
     kept = ~withheld(wide, wide[near], "profiles", 0.2, 0) if withhold else near
     left = MeanField.fit(wide[kept], "yarger", True, centre, 1125).remove(wide[kept & near], True)[0]
-    m = gpuargo.Model.from_dict(Fitter(left, FitSettings()).search.start(family_named("m3")).spec)
+    m = gpuargo.Model.from_dict(ResidualFitter(left, FitSettings()).search.start(family_named("m3")).spec)
     (tt, ts), (_, ss) = m.covariance(*[{"latitude": -20, "longitude": 80, "pressure": 700}] * 2)
     assert ts / np.sqrt(tt * ss) > 0.4  # The data's own correlation there is about 0.8.
 
@@ -176,7 +176,7 @@ def test_m4s_standard_errors_belong_to_their_parameters():
 def test_profiles_without_a_float_are_not_one_float(unknown):
     table = sample("m4", 30, 14, gaps=False).astype({"float_id": float})
     table.loc[unknown, "float_id"] = np.nan
-    fitter, family = Fitter(read_points(table), FitSettings()), family_named("m4")
+    fitter, family = ResidualFitter(read_points(table), FitSettings()), family_named("m4")
     start = inner(family.first_guess(fitter.points, FitSettings()))
     others = composite_blocks(fitter.likelihood, start, family.composite)[-1]
     assert others.given == 16 and (others.index >= 0).all()

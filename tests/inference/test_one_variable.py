@@ -7,7 +7,7 @@ from support.cases import SPECS, alone, distance, model, places, sample
 from support.emulator import Emulator, forget_device
 
 import gpuargo
-from gpuargo.likelihood.backends.cpu import INSTRUCTION_SETS
+from gpuargo.backends.cpu import INSTRUCTION_SETS
 from gpuargo.models.parameters import per_variable
 from gpuargo.points import VARIABLES
 

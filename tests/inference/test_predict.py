@@ -5,10 +5,10 @@ import pytest
 from support.cases import SPECS, dense, dense_kriging, inner, model, places, sample
 
 import gpuargo
-from gpuargo.data.columns import targets_from
-from gpuargo.data.sources import read_points
 from gpuargo.inference import layers, simulate
 from gpuargo.points import VARIABLES
+from gpuargo.readers.columns import targets_from
+from gpuargo.store.sources import read_points
 
 FIELDS = ("temperature", "salinity", "temperature_sd", "salinity_sd")
 

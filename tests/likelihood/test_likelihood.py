@@ -12,13 +12,13 @@ from support.cases import SPECS, dense, dense_loglik, distance, flat, inner, mod
 
 import gpuargo
 from gpuargo import Likelihood
-from gpuargo.data.export import to_dataset
-from gpuargo.data.sources import read_points
+from gpuargo.backends.cpu import INSTRUCTION_SETS
 from gpuargo.likelihood import blocks
-from gpuargo.likelihood.backends.cpu import INSTRUCTION_SETS
 from gpuargo.likelihood.neighbours import earlier_neighbours
 from gpuargo.likelihood.vecchia import BlockSum
+from gpuargo.products.export import to_dataset
 from gpuargo.resources import limits
+from gpuargo.store.sources import read_points
 
 
 def test_oracle_likelihoods(oracle, real, backend):

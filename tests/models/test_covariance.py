@@ -9,18 +9,18 @@ from support.cases import FULL, M1, M2, M3, SCALE, SPECS, inner, model, places
 from support.cases import moved as with_values
 
 import gpuargo
-from gpuargo.data.columns import targets_from
-from gpuargo.likelihood import backends
-from gpuargo.likelihood.blocks import Blocks
+from gpuargo.backends import choice
+from gpuargo.backends.interface import Blocks
 from gpuargo.models.parameters import get
 from gpuargo.points import Points
+from gpuargo.readers.columns import targets_from
 
 
 def through_backend(m, a, b, backend):
     """The covariance as a backend's kernels compute it: that of targets given nothing."""
     points = Points.join([targets_from(a), targets_from(b)])
     blocks, n = Blocks(np.arange(len(points), dtype=np.int32)[None], 0), len(a["pressure"])
-    made = backends.constructor(backend)(inner(m).basis(points), np.zeros((len(points), 2)), blocks)
+    made = choice.constructor(backend)(inner(m).basis(points), np.zeros((len(points), 2)), blocks)
     full = made.condition(inner(m).plan)[1].reshape(len(points), 2, len(points), 2)
     return full[:n, :, n:].transpose(1, 0, 3, 2).reshape(2 * n, -1)
 

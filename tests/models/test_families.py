@@ -4,6 +4,7 @@ import ast
 import io
 import re
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pandas as pd
@@ -51,11 +52,21 @@ def test_a_copy_of_m4_under_another_name_fits_alike(monkeypatch):
     assert twin.model.to_dict() == original.model.to_dict() | {"family": "twin"}
 
 
-@pytest.mark.parametrize("package", ["likelihood", "inference", "data", "sweep", "maps", "report"])
+@pytest.mark.parametrize(
+    "package", ["backends", "likelihood", "inference", "analysis", "readers", "store", "sweep", "products", "report"]
+)
 def test_no_other_layer_names_a_family(package):
+    assert (ROOT / "gpuargo" / package).is_dir()
     for path in (ROOT / "gpuargo" / package).rglob("*.py"):
         texts = [node.value for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Constant)]
         assert not [text for text in texts if isinstance(text, str) and re.search(r"\bm\d\b", text)], path
+
+
+def test_no_two_public_classes_share_a_name_and_no_folder_is_crowded():
+    paths = list((ROOT / "gpuargo").rglob("*.py"))
+    names = Counter(name for path in paths for name in re.findall(r"(?m)^class ([A-Z]\w*)", path.read_text()))
+    assert [name for name, count in names.items() if count > 1] == []
+    assert max(Counter(path.parent for path in paths).values()) <= 18
 
 
 def test_no_two_names_differ_by_an_s():

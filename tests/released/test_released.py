@@ -20,7 +20,7 @@ from support.runs import records, results
 
 import gpuargo
 from gpuargo.models.parameters import leaves
-from gpuargo.sweep.run import Run
+from gpuargo.sweep.run import StoredRun
 
 
 def unpacked(name, folder):
@@ -87,7 +87,7 @@ def test_a_store_holds_its_table(old):
 )
 def test_models_and_means_predict_as_they_did(tmp_path, release, name):
     old = unpacked(release, tmp_path)
-    entry = Run(str(old / "run")).fits(0)[name]
+    entry = StoredRun(str(old / "run")).fits(0)[name]
     assert gpuargo.Model.from_dict(entry["model"]).to_dict() == entry["model"]
     cli("predict", old / "run", old / "targets.csv", "--model", name, "--out", old / "now.csv")
     pd.testing.assert_frame_equal(pd.read_csv(old / "now.csv"), pd.read_csv(old / f"{name}.csv"), rtol=1e-7)

@@ -6,7 +6,7 @@ from support.emulator import DeviceFault, Emulator
 
 
 def dask_setup(worker):
-    from gpuargo.likelihood.backends.cuda import checked
+    from gpuargo.backends.cuda import checked
 
     gpu = Emulator().install()
     os.environ["GPUARGO_CUDA_PATH"] = "cusolver"  # The emulator runs it several times faster than the fused path.

@@ -18,7 +18,7 @@ from types import SimpleNamespace
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
-from gpuargo.data.folder import replacing
+from gpuargo.folder import replacing
 
 GUARD = 4096
 POISON = 0xFF
@@ -235,7 +235,7 @@ class Emulator:
 
     def install(self, monkeypatch=None):
         """How the real libraries are imported is tested with the real CuPy, in test_cuda_libraries.py."""
-        from gpuargo.likelihood.backends.cuda import device
+        from gpuargo.backends.cuda import device
 
         forget_device()
         modules, patch = self.modules(), monkeypatch.setattr if monkeypatch else setattr
@@ -245,10 +245,10 @@ class Emulator:
 
 
 def forget_device():
-    from gpuargo.likelihood import backends
-    from gpuargo.likelihood.backends.cuda import checked, device, mixtures, paths
+    from gpuargo.backends import choice
+    from gpuargo.backends.cuda import checked, device, mixtures, paths
 
-    for cached in (device.probe, device.module, device.kernel, checked.self_check, backends.automatic_choice):
+    for cached in (device.probe, device.module, device.kernel, checked.self_check, choice.automatic_choice):
         cached.cache_clear()
     mixtures.self_check.cache_clear()
     checked._warn_of_memory.cache_clear()

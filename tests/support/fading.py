@@ -40,7 +40,7 @@ class Fading(Family):
         return [Component.matern(Kind.MATERN_ONE, position, weights, rho=0.0, smoothness=[1.0])]
 
     def first_guess(self, points, form):
-        spreads = {name: float(np.nanstd(points.column(name))) for name in points.measured}
+        spreads = {name: float(np.nanstd(points.column(name))) for name in points.observed_variables}
         return {"family": self.name, "range_km": 100.0, "range_dbar": 200.0, "nugget": 0.01} | spreads
 
 

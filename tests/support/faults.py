@@ -8,13 +8,15 @@ import time
 def dask_setup(worker):
     import gpuargo
     from gpuargo.sweep import task
+    from gpuargo.sweep.context import Context
 
-    faults, load = json.loads(os.environ["FAULTS"]), task.load_region
+    faults, load = json.loads(os.environ["FAULTS"]), Context.region
     gpuargo.__version__ = faults.get("version", gpuargo.__version__)
     task.GRACE_SECONDS = 0.5
 
-    def faulty(store, job, centre, folder, *rest):
-        fault = faults.get(f"{centre[0]:g}")
+    def faulty(context, placement, method):
+        folder = context.folder
+        fault = faults.get(f"{placement.centre[0]:g}")
         if fault == "die once" and not folder.exists("died"):
             folder.write("died", b"")
             fault = "die"
@@ -22,6 +24,6 @@ def dask_setup(worker):
             os.kill(os.getpid(), 9)
         if fault == "hang":
             time.sleep(600)
-        return load(store, job, centre, folder, *rest)
+        return load(context, placement, method)
 
-    task.load_region = faulty
+    Context.region = faulty

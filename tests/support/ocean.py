@@ -7,11 +7,11 @@ import pandas as pd
 
 import gpuargo
 from gpuargo import sphere
-from gpuargo.data.export import to_dataset
-from gpuargo.data.sources import read_points
 from gpuargo.models.form import Form
 from gpuargo.models.registry import family_named
+from gpuargo.products.export import to_dataset
 from gpuargo.simulated.basin import Basin
+from gpuargo.store.sources import read_points
 
 LEVELS = np.array([10, 100, 300, 700, 1200, 1900.0])
 SMALL = (-34, -28, -26, -18)

@@ -16,9 +16,9 @@ from support.runs import results, scheduler, started, wait_for, worker, write_jo
 from support.warm import cli
 from typer import Exit
 
+from gpuargo.backends.cuda.device import SHARING
 from gpuargo.bench import checkup
 from gpuargo.cli.doctor import doctor
-from gpuargo.likelihood.backends.cuda.device import SHARING
 from gpuargo.sweep import gpus
 from gpuargo.sweep.cluster import LOOPBACK
 

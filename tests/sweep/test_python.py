@@ -16,11 +16,12 @@ from support.runs import assert_same, records, results, scattered, write_job
 
 import gpuargo
 from gpuargo import sphere
-from gpuargo.data.folder import Folder
-from gpuargo.sweep import anchors, dispatch, driver, task
+from gpuargo.folder import Folder
+from gpuargo.sweep import anchors, dispatch, driver
 from gpuargo.sweep.cluster import LOOPBACK
+from gpuargo.sweep.context import Context
 from gpuargo.sweep.lock import locked
-from gpuargo.sweep.run import Run
+from gpuargo.sweep.run import StoredRun
 
 PATCH = [[-30 + row / 4, -20 + column / 4] for row in range(4) for column in range(4)]
 
@@ -91,14 +92,14 @@ def test_every_place_has_near_anchors(centre):
 
 def test_one_passing_io_error_is_retried(client, tmp_path, monkeypatch):
     errors = [OSError(errno.ESTALE, "stale file handle")]
-    load = task.load_region
+    load = Context.region
 
     def flaky(*arguments):
         if errors:
             raise errors.pop()
         return load(*arguments)
 
-    monkeypatch.setattr(task, "load_region", flaky)
+    monkeypatch.setattr(Context, "region", flaky)
     assert gpuargo.run(write_job(tmp_path), tmp_path / "run", client).status()["done"] == 4 and not errors
 
 
@@ -113,7 +114,7 @@ def test_many_files_are_read_by_the_workers(client, tmp_path, monkeypatch):
     retrying = dispatch.retrying
     monkeypatch.setattr(dispatch, "retrying", lambda work: called.append(work.func.__module__) or retrying(work))
     gpuargo.run(job, tmp_path / "parts", client)
-    assert any(name.startswith("gpuargo.data") for name in called)
+    assert any(name.startswith("gpuargo.store") for name in called)
     np.testing.assert_array_equal(results(tmp_path / "parts").loglik, results(tmp_path / "whole").loglik)
 
 
@@ -140,7 +141,7 @@ def test_m5_learns_its_prior_from_anchors_whatever_the_order(client, tmp_path):
     def sweep(name, own):
         job = {"data": {"input": table}, "regions": {"centres": own, "radius_km": 400}, "fit": {"models": ["m5"]}}
         gpuargo.run(job, tmp_path / name, client)
-        return Run(str(tmp_path / name)).fits(0)["m5"]["model"]
+        return StoredRun(str(tmp_path / name)).fits(0)["m5"]["model"]
 
     alone, together = sweep("extended", centres[:1]), sweep("whole", centres)
     assert alone["prior_regions"] == 0 and together["prior_regions"] > 1

@@ -10,12 +10,14 @@ from support.warm import cli
 
 import gpuargo
 from gpuargo import sphere
-from gpuargo.data.folder import Folder
-from gpuargo.data.ingest import ingest
-from gpuargo.data.store import Store
+from gpuargo.folder import Folder
+from gpuargo.store.ingest import ingest
+from gpuargo.store.reading import Store
 from gpuargo.sweep.centres import centres_of
+from gpuargo.sweep.context import Context
 from gpuargo.sweep.job import Regions, read_job
-from gpuargo.sweep.region import load_region
+from gpuargo.sweep.methods import method_of
+from gpuargo.sweep.run import Placement
 
 WITH_EMPTY = [*CENTRES, [40, 40]]
 
@@ -114,7 +116,8 @@ def test_grids_cross_the_dateline_and_hold_each_pole_once():
 def region_of(tmp_path, table, extra):
     job = read_job(write_job(tmp_path, extra=extra, table=table, radius=900))
     ingest(job.data.input, str(tmp_path / "store.zarr"))
-    return load_region(Store(str(tmp_path / "store.zarr")), job, (-30, -20), Folder(tmp_path / "run"))
+    context = Context(job, Folder(tmp_path / "run"), Store(str(tmp_path / "store.zarr")))
+    return context.region(Placement((-30, -20)), method_of("m1"))
 
 
 def test_selection(tmp_path):

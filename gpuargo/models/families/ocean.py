@@ -3,8 +3,9 @@
     C_ij = Σ_k (A_k(p) A_k(p')ᵀ)_ij (1 + d_k) exp(-d_k) cos(ω_k Δt) (1 + b_k h_k) exp(-h_k)
 
 d_k is a distance in east, north and time, h_k one in warped pressure, and A_k a lower triangle that mixes two latent
-fields into temperature and salinity. Four fields last: the basin's trend, fronts, and the annual and half-yearly
-cycles, which alone have an ω. Three pass and drift. One belongs to each float, and one to each profile.
+fields into temperature and salinity. Four fields make the climatology: the basin's gradients, fronts, and the annual
+and half-yearly cycles, which alone have an ω. Three are anomalies, which decay and drift. One belongs to each float,
+and one to each profile.
 """
 
 import numpy as np
@@ -12,16 +13,15 @@ import numpy as np
 from gpuargo import sphere
 from gpuargo.models import vertical
 from gpuargo.models.families import ocean_prior
-from gpuargo.models.families.ocean_schema import FIELDS, LASTING, LOCAL, NODES, Ocean
-from gpuargo.models.families.spacetime_schema import LARGE_DRIFT, warps
+from gpuargo.models.families.ocean_schema import CLIMATOLOGY, FIELDS, LOCAL, Ocean
+from gpuargo.models.families.spacetime_schema import LARGE_DRIFT
 from gpuargo.models.family import Headline, Prior
-from gpuargo.models.form import Form
-from gpuargo.models.measured import YEAR_DAYS, Field, MeasuredFamily, profile_columns
+from gpuargo.models.fields import NODES, AnalysisFamily, Field
 from gpuargo.models.nearest import CorrelationIndex, Eddy, NeighbourIndex
 from gpuargo.models.parameters import Parameter
-from gpuargo.models.plan import Component, Feature
+from gpuargo.models.plan import Feature
 from gpuargo.models.registry import register
-from gpuargo.points import VARIABLES, Points
+from gpuargo.points import VARIABLES, YEAR_DAYS, Points
 
 FREQUENCIES = {"annual": 2 * np.pi / YEAR_DAYS, "half_yearly": 4 * np.pi / YEAR_DAYS}
 HALF_YEARLY_DAYS = 270  # A shorter record cannot tell the two cycles apart.
@@ -37,11 +37,24 @@ def _named(spec: dict) -> list[tuple[str, dict]]:
 
 
 def _spread_key(name: str) -> str:
-    return "lasting_spread" if name in LASTING else "passing_spread"
+    return "lasting_spread" if name in CLIMATOLOGY else "passing_spread"
 
 
-def _spread(spec: dict, key: str, variable: str, pressure: np.ndarray) -> np.ndarray:
-    return np.exp(np.interp(pressure, spec["levels"], np.log(spec[key][variable])))
+def _position(name: str, field: dict) -> list[Feature]:
+    """The coordinates in which d is a distance. They tilt, and move with the field's drift."""
+    time = {"days": 1 / field["range_days"]} if "range_days" in field else {}
+    if name in LOCAL:
+        return [{name: 1.0}, {}, time]
+    east: Feature = {"east": 1.0}
+    north: Feature = {"north": 1.0, "east": -field["tilt"]}
+    if time:
+        east["days"] = -field["drift_east"]
+        north["days"] = field["tilt"] * field["drift_east"] - field["drift_north"]
+    return [
+        {column: value / field["range_east_km"] for column, value in east.items()},
+        {column: value / field["range_north_km"] for column, value in north.items()},
+        time,
+    ]
 
 
 def _mixing(field: dict, variable: str) -> list[list]:
@@ -64,7 +77,7 @@ def _smooth_spread(squares: np.ndarray, least: float) -> list[float]:
     return np.exp(np.interp(np.arange(len(count)), known, weights @ logarithm / weights.sum(1))).tolist()
 
 
-def _passing_squares(heads: Points, values: np.ndarray) -> np.ndarray:
+def _anomaly_squares(heads: Points, values: np.ndarray) -> np.ndarray:
     """Half the squared difference from the nearest profile of another float, or with one float of any."""
     index = NeighbourIndex(heads, True)
     other = index.closest(heads, 1, heads.float_or_profile)[:, 0]
@@ -72,7 +85,7 @@ def _passing_squares(heads: Points, values: np.ndarray) -> np.ndarray:
     return (values - values[other]) ** 2 / 2
 
 
-class M5(MeasuredFamily):
+class M5(AnalysisFamily):
     name = "m5"
     label = "fronts, seasons and eddies of measured values"
     colour = "#00696b"
@@ -85,87 +98,39 @@ class M5(MeasuredFamily):
     )
 
     def parameters(self, spec: dict) -> list[Parameter]:
-        found = []
+        parameters = []
         for name, field in _named(spec):
             for key, value in field.items():
                 paths = [(name, key, k) for k in range(len(value))] if isinstance(value, list) else [(name, key)]
                 if key in BOUNDS or key in VARIABLES:
-                    found += [Parameter(path, "log", BOUNDS.get(key, SHARE_BOUNDS)) for path in paths]
+                    parameters += [Parameter(path, "log", BOUNDS.get(key, SHARE_BOUNDS)) for path in paths]
                 elif key == "rho":
-                    found += [Parameter(path, "atanh", (-LARGEST_RHO, LARGEST_RHO)) for path in paths]
+                    parameters += [Parameter(path, "atanh", (-LARGEST_RHO, LARGEST_RHO)) for path in paths]
                 elif key == "vertical_shape":
-                    found.append(Parameter(paths[0], bounds=(0.0, 1.0)))
+                    parameters.append(Parameter(paths[0], bounds=(0.0, 1.0)))
                 else:
-                    found.append(Parameter(paths[0], size=1.0 if key == "tilt" else LARGE_DRIFT))
-        return found
+                    parameters.append(Parameter(paths[0], size=1.0 if key == "tilt" else LARGE_DRIFT))
+        return parameters
 
     def basis_key(self, spec: dict) -> list:
         return [spec[key] for key in ("centre", "levels", "mean", "lasting_spread", "passing_spread")] + [
             name for name, _ in _named(spec)
         ]
 
-    def basis(self, spec: dict, points: Points) -> dict[str, np.ndarray]:
-        columns = {name: points.each_row(own) for name, own in profile_columns(points.heads, spec["centre"]).items()}
-        columns["warp"] = warps(points.pressure)
-        curves = vertical.hats(points.pressure, NODES)
-        for variable in self.variables(spec):
-            for key in ("lasting_spread", "passing_spread"):
-                columns[f"{key} {variable}"] = curves * _spread(spec, key, variable, points.pressure)[:, None]
-            for name in (name for name in FREQUENCIES if name in spec):
-                for wave in (np.cos, np.sin):
-                    cycle = wave(FREQUENCIES[name] * columns["days"])[:, None]
-                    columns[f"{name} {wave.__name__} {variable}"] = columns[f"lasting_spread {variable}"] * cycle
-        return columns
-
-    def components(self, spec: dict, variables: tuple[str, ...]) -> list[Component]:
-        """A cycle is two components, since cos(ω Δt) is the sum of a product of cosines and one of sines."""
-        found = []
-        for name, field in _named(spec):
-            across: list[Feature] = [{name: 1.0}, {}]
-            if name not in LOCAL:
-                across = self._across(field)
-            time = {"days": 1 / field["range_days"]} if "range_days" in field else {}
-            position = [*across, time, {"warp": field["warp"]}]
-            for curves in [f"{name} cos", f"{name} sin"] if name in FREQUENCIES else [_spread_key(name)]:
-                rows = [[{f"{curves} {own}": entry} for entry in _mixing(field, own)] for own in variables]
-                weights = [[*row, {}][:2] for row in rows]
-                found.append(Component.separable(position, weights, 1.0, field["vertical_shape"]))
-        return found
-
-    @staticmethod
-    def _across(field: dict) -> list[Feature]:
-        east: Feature = {"east": 1.0}
-        north: Feature = {"north": 1.0, "east": -field["tilt"]}
-        if "range_days" in field:
-            east["days"] = -field["drift_east"]
-            north["days"] = field["tilt"] * field["drift_east"] - field["drift_north"]
-        ranges = field["range_east_km"], field["range_north_km"]
-        return [{column: value / km for column, value in own.items()} for own, km in zip((east, north), ranges)]
-
     def fields(self, spec: dict, variables: tuple[str, ...]) -> list[Field]:
-        levels = np.array(spec["levels"])
-        curves = vertical.hats(levels, NODES)
-        found = []
-        for name, field in _named(spec):
-            mixing = np.zeros((len(levels), len(variables), 2))
-            for i, variable in enumerate(variables):
-                for latent, entry in enumerate(_mixing(field, variable)):
-                    mixing[:, i, latent] = curves @ entry * spec[_spread_key(name)][variable]
-            height = warps(levels) @ field["warp"]
-            apart = np.abs(height[:, None] - height)
-            correlation = (1 + field["vertical_shape"] * apart) * np.exp(-apart)
-            found.append(
-                Field(
-                    name=name,
-                    scope=name if name in LOCAL else "ocean",  # type: ignore[arg-type]
-                    ranges=tuple(field.get(f"range_{key}", np.inf) for key in ("east_km", "north_km", "days")),
-                    covariance=np.einsum("aik,bjk->aibj", mixing, mixing) * correlation[:, None, :, None],
-                    drift=(field.get("drift_east", 0.0), field.get("drift_north", 0.0)),
-                    tilt=field.get("tilt", 0.0),
-                    frequency=FREQUENCIES.get(name, 0.0),
-                )
+        return [
+            Field(
+                name=name,
+                scope=name if name in LOCAL else "ocean",
+                position=_position(name, field),
+                frequency=FREQUENCIES.get(name, 0.0),
+                spread=_spread_key(name),
+                mixing={variable: _mixing(field, variable) for variable in variables},
+                warp=field["warp"],
+                vertical_shape=field["vertical_shape"],
             )
-        return found
+            for name, field in _named(spec)
+        ]
 
     def range_km(self, spec: dict) -> float:
         return spec["large"]["range_east_km"]
@@ -180,29 +145,24 @@ class M5(MeasuredFamily):
             parts.append(Eddy(share**2, ranges, (field.get("drift_east", 0.0), field.get("drift_north", 0.0)), 1.0))
         return CorrelationIndex(heads, spec["centre"], parts, [])
 
-    def described(self, points: Points, levels: np.ndarray, values: np.ndarray, others: list[dict]) -> dict:
-        middle = sphere.centroid(points.latitude, points.longitude)
-        central = sphere.distance_km(points.latitude, points.longitude, middle).argmin()
-        centre = [float(points.latitude[central]), float(points.longitude[central])]
+    def prior_model(self, heads: Points, levels: np.ndarray, values: np.ndarray, others: list[dict]) -> dict:
+        middle = sphere.centroid(heads.latitude, heads.longitude)
+        central = sphere.distance_km(heads.latitude, heads.longitude, middle).argmin()
+        centre = [float(heads.latitude[central]), float(heads.longitude[central])]
         variables = tuple(name for i, name in enumerate(VARIABLES) if np.isfinite(values[..., i]).any())
         spec: dict = {"family": self.name, "centre": centre, "levels": levels.tolist(), "nugget": NUGGET}
         spec |= {"mean": {}, "lasting_spread": {}, "passing_spread": {}}
-        passing = _passing_squares(points, values)
+        squares = _anomaly_squares(heads, values)
         for name in variables:
             i = VARIABLES.index(name)
             mean = vertical.mean_profile(levels, values[..., i])
             spec["mean"][name] = mean.tolist()
             spec["lasting_spread"][name] = _smooth_spread((values[..., i] - mean) ** 2, LEAST_SPREAD[name])
-            spec["passing_spread"][name] = _smooth_spread(passing[..., i], LEAST_SPREAD[name])
-        fields = ocean_prior.round_figures(centre[0], variables, np.ptp(points.days) >= HALF_YEARLY_DAYS)
+            spec["passing_spread"][name] = _smooth_spread(squares[..., i], LEAST_SPREAD[name])
+        fields = ocean_prior.default_fields(centre[0], variables, np.ptp(heads.days) >= HALF_YEARLY_DAYS)
         return spec | ocean_prior.learned(fields, self.parameters(fields), others) | {"prior_regions": len(others)}
 
-    def first_guess(self, points: Points, form: Form) -> dict:
-        points = points.sorted()
-        levels = vertical.kriging_levels(points)
-        return self.described(points.heads, levels, vertical.on_levels(points, levels), [])
-
-    def prior(self, spec: dict, free: list[Parameter], centre: np.ndarray) -> Prior:
+    def prior(self, free: list[Parameter], centre: np.ndarray) -> Prior:
         return ocean_prior.prior(free, centre)
 
     def undetermined(self, spec: dict, points: Points) -> list[str]:

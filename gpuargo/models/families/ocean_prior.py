@@ -1,18 +1,19 @@
-"""m5's prior. Its centre comes from other regions where a run has them, and otherwise from round figures."""
+"""m5's prior. Its centre comes from other regions where a run has them, and otherwise from defaults."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from gpuargo.models.families.ocean_schema import FIELDS, NODES
+from gpuargo.models.families.ocean_schema import FIELDS
 from gpuargo.models.family import Prior
+from gpuargo.models.fields import NODES
 from gpuargo.models.parameters import Parameter, get, leaves, replaced
 from gpuargo.points import VARIABLES
 
 
 @dataclass(frozen=True)
-class Typical:
+class TypicalField:
     shares: tuple[float, ...]  # of the spread, at NODES
     warp: float  # the depth of the ocean in vertical ranges
     range_north_km: float | None = None
@@ -21,15 +22,15 @@ class Typical:
 
 
 TYPICAL = {
-    "basin": Typical((0.8,) * 6, 1.5, 700.0, 3.0),
-    "fronts": Typical((0.15, 0.2, 0.25, 0.25, 0.3, 0.3), 4.5, 150.0, 2.0),
-    "annual": Typical((0.5, 0.35, 0.1, 0.05, 0.04, 0.04), 6.0, 800.0, 2.5),
-    "half_yearly": Typical((0.1, 0.08, 0.05, 0.03, 0.03, 0.03), 6.0, 500.0, 2.5),
-    "slow": Typical((0.4, 0.35, 0.25, 0.2, 0.2, 0.2), 4.5, 300.0, 2.2, 200.0),
-    "large": Typical((0.45, 0.45, 0.35, 0.3, 0.3, 0.3), 8.0, 120.0, 1.6, 45.0),
-    "eddies": Typical((0.45, 0.65, 0.75, 0.75, 0.7, 0.7), 5.5, 55.0, 1.2, 22.0),
-    "platform": Typical((0.03,) * 6, 4.0, range_days=100.0),
-    "profile": Typical((0.2, 0.3, 0.3, 0.3, 0.3, 0.3), 40.0),
+    "basin": TypicalField((0.8,) * 6, 1.5, 700.0, 3.0),
+    "fronts": TypicalField((0.15, 0.2, 0.25, 0.25, 0.3, 0.3), 4.5, 150.0, 2.0),
+    "annual": TypicalField((0.5, 0.35, 0.1, 0.05, 0.04, 0.04), 6.0, 800.0, 2.5),
+    "half_yearly": TypicalField((0.1, 0.08, 0.05, 0.03, 0.03, 0.03), 6.0, 500.0, 2.5),
+    "slow": TypicalField((0.4, 0.35, 0.25, 0.2, 0.2, 0.2), 4.5, 300.0, 2.2, 200.0),
+    "large": TypicalField((0.45, 0.45, 0.35, 0.3, 0.3, 0.3), 8.0, 120.0, 1.6, 45.0),
+    "eddies": TypicalField((0.45, 0.65, 0.75, 0.75, 0.7, 0.7), 5.5, 55.0, 1.2, 22.0),
+    "platform": TypicalField((0.03,) * 6, 4.0, range_days=100.0),
+    "profile": TypicalField((0.2, 0.3, 0.3, 0.3, 0.3, 0.3), 40.0),
 }
 EQUATORIAL_ASPECT = 2.0  # Anomalies stretch along the equator by this much more, fading over 10° of latitude.
 # Standard deviations, of logarithms where a parameter is positive. A curve's variation is the sum of a part common to
@@ -41,10 +42,10 @@ RHO_SD = 0.8
 RANGE_SD = 0.35  # of both ranges together
 OTHER_SD = {"range": 0.25, "warp": 0.8, "drift": 2.0, "shape": 0.2, "tilt": 0.5}
 REPEATS = 6.0  # The blocks count what one profile says about so many times, so the prior is weighed up to match.
-ROUND_FIGURES_WEIGHT = 1.0  # in regions
+DEFAULT_WEIGHT = 1.0  # in regions
 
 
-def round_figures(latitude: float, variables: tuple[str, ...], half_yearly: bool) -> dict:
+def default_fields(latitude: float, variables: tuple[str, ...], half_yearly: bool) -> dict:
     """The fields' parameters before any data."""
     tropical = EQUATORIAL_ASPECT * float(np.exp(-((latitude / 10) ** 2)))
     fields = {}
@@ -68,7 +69,7 @@ def round_figures(latitude: float, variables: tuple[str, ...], half_yearly: bool
 
 
 def learned(fields: dict, parameters: list[Parameter], others: list[dict]) -> dict:
-    """The mean of other regions' estimates and of the round figures, on the scale on which each is optimised."""
+    """The mean of other regions' estimates and of the default prior, on the scale on which each is optimised."""
     known = [dict(leaves({name: other[name] for name in FIELDS if name in other})) for other in others]
     scales: dict[str, tuple[Callable, Callable]] = {
         "log": (np.log, np.exp),
@@ -78,9 +79,9 @@ def learned(fields: dict, parameters: list[Parameter], others: list[dict]) -> di
     means = []
     for parameter in parameters:
         forward, back = scales[parameter.transform]
-        theirs = [own[parameter.path] for own in known if parameter.path in own]
+        theirs = [estimates[parameter.path] for estimates in known if parameter.path in estimates]
         values = forward([get(fields, parameter.path), *theirs])
-        means.append(float(back(np.average(values, weights=[ROUND_FIGURES_WEIGHT] + [1] * len(theirs)))))
+        means.append(float(back(np.average(values, weights=[DEFAULT_WEIGHT] + [1] * len(theirs)))))
     return replaced(fields, [parameter.path for parameter in parameters], means)
 
 
@@ -92,8 +93,8 @@ def _covariance(a: tuple, b: tuple) -> float:
         return sum(level**2 + wandering * sd**2 for level, sd in zip(LEVEL_SD[:parts], WANDERING_SD))
     if a[0] == b[0] == "rho":
         return RHO_SD**2 * NODE_CORRELATION ** abs(a[1] - b[1])
-    own = next(sd for kind, sd in OTHER_SD.items() if kind in a[0]) ** 2 if a == b else 0.0
-    return own + RANGE_SD**2 * (a[0].startswith("range") and b[0].startswith("range"))
+    variance = next(sd for kind, sd in OTHER_SD.items() if kind in a[0]) ** 2 if a == b else 0.0
+    return variance + RANGE_SD**2 * (a[0].startswith("range") and b[0].startswith("range"))
 
 
 def prior(free: list[Parameter], centre: np.ndarray) -> Prior:

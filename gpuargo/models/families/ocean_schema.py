@@ -5,32 +5,33 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from gpuargo.models.families.spacetime_schema import WARP_OFFSETS, Scale, Shape, variables_in
-from gpuargo.models.parameters import Nugget, Positive
+from gpuargo.models.families.spacetime_schema import Scale, Shape
+from gpuargo.models.fields import NODES
+from gpuargo.models.parameters import Nugget, Positive, variables_in
+from gpuargo.models.vertical import WARP_OFFSETS
 from gpuargo.schema import Schema
 
-NODES = [0.0, 60.0, 150.0, 400.0, 1000.0, 2000.0]  # dbar: the mixed layer, the thermocline and the deep
-LASTING = ("basin", "fronts", "annual", "half_yearly")
-PASSING = ("slow", "large", "eddies")
+CLIMATOLOGY = ("basin", "fronts", "annual", "half_yearly")
+ANOMALIES = ("slow", "large", "eddies")
 LOCAL = ("platform", "profile")
-FIELDS = (*LASTING, *PASSING, *LOCAL)
+FIELDS = (*CLIMATOLOGY, *ANOMALIES, *LOCAL)
 Shares = Annotated[list[Positive], Field(min_length=len(NODES), max_length=len(NODES))]
 Correlations = Annotated[
     list[Annotated[float, Field(gt=-1, lt=1)]], Field(min_length=len(NODES), max_length=len(NODES))
 ]
 
 
-class Mean(Schema):
+class MeanProfile(Schema):
     temperature: list[float] | None = None
     salinity: list[float] | None = None
 
 
-class Spread(Schema):
+class SpreadProfile(Schema):
     temperature: list[Positive] | None = None
     salinity: list[Positive] | None = None
 
 
-class Local(Schema):
+class ProfileField(Schema):
     temperature: Shares | None = None  # of the spread, at NODES
     salinity: Shares | None = None
     rho: Correlations | None = None
@@ -38,17 +39,17 @@ class Local(Schema):
     vertical_shape: Shape
 
 
-class Float(Local):
+class FloatField(ProfileField):
     range_days: Positive
 
 
-class Lasting(Local):
+class ClimatologyField(ProfileField):
     range_east_km: Positive
     range_north_km: Positive
     tilt: float = 0.0  # km north for each km east, of the lines along which the eastward range holds
 
 
-class Passing(Lasting):
+class AnomalyField(ClimatologyField):
     range_days: Positive
     drift_east: float = 0.0  # km a day
     drift_north: float = 0.0
@@ -65,19 +66,19 @@ class Ocean(Schema):
     family: str
     centre: list[float] = Field(min_length=2, max_length=2)
     levels: list[float] = Field(min_length=1)
-    mean: Mean
-    lasting_spread: Spread  # about the mean profile
-    passing_spread: Spread  # from one float to the next
+    mean: MeanProfile
+    lasting_spread: SpreadProfile  # about the mean profile
+    passing_spread: SpreadProfile  # from one float to the next
     nugget: Nugget = 0.0
-    basin: Lasting
-    fronts: Lasting
-    annual: Lasting
-    half_yearly: Lasting | None = None
-    slow: Passing
-    large: Passing
-    eddies: Passing
-    platform: Float
-    profile: Local
+    basin: ClimatologyField
+    fronts: ClimatologyField
+    annual: ClimatologyField
+    half_yearly: ClimatologyField | None = None
+    slow: AnomalyField
+    large: AnomalyField
+    eddies: AnomalyField
+    platform: FloatField
+    profile: ProfileField
     prior_regions: int = Field(0, ge=0)  # how many other regions the prior was learned from
     prior_centre: dict[str, float] | None = None
     calibration: Scale | None = None
@@ -91,10 +92,11 @@ class Ocean(Schema):
         variables = variables_in(self.mean)
         fields = [own for name in FIELDS if (own := getattr(self, name))]
         profiles = [self.mean, self.lasting_spread, self.passing_spread]
-        if any(variables_in(part) != variables for part in filter(None, [*profiles, *fields, self.calibration])):
+        parts = filter(None, [*profiles, *fields, self.calibration])
+        if any(variables_in(part).keys() != variables.keys() for part in parts):
             raise ValueError("give the spreads, the fields and the calibration the same variables as the mean")
         if any(len(getattr(part, name)) != len(self.levels) for part in profiles for name in variables):
             raise ValueError("give the mean and the spreads one value for each level")
-        if any((own.rho is None) != (len(variables) < 2) for own in fields):
+        if any((field.rho is None) != (len(variables) < 2) for field in fields):
             raise ValueError("give each field a rho if there are two variables, and only then")
         return self

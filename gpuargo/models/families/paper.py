@@ -59,11 +59,11 @@ class PaperFamily(Family):
     headlines = (*RANGES, RHO, *NUGGETS)
 
     def parameters(self, spec: dict) -> list[Parameter]:
-        found = [Parameter(path, "log", SMOOTHNESS_BOUNDS) for path in paths_of(spec, "smoothness")]
-        found += [Parameter((name,), "log", RANGE_BOUNDS) for name in ("range_km", "range_dbar")]
+        parameters = [Parameter(path, "log", SMOOTHNESS_BOUNDS) for path in paths_of(spec, "smoothness")]
+        parameters += [Parameter((name,), "log", RANGE_BOUNDS) for name in ("range_km", "range_dbar")]
         if "rho" in spec:
-            found.append(Parameter(("rho",), "atanh", RHO_BOUNDS))
-        return found + nugget_parameters(spec)
+            parameters.append(Parameter(("rho",), "atanh", RHO_BOUNDS))
+        return parameters + nugget_parameters(spec)
 
     def basis(self, spec: dict, points: Points) -> dict[str, np.ndarray]:
         position = points.each_row(sphere.position_km(points.heads.latitude, points.heads.longitude))
@@ -90,10 +90,10 @@ class PaperFamily(Family):
 
     def symbols(self, spec: dict) -> list[Symbol]:
         """a_h is per Earth radius and a_v per 2000 dbar."""
-        found = [Symbol("a_h", ("range_km",), sphere.EARTH_KM, -1), Symbol("a_v", ("range_dbar",), MAX_PRESSURE, -1)]
+        symbols = [Symbol("a_h", ("range_km",), sphere.EARTH_KM, -1), Symbol("a_v", ("range_dbar",), MAX_PRESSURE, -1)]
         if "rho" in spec:
-            found.append(Symbol("ρ_12", ("rho",)))
-        return found + [Symbol(" ".join(["ε²", *path[1:]]), path) for path in paths_of(spec, "nugget")]
+            symbols.append(Symbol("ρ_12", ("rho",)))
+        return symbols + [Symbol(" ".join(["ε²", *path[1:]]), path) for path in paths_of(spec, "nugget")]
 
 
 class M1(PaperFamily):
@@ -119,11 +119,11 @@ class M1(PaperFamily):
     def first_guess(self, points: Points, form: Form) -> dict:
         spec = starts.shared_guess(self.name, points, form)
         spec |= {name: {"sd": spread} for name, spread in starts.overall_spread(points).items()}
-        return spec | {"rho": 0.0} if points.measured == VARIABLES else spec
+        return spec | {"rho": 0.0} if points.observed_variables == VARIABLES else spec
 
     def symbols(self, spec: dict) -> list[Symbol]:
-        own = [Symbol(f"σ_{VARIABLES.index(name) + 1}", (name, "sd")) for name in self.variables(spec)]
-        return super().symbols(spec) + own
+        amplitudes = [Symbol(f"σ_{VARIABLES.index(name) + 1}", (name, "sd")) for name in self.variables(spec)]
+        return super().symbols(spec) + amplitudes
 
 
 class OperatorFamily(PaperFamily):
@@ -132,15 +132,15 @@ class OperatorFamily(PaperFamily):
     options = PaperFamily.options | {"degree", "knots", "terms", "d_term"}
 
     def parameters(self, spec: dict) -> list[Parameter]:
-        found = super().parameters(spec)
+        parameters = super().parameters(spec)
         for prefix, term in starts.terms_of(spec):
             for name in self.variables(spec):
                 size = float(np.linalg.norm(np.hstack(list(spec[name].values())))) or 1.0
                 paths = [("north",), ("east",), *(("vertical", m) for m in range(len(term[name]["vertical"])))]
                 if "d" in term[name]:
                     paths.append(("d",))
-                found += [Parameter((*prefix, name, *path), size=size) for path in paths]
-        return found
+                parameters += [Parameter((*prefix, name, *path), size=size) for path in paths]
+        return parameters
 
     def basis_key(self, spec: dict) -> tuple[int, list[float] | None]:
         sizes = [len(term[name]["vertical"]) for _, term in starts.terms_of(spec) for name in self.variables(spec)]
@@ -161,16 +161,16 @@ class OperatorFamily(PaperFamily):
         rho = latent_rho * (smoothness[0] * smoothness[-1]) ** 0.5 / ((smoothness[0] + smoothness[-1]) / 2)
         kind = Kind.OPERATOR_ONE if _smoothness_is_one(spec) else Kind.OPERATOR
         position = _position(spec)
-        found = []
+        components = []
         for _, term in starts.terms_of(spec):
             weights = [self._weights(term[name]) for name in variables]
-            found.append(Component.matern(kind, position, weights, rho, smoothness))
+            components.append(Component.matern(kind, position, weights, rho, smoothness))
         if "d" in spec[variables[0]]:
             # The first polynomial is 1, and so is the sum of the B-splines.
             ones = len(spec["knots"]) + 2 if "knots" in spec else 1
             weights = [[{"vertical": [spec[name]["d"]] * ones}] for name in variables]
-            found.append(Component.matern(Kind.MATERN, position, weights, latent_rho, latent_smoothness))
-        return found
+            components.append(Component.matern(Kind.MATERN, position, weights, latent_rho, latent_smoothness))
+        return components
 
     @staticmethod
     def _weights(operator: dict) -> list[Feature]:
@@ -196,17 +196,17 @@ class OperatorFamily(PaperFamily):
 
     def symbols(self, spec: dict) -> list[Symbol]:
         """σ multiplies a, b and η, so only those products are given."""
-        found = super().symbols(spec)
+        symbols = super().symbols(spec)
         for name in self.variables(spec):
             i = VARIABLES.index(name) + 1
             root = (2 * per_variable(spec["smoothness"], (name,))[0]) ** 0.5
             across = root * spec["range_km"] / sphere.EARTH_KM
             down = root * spec["range_dbar"] / MAX_PRESSURE
-            found += [Symbol(f"σ_{i} a_{i}", (name, "north"), across), Symbol(f"σ_{i} b_{i}", (name, "east"), across)]
-            found += [
+            symbols += [Symbol(f"σ_{i} a_{i}", (name, "north"), across), Symbol(f"σ_{i} b_{i}", (name, "east"), across)]
+            symbols += [
                 Symbol(f"σ_{i} η_{i},{m}", (name, "vertical", m), down) for m in range(len(spec[name]["vertical"]))
             ]
-        return found
+        return symbols
 
     def vertical_curves(self, spec: dict, pressure: np.ndarray) -> VerticalCurves:
         curves = {name: starts.curve(spec, name, pressure) for name in self.variables(spec)}

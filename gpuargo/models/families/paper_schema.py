@@ -1,12 +1,11 @@
 """The plain form of m1, m2 and m3."""
 
-from typing import Annotated, Any, Self
+from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
 from gpuargo.models.form import Knots, Smoothness, SmoothnessPair
-from gpuargo.models.parameters import Nugget, NuggetPair, Positive
-from gpuargo.points import VARIABLES
+from gpuargo.models.parameters import Nugget, NuggetPair, Positive, variables_in
 from gpuargo.schema import Schema
 
 Rho = Annotated[float, Field(ge=-1, le=1)]
@@ -31,10 +30,6 @@ class ExtraTerm(Schema):
     salinity: Operator | None = None
 
 
-def _present(part: Any) -> dict[str, Any]:
-    return {name: getattr(part, name) for name in VARIABLES if getattr(part, name) is not None}
-
-
 class Shared(Schema):
     family: str
     smoothness: Smoothness | SmoothnessPair = 1.0
@@ -45,7 +40,7 @@ class Shared(Schema):
 
     @model_validator(mode="after")
     def _one_smoothness_for_one_variable(self) -> Self:
-        if len(_present(self)) == 1 and isinstance(self.smoothness, SmoothnessPair):
+        if len(variables_in(self)) == 1 and isinstance(self.smoothness, SmoothnessPair):
             raise ValueError("give a model of one variable one smoothness")
         return self
 
@@ -57,9 +52,9 @@ class Stationary(Shared):
 
     @model_validator(mode="after")
     def _rho_for_two(self) -> Self:
-        if len(_present(self)) == 2 and self.rho is None:
+        if len(variables_in(self)) == 2 and self.rho is None:
             raise ValueError("rho is missing; add it")
-        if len(_present(self)) == 1 and self.rho is not None:
+        if len(variables_in(self)) == 1 and self.rho is not None:
             raise ValueError("rho needs both temperature and salinity; add the other, or leave rho out")
         return self
 
@@ -72,10 +67,10 @@ class Uncorrelated(Shared):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        first = _present(self)
+        first = variables_in(self)
         if len({operator.d is None for operator in first.values()}) > 1:
             raise ValueError("give d for both variables or for neither")
-        for term in [first, *map(_present, self.extra_terms or [])]:
+        for term in [first, *map(variables_in, self.extra_terms or [])]:
             if set(term) != set(first):
                 raise ValueError("give each of the extra_terms the model's own variables")
             if self.knots and any(len(operator.vertical) != len(self.knots) + 2 for operator in term.values()):

@@ -39,16 +39,16 @@ def curve(spec: dict, variable: str, pressure: np.ndarray = GRID) -> np.ndarray:
 
 
 def overall_spread(points: Points) -> dict[str, float]:
-    columns = np.column_stack([points.column(name) for name in points.measured])
-    return dict(zip(points.measured, np.sqrt(np.nanmean(columns**2, axis=0)).tolist()))
+    columns = np.column_stack([points.column(name) for name in points.observed_variables])
+    return dict(zip(points.observed_variables, np.sqrt(np.nanmean(columns**2, axis=0)).tolist()))
 
 
 def shared_guess(family: str, points: Points, form: Form) -> dict:
     """Ranges and a nugget in the middle of what real regions give."""
     smoothness = form.model_dump()["smoothness"]
-    if len(points.measured) == 1:
-        smoothness = per_variable(smoothness, points.measured)[0]
-    nugget = dict.fromkeys(points.measured, 3e-3) if form.separate_nuggets else 3e-3
+    if len(points.observed_variables) == 1:
+        smoothness = per_variable(smoothness, points.observed_variables)[0]
+    nugget = dict.fromkeys(points.observed_variables, 3e-3) if form.separate_nuggets else 3e-3
     return {"family": family, "range_km": 20.0, "range_dbar": 150.0, "smoothness": smoothness, "nugget": nugget}
 
 
@@ -70,23 +70,26 @@ def operator_guess(points: Points, form: Form) -> dict:
         }
     wanted = len(form.knots) + 2 if form.knots else form.degree + 1
     sizes = {
-        name: len(vertical.distinct_levels(points[~np.isnan(points.column(name))], wanted)) for name in points.measured
+        name: len(vertical.distinct_levels(points[~np.isnan(points.column(name))], wanted))
+        for name in points.observed_variables
     }
     knots = form.knots if min(sizes.values()) == wanted else None
-    found: dict = {name: _following_spread(points, name, size, knots) for name, size in sizes.items()}
-    return found | {"knots": knots} if knots else found
+    operators: dict = {name: _following_spread(points, name, size, knots) for name, size in sizes.items()}
+    return operators | {"knots": knots} if knots else operators
 
 
 def with_further_terms(spec: dict, variables: tuple[str, ...], form: Form) -> dict:
     """A fitted one-term model with the terms that were asked for: small, but off the saddle at zero."""
     spec = copy_tree(spec)
     for name in variables:
-        own = spec[name]
-        small = 0.3 * float(np.hypot(own["north"], own["east"])) + 1e-3 * float(np.linalg.norm(own["vertical"]))
+        operator = spec[name]
+        small = 0.3 * float(np.hypot(operator["north"], operator["east"])) + 1e-3 * float(
+            np.linalg.norm(operator["vertical"])
+        )
         if form.d_term:
-            own.setdefault("d", small)
+            operator.setdefault("d", small)
         for k in range(1, form.terms):  # The sines and cosines only make the terms differ.
-            coefficients = [0.1 * value * np.cos(k * m) for m, value in enumerate(own["vertical"])]
+            coefficients = [0.1 * value * np.cos(k * m) for m, value in enumerate(operator["vertical"])]
             extra = spec.setdefault("extra_terms", [{} for _ in range(1, form.terms)])
             extra[k - 1][name] = {
                 "north": small * np.cos(2 * k),
@@ -125,14 +128,14 @@ def other_signs(spec: dict, variable: str) -> Iterator[dict]:
 
     m2 hardly sees the sign. Yet a curve of few coefficients follows the size better with some signs than with others.
     """
-    own = spec[variable]
+    operator = spec[variable]
     before = curve(spec, variable)
-    size = np.hypot(before, np.hypot(own["north"], own["east"]))
-    design = vertical_basis(GRID, len(own["vertical"]), spec.get("knots")) / size[:, None]
+    size = np.hypot(before, np.hypot(operator["north"], operator["east"]))
+    design = vertical_basis(GRID, len(operator["vertical"]), spec.get("knots")) / size[:, None]
     for top, bottom in NEGATIVE_LAYERS:
         signs = np.where((top <= GRID) & (bottom > GRID), -1, 1)
         coefficients = np.linalg.lstsq(design, signs * np.abs(before) / size)[0]
-        moved = spec | {variable: own | {"vertical": coefficients.tolist()}}
+        moved = spec | {variable: operator | {"vertical": coefficients.tolist()}}
         flipped = curve(moved, variable) * before * np.sign(before[0]) < 0
         if flipped.mean() > 0.1:  # Otherwise it is the same maximum.
             yield moved

@@ -10,15 +10,16 @@ definite for any parameters. A component of one float or one profile is zero bet
 import numpy as np
 
 from gpuargo.models import vertical
+from gpuargo.models.coordinates import on_grid, profile_columns
 from gpuargo.models.families import spacetime_prior
-from gpuargo.models.families.spacetime_schema import LARGE_DRIFT, MIXING, SCOPES, SpaceTime, warps
+from gpuargo.models.families.spacetime_schema import LARGE_DRIFT, MIXING, SCOPES, SpaceTime
 from gpuargo.models.family import Family, Headline
 from gpuargo.models.form import Form
-from gpuargo.models.measured import on_grid, profile_columns
 from gpuargo.models.nearest import CorrelationIndex, Eddy
 from gpuargo.models.parameters import Parameter, nugget_parameters
 from gpuargo.models.plan import Component, Feature
 from gpuargo.models.registry import register
+from gpuargo.models.vertical import warps
 from gpuargo.points import VARIABLES, Points
 
 LOG_BOUNDS = {
@@ -66,30 +67,34 @@ class M4(Family):
         return tuple(name for name in VARIABLES if name in spec["spread"])
 
     def parameters(self, spec: dict) -> list[Parameter]:
-        found = nugget_parameters(spec)
+        parameters = nugget_parameters(spec)
         for scope, k, part in _parts(spec):
             for key, value in part.items():
                 path = (scope, k, key)
                 paths = [(*path, m) for m in range(len(value))] if isinstance(value, list) else [path]
                 if key in LOG_BOUNDS:
-                    found += [Parameter(own, "log", LOG_BOUNDS[key]) for own in paths]
+                    parameters += [Parameter(leaf, "log", LOG_BOUNDS[key]) for leaf in paths]
                 elif key.endswith("shape"):
-                    found += [Parameter(own, bounds=(0.0, 1.0)) for own in paths]
+                    parameters += [Parameter(leaf, bounds=(0.0, 1.0)) for leaf in paths]
                 else:
-                    found += [Parameter(own, size=LARGE_DRIFT if key.startswith("drift") else 1.0) for own in paths]
-        return found
+                    parameters += [
+                        Parameter(leaf, size=LARGE_DRIFT if key.startswith("drift") else 1.0) for leaf in paths
+                    ]
+        return parameters
 
     def basis_key(self, spec: dict) -> list:
         return [spec.get(key) for key in ("centre", "knots", "levels", "spread", "scale")]
 
     def basis(self, spec: dict, points: Points) -> dict[str, np.ndarray]:
-        columns = {name: points.each_row(own) for name, own in profile_columns(points.heads, spec["centre"]).items()}
+        columns = {
+            name: points.each_row(column) for name, column in profile_columns(points.heads, spec["centre"]).items()
+        }
         columns["warp"] = warps(points.pressure)
         curves = spacetime_prior.curve_basis(spec, points.pressure)
         return columns | {name: curves * _spread(spec, points, name)[:, None] for name in self.variables(spec)}
 
     def components(self, spec: dict, variables: tuple[str, ...]) -> list[Component]:
-        found = []
+        components = []
         for scope, _, part in _parts(spec):
             across: list[Feature] = [{scope: 1.0}, {}]
             if scope == "ocean":
@@ -99,10 +104,10 @@ class M4(Family):
             weights = [self._weights(part, name) for name in variables]
             if len(variables) == 1:  # Its latent fields can then stand in any order, and an empty one goes last.
                 weights[0].sort(key=len, reverse=True)
-            found.append(
+            components.append(
                 Component.separable(position, weights, part.get("horizontal_shape", 0.0), part["vertical_shape"])
             )
-        return found
+        return components
 
     @staticmethod
     def _weights(part: dict, variable: str) -> list[Feature]:

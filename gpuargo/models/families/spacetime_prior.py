@@ -13,7 +13,7 @@ from gpuargo.points import MAX_PRESSURE, VARIABLES, Points
 
 
 @dataclass(frozen=True)
-class Typical:
+class TypicalComponent:
     """An ocean component as it is in the western Indian Ocean, which is the centre of the prior."""
 
     share: tuple[float, ...]  # of the spread, along the splines
@@ -26,11 +26,13 @@ class Typical:
 KNOTS = [0.0, 150.0, 600.0, 2000.0]  # the mixed layer, the thermocline and the deep
 SPLINES = len(KNOTS) + 2
 OCEAN = (
-    Typical((0.45, 0.55, 0.6, 0.6, 0.6, 0.6), 55.0, 1.2, 18.0, 5.0),  # eddies
-    Typical((0.3, 0.3, 0.3, 0.3, 0.3, 0.3), 160.0, 2.2, 90.0, 7.0),  # large scales
-    Typical((0.25, 0.3, 0.3, 0.3, 0.3, 0.3), 40.0, 1.2, 12.0, 30.0),  # fine structure
-    Typical((0.6, 0.3, 0.0, 0.0, 0.0, 0.0), 110.0, 1.3, 20.0, 9.0),  # the mixed layer
-    Typical((0.25, 0.25, 0.3, 0.3, 0.3, 0.3), 120.0, 2.2, 3000.0, 6.0),  # fronts that stay, and that the mean misses
+    TypicalComponent((0.45, 0.55, 0.6, 0.6, 0.6, 0.6), 55.0, 1.2, 18.0, 5.0),  # eddies
+    TypicalComponent((0.3, 0.3, 0.3, 0.3, 0.3, 0.3), 160.0, 2.2, 90.0, 7.0),  # large scales
+    TypicalComponent((0.25, 0.3, 0.3, 0.3, 0.3, 0.3), 40.0, 1.2, 12.0, 30.0),  # fine structure
+    TypicalComponent((0.6, 0.3, 0.0, 0.0, 0.0, 0.0), 110.0, 1.3, 20.0, 9.0),  # the mixed layer
+    TypicalComponent(
+        (0.25, 0.25, 0.3, 0.3, 0.3, 0.3), 120.0, 2.2, 3000.0, 6.0
+    ),  # fronts that stay, and that the mean misses
 )
 LOCAL_SHARE = (0.3,) * SPLINES  # of one float, and of one profile; from the same sea, as are the next two
 CORRELATION = 0.3  # of temperature and salinity
@@ -62,7 +64,7 @@ def _scale(points: Points, centre: tuple[float, float], spread: dict) -> dict:
     )
     layers = np.ascontiguousarray(vertical.hats(points.pressure, SCALE_PRESSURES).T)
     scale = {"pressure": SCALE_PRESSURES, "north_km": axes[1].tolist(), "east_km": axes[0].tolist()}
-    for name in points.measured:
+    for name in points.observed_variables:
         squares = (points.column(name) / np.interp(points.pressure, spread["pressure"], spread[name])) ** 2
         sums = np.add.reduceat(layers * np.nan_to_num(squares), points.starts, 1)  # (layers, profiles)
         counts = np.add.reduceat(layers * ~np.isnan(squares), points.starts, 1)
@@ -80,7 +82,7 @@ def _typical_part(spec: dict, share: tuple[float, ...], warp: float) -> dict:
     curves = {"tt": curve, "st": curve * CORRELATION, "ss": curve * (1 - CORRELATION**2) ** 0.5}
     if not all(name in spec["spread"] for name in VARIABLES):
         curves = {"tt" if "temperature" in spec["spread"] else "ss": curve}
-    return {"warp": [warp / 3] * 3, "vertical_shape": 0.8} | {name: own.tolist() for name, own in curves.items()}
+    return {"warp": [warp / 3] * 3, "vertical_shape": 0.8} | {name: shares.tolist() for name, shares in curves.items()}
 
 
 def _typical_parameters(spec: dict, has_floats: bool) -> dict:
@@ -102,7 +104,7 @@ def _typical_parameters(spec: dict, has_floats: bool) -> dict:
 def first_guess(points: Points) -> dict:
     pressure = np.linspace(0, 1, 25) ** 2.5 * MAX_PRESSURE  # closer near the surface, where the spread changes fast
     spread = {"pressure": pressure.tolist()}
-    for name in points.measured:
+    for name in points.observed_variables:
         depths, values = vertical.spread_by_depth(points, name, 40)
         spread[name] = np.exp(np.interp(pressure, depths, np.log(values))).tolist()
     centre = sphere.centroid(points.heads.latitude, points.heads.longitude)
@@ -158,7 +160,7 @@ class SpaceTimeComposite(Composite):
         if _is_standard(spec):
             numbers = _numbers(_typical_parameters(spec, bool(spec["platform"])))
         else:
-            numbers = {path: spec["prior_centre"].get(name_of(path), own) for path, own in _numbers(spec).items()}
+            numbers = {path: spec["prior_centre"].get(name_of(path), value) for path, value in _numbers(spec).items()}
         return replaced(spec, numbers, numbers.values())
 
     def prior(self, free: list[Parameter], centre: np.ndarray) -> Prior:
@@ -177,6 +179,6 @@ class SpaceTimeComposite(Composite):
         covariance = np.linalg.inv(precision)
         owners = [path[:2] if kind == "mixing" else None for path, kind in zip(paths, kinds)]
         for owner in filter(None, dict.fromkeys(owners)):
-            curves = centre * [own == owner for own in owners]
+            curves = centre * [other == owner for other in owners]
             covariance += np.outer(curves, curves) * (SHARE_SD / max(np.abs(curves).max(), 1e-9)) ** 2
         return Prior(centre, np.linalg.inv(covariance))

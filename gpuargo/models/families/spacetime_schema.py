@@ -6,11 +6,10 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from gpuargo.models.form import Knots
-from gpuargo.models.parameters import Nugget, NuggetPair, Positive
-from gpuargo.points import MAX_PRESSURE, VARIABLES
+from gpuargo.models.parameters import Nugget, NuggetPair, Positive, variables_in
+from gpuargo.models.vertical import WARP_OFFSETS
 from gpuargo.schema import Schema
 
-WARP_OFFSETS = np.array([20.0, 200.0, 5000.0])  # dbar: scales of the mixed layer, the thermocline and the deep
 # The entries of each variable's row of A. The second letter is the latent field.
 MIXING = {"temperature": ("tt", "ts"), "salinity": ("st", "ss")}
 LARGE_DRIFT = 5.0  # km a day: the speed of a mid-latitude eddy
@@ -20,15 +19,6 @@ SCALE_AXES = ("pressure", "north_km", "east_km")
 Shape = Annotated[float, Field(ge=0, le=1)]
 Axis = Annotated[list[float], Field(min_length=2)]
 Factors = list[list[list[Positive]]]
-
-
-def warps(pressure: np.ndarray) -> np.ndarray:
-    """(points, 3). Each runs from 0 at the surface to 1 at the bottom."""
-    return np.log1p(pressure[:, None] / WARP_OFFSETS) / np.log1p(MAX_PRESSURE / WARP_OFFSETS)
-
-
-def variables_in(part: Schema) -> list[str]:
-    return [name for name in VARIABLES if getattr(part, name) is not None]
 
 
 class Spread(Schema):
@@ -63,7 +53,7 @@ class Scale(Schema):
         return self
 
 
-class Local(Schema):
+class ProfileComponent(Schema):
     warp: list[Positive] = Field(min_length=len(WARP_OFFSETS), max_length=len(WARP_OFFSETS))
     vertical_shape: Shape
     tt: list[float] | None = None
@@ -72,11 +62,11 @@ class Local(Schema):
     ss: list[float] | None = None
 
 
-class Float(Local):
+class FloatComponent(ProfileComponent):
     range_days: Positive
 
 
-class Ocean(Float):
+class OceanComponent(FloatComponent):
     range_east_km: Positive
     range_north_km: Positive
     drift_east: float = 0.0  # km a day
@@ -93,9 +83,9 @@ class SpaceTime(Schema):
     knots: Knots | None = None
     levels: list[float] | None = Field(None, min_length=1)  # In place of knots: curves are linear between these.
     nugget: Nugget | NuggetPair = 0.0
-    ocean: list[Ocean] = Field(min_length=1, max_length=8)
-    platform: list[Float] = Field([], max_length=2)
-    profile: list[Local] = Field([], max_length=2)
+    ocean: list[OceanComponent] = Field(min_length=1, max_length=8)
+    platform: list[FloatComponent] = Field([], max_length=2)
+    profile: list[ProfileComponent] = Field([], max_length=2)
     prior_centre: dict[str, float] | None = None  # of a fitted model whose components are the user's own
     fixed: list[str] | None = None
 
@@ -104,7 +94,7 @@ class SpaceTime(Schema):
         if (self.knots is None) == (self.levels is None) or np.any(np.diff(self.levels or [0]) <= 0):
             raise ValueError("give either knots or rising levels")
         variables = variables_in(self.spread)
-        if self.scale and variables_in(self.scale) != variables:
+        if self.scale and variables_in(self.scale).keys() != variables.keys():
             raise ValueError("give scale the same variables as spread")
         needed = {"tt", "st", "ss"} if len(variables) == 2 else {"tt" if "temperature" in variables else "ss"}
         size = len(self.knots) + 2 if self.knots else len(self.levels or [])

@@ -1,0 +1,1 @@
+"""The analysis of measured values: standard levels, the fit, bad floats, the climatology, tiles and members."""

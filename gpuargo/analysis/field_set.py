@@ -1,0 +1,86 @@
+"""A model's fields as kriging takes them: sites for the correlations, and covariances on the levels."""
+
+import numpy as np
+
+from gpuargo.backends.systems import correlations
+from gpuargo.models.coordinates import Columns
+from gpuargo.models.covariance_model import CovarianceModel
+from gpuargo.models.fields import AnalysisFamily, sites_of
+from gpuargo.models.plan import Feature
+from gpuargo.points import Points
+
+MOMENTS = 4  # at which an anomaly is taken, for its mean over a month. The error is then good to 2%.
+# A suspect float gets two fields of its own: one that changes as slowly as a sensor drifts, and one for jumps.
+SUSPECT_POSITIONS: list[list[Feature]] = [[{"platform": 1.0}, {}, {"days": 1 / 200}], [{"profile": 1.0}, {}, {}]]
+SUSPECT_SD = (3.0, 1.0)  # of those, in the float's offsets
+
+
+class FieldSet:
+    """The climatology's fields come first, then the anomalies', then those of one float or profile, then suspects'."""
+
+    def __init__(self, model: CovarianceModel) -> None:
+        family: AnalysisFamily = model.family  # type: ignore[assignment]
+        fields = family.fields(model.spec, model.variables)
+        self.fields = sorted(fields, key=lambda field: (field.scope != "ocean", not field.in_climatology))
+        self.n_climatology = sum(field.in_climatology for field in fields)
+        self.n_ocean = sum(field.scope == "ocean" for field in fields)
+        # (fields, levels, variables, levels, variables)
+        self.covariances = np.array([field.on_levels(model.spec) for field in self.fields])
+        variances = list(np.einsum("klvlv->klv", self.covariances))
+        self._offsets: list[dict[int, float]] = []  # of the suspect floats, for each variable that has any
+        for name in model.variables:
+            suspects = [suspect for suspect in model.spec.get("suspects", ()) if suspect["variable"] == name]
+            if suspects:
+                self._offsets.append({suspect["float_id"]: suspect["offset"] for suspect in suspects})
+                affected = np.broadcast_to(np.equal(model.variables, name), variances[0].shape)
+                variances += [affected * sd**2 for sd in SUSPECT_SD]
+        self.variances = np.stack(variances, -1)  # (levels, variables, fields), with the suspects'
+
+    def of_measurements(self, columns: Columns) -> list[np.ndarray]:
+        """For each of the model's fields, sites (profiles, 1, 5)."""
+        return [sites_of(field.position, field.frequency, columns)[:, None] for field in self.fields]
+
+    def of_data(self, heads: Points, columns: Columns) -> np.ndarray:
+        """Sites (fields, profiles, 5), with the suspects' fields."""
+        sites = [of_field[:, 0] for of_field in self.of_measurements(columns)]
+        for offsets in self._offsets:
+            for position in SUSPECT_POSITIONS:
+                sites.append(sites_of(position, 0.0, columns))
+                sites[-1][:, 3] = [offsets.get(label, 0.0) for label in heads.float_or_profile.tolist()]
+        return np.array(sites)
+
+    def of_ocean(self, columns: Columns, days: np.ndarray) -> list[np.ndarray]:
+        """For each of the ocean's fields, sites (targets, moments, 5) whose mean is that over so many days."""
+        fractions = (np.arange(MOMENTS) + 0.5) / MOMENTS - 0.5
+        moments = [columns | {"days": columns["days"] + fraction * days} for fraction in fractions]
+        by_field = []
+        for field in self.fields[: self.n_ocean]:
+            if field.in_climatology or not days.any():
+                sites = sites_of(field.position, field.frequency, columns)
+                sites[:, 3:] *= np.sinc(field.frequency * days / (2 * np.pi))[:, None]
+                by_field.append(sites[:, None])
+            else:
+                by_field.append(np.stack([sites_of(field.position, 0.0, moment) for moment in moments], 1))
+        return by_field
+
+
+def between(targets: list[np.ndarray], given: np.ndarray, backend: str) -> np.ndarray:
+    """Correlations (fields, targets, given), for as many fields as the targets have sites."""
+    matrices = np.empty((len(targets), len(targets[0]), given.shape[1]))
+    for target_sites, given_sites, matrix in zip(targets, given, matrices):
+        correlations(target_sites, given_sites, backend, matrix)
+    return matrices
+
+
+def among(given: np.ndarray, backend: str) -> np.ndarray:
+    """Correlations (fields, given, given)."""
+    return between(list(given[:, :, None]), given, backend)
+
+
+def prior_variance(targets: list[np.ndarray]) -> np.ndarray:
+    """(fields, targets): of the mean over each target's sites, for fields of unit variance."""
+    variances = []
+    for sites in targets:
+        distance = np.linalg.norm(sites[:, :, None, :3] - sites[:, None, :, :3], axis=-1)
+        variances.append(((1 + distance) * np.exp(-distance) * (sites[..., 3:] @ sites[..., 3:].mT)).mean((1, 2)))
+    return np.array(variances)

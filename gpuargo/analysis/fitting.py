@@ -1,0 +1,185 @@
+"""The analysis's fit: small exact likelihoods of single levels and of whole columns.
+
+Prediction goes a level at a time, so most blocks are the profiles of one patch on one level. Patches differ from
+level to level in how they weigh space against time, so that every field's ranges are seen.
+"""
+
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+
+from gpuargo.analysis.cross_validation import left_out
+from gpuargo.analysis.level_table import LevelTable, commonest, in_main_basin, main_basin_only, without_spikes
+from gpuargo.analysis.suspects import suspect_floats
+from gpuargo.backends.interface import Blocks
+from gpuargo.geography.barriers import Barriers
+from gpuargo.inference import calibration
+from gpuargo.inference.estimators import composite
+from gpuargo.inference.estimators.estimate import Hint, Solution
+from gpuargo.inference.estimators.fit import Fitter
+from gpuargo.inference.estimators.optimise import Objective, climb, finish
+from gpuargo.inference.settings import FitSettings, constrained
+from gpuargo.likelihood.vecchia import BlockSum
+from gpuargo.models import vertical
+from gpuargo.models.coordinates import profile_columns
+from gpuargo.models.covariance_model import CovarianceModel
+from gpuargo.models.family import Family
+from gpuargo.models.fields import AnalysisFamily
+from gpuargo.models.parameters import get
+from gpuargo.points import VARIABLES, Points, as_pairs
+from gpuargo.sphere import Centre
+
+PATCH_PROFILES = 64
+PASSES = 15  # over the profiles, each on another level if there are so many
+FEWEST_PASSES = 3
+# How far away a day makes a profile in each pass. Without a speed, the patch is scattered over the whole region.
+KM_PER_DAY = (3.0, 0.0, 0.3, None)
+COLUMN_PROFILES = 5
+COLUMN_LEVELS = 8
+TOLERANCE = 0.3  # in log-likelihood, which with some 200 parameters is a twentieth of a standard error in each
+MOST_BURSTS = 10
+CHECKED_LEVELS = 13
+
+
+def _patches(coordinates: np.ndarray, rows: np.ndarray, size: int) -> list[np.ndarray]:
+    """Compact groups of at most `size` of these rows."""
+    count = -(-len(rows) // size)
+    if count <= 1:
+        return [rows] * count
+    order = rows[np.argsort(coordinates[rows, coordinates[rows].std(0).argmax()], kind="stable")]
+    cut = len(rows) * (count // 2) // count
+    return _patches(coordinates, order[:cut], size) + _patches(coordinates, order[cut:], size)
+
+
+def _padded(blocks: list[np.ndarray]) -> Blocks:
+    width = max(map(len, blocks))
+    index = np.array([np.pad(block, (0, width - len(block)), constant_values=-1) for block in blocks])
+    return Blocks.of(index[:, :0], index)
+
+
+def _spread_over(count: int, wanted: int) -> np.ndarray:
+    return ((np.arange(wanted) + 0.5) * count / wanted).astype(int)
+
+
+def _blocks(table: LevelTable, centre: tuple[float, float]) -> list[Blocks]:
+    """Of points that are numbered by profile and then by level."""
+    columns = profile_columns(table.heads, centre)
+    known = np.isfinite(table.values).any(2)
+    filled = np.flatnonzero(known.any(0))
+    number = np.arange(known.size).reshape(known.shape)
+    random = np.random.default_rng(0)
+    level_blocks = []
+    for turn, k in enumerate(_spread_over(len(filled), int(np.clip(len(filled), FEWEST_PASSES, PASSES)))):
+        speed = KM_PER_DAY[turn % len(KM_PER_DAY)]
+        angle = random.uniform(0, np.pi)  # so that the patches' edges fall elsewhere each time
+        rotated = (columns["east"] + 1j * columns["north"]) * np.exp(1j * angle)
+        coordinates = np.column_stack([rotated.real, rotated.imag, (speed or 0) * columns["days"]])
+        if speed is None:
+            coordinates = random.uniform(size=(len(known), 1))
+        patches = _patches(coordinates, np.flatnonzero(known[:, filled[k]]), PATCH_PROFILES)
+        level_blocks += [number[rows, filled[k]] for rows in patches]
+    if len(filled) == 1:
+        return [_padded(level_blocks)]
+    coordinates = np.column_stack([columns["east"], columns["north"], KM_PER_DAY[0] * columns["days"]])
+    column_blocks = []
+    for rows in _patches(coordinates, np.arange(len(known)), COLUMN_PROFILES):
+        levels = np.sort(random.permutation(filled)[:COLUMN_LEVELS])
+        column_blocks.append(number[np.ix_(rows, levels)].ravel())
+    return [_padded(level_blocks), _padded(column_blocks)]
+
+
+def _points(model: CovarianceModel, table: LevelTable) -> Points:
+    """Every profile on every level."""
+    rows = np.repeat(np.arange(len(table.heads)), len(table.levels))
+    values = (table.values + model.reference(table.levels)).reshape(len(rows), -1)
+    pressure = np.tile(table.levels, len(table.heads))
+    return replace(table.heads[rows], pressure=pressure, values=as_pairs(values, model.variables), profile=rows)
+
+
+def _without(values: np.ndarray, heads: Points, suspects: list[dict], variables: tuple[str, ...]) -> np.ndarray:
+    """(profiles, levels, variables), with NaN for what the suspect sensors measured."""
+    values = values.copy()
+    for suspect in suspects:
+        values[heads.float_id == suspect["float_id"], :, variables.index(suspect["variable"])] = np.nan
+    return values
+
+
+def _in_same_basin(others: list[dict], heads: Points) -> list[dict]:
+    """The sea across an isthmus says nothing of this one."""
+    if not others:
+        return others
+    latitudes, longitudes = np.transpose([other["centre"] for other in others])
+    places = Points.join([Points.at(latitudes, longitudes, 0), heads])
+    basins = Barriers(places).basins(places, np.zeros(1))[:, 0]
+    main = commonest(basins[len(others) :])
+    return [other for other, basin in zip(others, basins) if basin == main]
+
+
+def _notes(spec: dict, parted: int) -> list[str]:
+    notes = [f"{parted} profiles lie in other basins, and are not fitted"] if parted else []
+    for suspect in spec["suspects"]:
+        notes.append(
+            "float {name} is weighed down: its {variable} is {offset:+.3g} from its neighbours'".format(**suspect)
+        )
+    return notes
+
+
+def _prior_model(family: AnalysisFamily, points: Points, hints: list[Hint], suspects: list[dict]) -> dict:
+    heads = points.heads
+    levels = vertical.kriging_levels(points)
+    basins = Barriers(heads).basins(heads, levels)
+    values = main_basin_only(without_spikes(heads, vertical.on_levels(points, levels), basins), basins)
+    others = _in_same_basin([hint.maxima[0] for hint in hints], heads)
+    return family.prior_model(heads, levels, _without(values, heads, suspects, VARIABLES), others)
+
+
+def _error_factors(model: CovarianceModel, table: LevelTable, backend: str) -> dict:
+    checked = np.unique(_spread_over(len(table.levels), CHECKED_LEVELS))
+    errors, sd = left_out(model, table, checked, backend)
+    return calibration.error_factors(
+        table.heads, model.spec["centre"], table.levels[checked], errors / sd, model.variables
+    )
+
+
+class AnalysisFitter(Fitter):
+    """It fits the basin that holds `centre`. A given model keeps its levels, mean profile, spreads and prior."""
+
+    def __init__(self, points: Points, settings: FitSettings, centre: Centre | None) -> None:
+        super().__init__(points, settings)
+        self._barriers = Barriers(self.points.heads)
+        self._in_basin = in_main_basin(self.points.heads, self._barriers, centre)
+
+    def _start(
+        self, family: AnalysisFamily, given: CovarianceModel | None, hints: list[Hint], suspects: list[dict]
+    ) -> tuple[CovarianceModel, LevelTable]:
+        points = self.points.profiles(np.flatnonzero(self._in_basin))
+        model = given or constrained(_prior_model(family, points, hints, suspects), self.settings, points)
+        table = LevelTable.of(model, points, self._barriers)
+        values = _without(main_basin_only(table.values, table.basins), table.heads, suspects, model.variables)
+        return model, replace(table, values=values)
+
+    def _solve(self, family: Family, given: CovarianceModel | None, hints: list[Hint]) -> Solution:
+        family = cast(AnalysisFamily, family)
+        backend = self.likelihood.backend
+        model, table = self._start(family, given, hints, [])
+        suspects = suspect_floats(model, table, backend)
+        if suspects:
+            model, table = self._start(family, given, hints, suspects)
+
+        stored = model.spec.get("prior_centre", {})
+        prior_centre = {free.name: stored.get(free.name, get(model.spec, free.path)) for free in model.free}
+        typical = model.moved(np.array(list(prior_centre.values())))
+        blocks = _blocks(table, model.spec["centre"])
+        likelihood = BlockSum(_points(model, table), backend, lambda *_: blocks)
+        objective = Objective(likelihood, model, self.settings.gradient)
+        objective.prior = family.prior(model.free, objective.position(typical))
+        x = climb(objective, objective.position(model), TOLERANCE / 2, MOST_BURSTS)
+        optimum = finish(objective, x, TOLERANCE, observed=False)
+
+        fitted = objective.model(optimum.x)
+        spec = fitted.spec | {"calibration": _error_factors(fitted, table, backend)}
+        spec |= {"suspects": suspects, "prior_centre": prior_centre}
+        covariance = composite.sandwich(objective, optimum, blocks)
+        notes = _notes(spec, int((~self._in_basin).sum()))
+        return Solution(objective, optimum, covariance, spec, notes, likelihood.evaluations)

@@ -1,0 +1,126 @@
+"""The analysis at points, over layers and on grids."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from gpuargo.analysis.gridding import GridKriging
+from gpuargo.analysis.interpolation import Interpolation, LayerMean
+from gpuargo.analysis.level_kriging import Kriged, LevelKriger, LevelTargets
+from gpuargo.inference.kriging import krige, without_values
+from gpuargo.inference.layers import LAYERS, QUANTITIES, Layer, heat_per_dbar, quadrature, spanning
+from gpuargo.inference.method import Forecast, Forecasts, GridRequest, KrigingOptions, Prediction
+from gpuargo.models.covariance_model import CovarianceModel
+from gpuargo.models.vertical import on_levels
+from gpuargo.points import VARIABLES, Points, as_pairs, changes
+
+COLUMNS_AT_ONCE = 4096  # bounds the working memory
+BLIND_TRUST = 1e-30  # A guess counts only where no region has data in the target's basin.
+
+
+def _columns(kriger: LevelKriger, targets: Points) -> tuple[Points, np.ndarray]:
+    """The distinct places, times and floats, and each target's own."""
+    targets = replace(without_values(kriger.timed(targets)), profile=np.zeros(len(targets), np.int64))
+    order = np.lexsort(targets.identity)
+    first = changes(*targets[order].identity)
+    column = np.empty(len(order), int)
+    column[order] = np.cumsum(first) - 1
+    return targets[order[first]], column
+
+
+def _given_temperature(kriger: LevelKriger, wanted: np.ndarray, kriged: Kriged, measured: np.ndarray) -> Kriged:
+    """Salinity, corrected by what kriging missed of the column's own temperature on the same level."""
+    covariances = np.einsum("klilj->klij", kriger.field_set.covariances)[:, wanted]
+    joint = np.tensordot(kriged.shares, covariances, 1)
+    missed = (measured - kriged.value[..., 0]) / kriged.sd[..., 0]
+    rho = joint[..., 0, 1] / np.sqrt(joint[..., 0, 0] * joint[..., 1, 1]) * np.isfinite(missed)
+    value = kriged.value.copy()
+    sd = kriged.sd.copy()
+    value[..., 1] += rho * sd[..., 1] * np.nan_to_num(missed)
+    sd[..., 1] *= np.sqrt(1 - rho**2)
+    return replace(kriged, value=value, sd=sd)
+
+
+def _own_temperatures(kriger: LevelKriger, targets: Points, column: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """(columns, levels), less the mean profile."""
+    order = np.lexsort((targets.pressure, column))
+    anomalies = as_pairs(kriger.model.values(targets), kriger.model.variables)
+    return on_levels(replace(targets, values=anomalies, profile=column)[order], levels)[..., 0]
+
+
+class AnalysisPredictor:
+    def __init__(self, model: CovarianceModel, data: Points, backend: str) -> None:
+        self._data = data
+        self._kriger = LevelKriger(model, data, backend)
+
+    def _by_levels(self, targets: Points, given_temperature: bool = False) -> Prediction:
+        kriger = self._kriger
+        heads, column = _columns(kriger, targets)
+        given_temperature &= kriger.model.variables == VARIABLES
+        prediction = Prediction.empty(len(targets), len(VARIABLES))
+        blind = np.empty((len(targets), len(kriger.model.variables)), bool)
+        for first in range(0, len(heads), COLUMNS_AT_ONCE):
+            rows = np.flatnonzero((column >= first) & (column < first + COLUMNS_AT_ONCE))
+            pressure = targets.pressure[rows]
+            levels = kriger.levels_for(pressure)
+            kriged = kriger.krige(LevelTargets(heads[first : first + COLUMNS_AT_ONCE], levels), given_temperature)
+            if given_temperature:
+                measured = replace(heads[column[rows]], pressure=pressure, values=targets.values[rows])
+                temperatures = _own_temperatures(kriger, measured, column[rows], kriger.table.levels[levels])
+                kriged = _given_temperature(kriger, levels, kriged, temperatures)
+            interpolation = Interpolation(kriger, levels, np.isfinite(kriged.value), column[rows] - first, pressure)
+            prediction.put(rows, interpolation.prediction(kriged))
+            blind[rows] = interpolation.blind
+        trust = np.where(as_pairs(blind, kriger.model.variables) > 0, BLIND_TRUST, kriger.trust(targets)[:, None])
+        return replace(prediction, trust=trust)
+
+    def at_points(self, targets: Points, options: KrigingOptions) -> Prediction:
+        """The climatology comes from the levels, even where the user sets another conditioning."""
+        kriger = self._kriger
+        prediction = self._by_levels(targets, options.given_temperature)
+        if not options.sets_conditioning:
+            return prediction
+        value, sd = krige(kriger.model, self._data, targets, options.conditioning, options.profiles, kriger.backend)
+        sd *= as_pairs(kriger.calibration(targets, targets.pressure[:, None])[:, 0], kriger.model.variables)
+        return replace(prediction, value=value, anomaly=value - (prediction.value - prediction.anomaly), sd=sd)
+
+    def in_layers(self, places: Points, layers: Sequence[Layer], with_noise: bool = False) -> Prediction:
+        kriger = self._kriger
+        levels = kriger.levels_for(np.concatenate([quadrature(layer)[0] for layer in layers]))
+        prediction = Prediction.empty(len(places), len(layers), len(QUANTITIES))
+        blind = np.empty(prediction.sd.shape, bool)
+        for first in range(0, len(places), COLUMNS_AT_ONCE):
+            rows = slice(first, first + COLUMNS_AT_ONCE)
+            heads = kriger.timed(places[rows])
+            kriged = kriger.krige(LevelTargets(heads, levels, with_noise), shares=True)
+            known = np.isfinite(kriged.value)
+            for k, (top, bottom) in enumerate(layers):
+                layer = LayerMean(kriger, levels, known, heads.latitude, top, np.full(len(heads), bottom))
+                prediction.put((rows, k), layer.prediction(kriged))
+                blind[rows, k] = layer.as_quantities(layer.blind) > 0
+        return replace(prediction, trust=np.where(blind, BLIND_TRUST, kriger.trust(places)[:, None, None]))
+
+    def summable(self, request: GridRequest) -> GridKriging:
+        return GridKriging(self._kriger, request)
+
+    def on_grid(self, request: GridRequest) -> Prediction:
+        return GridKriging(self._kriger, request).predict()
+
+    def heat_errors(self, test: Points, layer: Layer) -> Forecast:
+        """As `layers.heat_errors`."""
+        rows = spanning(self._kriger.model, test, layer)
+        if not len(rows):
+            return np.zeros(0), np.zeros(0)
+        nodes = test[rows.ravel()]
+        missed = heat_per_dbar(nodes, nodes.values) - heat_per_dbar(nodes, self._by_levels(nodes).value)
+        errors = missed.reshape(rows.shape) @ quadrature(layer)[1]
+        return errors, self.in_layers(test[rows[:, 0]], [layer], with_noise=True).sd[:, 0, -1]
+
+    def forecasts(self, test: Points) -> Forecasts:
+        salinity = None
+        if self._kriger.model.variables == VARIABLES:
+            given = self._by_levels(test, given_temperature=True)
+            salinity = given.value[:, 1], given.sd[:, 1]
+        unaided = self._by_levels(test)
+        return Forecasts((unaided.value, unaided.sd), salinity, [self.heat_errors(test, layer) for layer in LAYERS])

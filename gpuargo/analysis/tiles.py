@@ -1,0 +1,74 @@
+"""Tiles: boxes of space and time whose targets share their neighbours, and so their factorisations.
+
+The boxes depend on the data alone, so a target's prediction does not depend on the other targets.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gpuargo.models.coordinates import Columns
+from gpuargo.models.nearest import KM_PER_DAY
+from gpuargo.points import YEAR_DAYS
+
+MOST_NEIGHBOURS = 450  # On a record of twelve years, three times as many gain 1 to 2%.
+MOST_INSIDE = 130
+OVERLAP_KM = 150.0  # over which one tile fades into the next, so that there is no seam
+SEASONAL_SHARE = 0.35  # of the neighbours, which are chosen for their place and season, whatever their year
+KM_PER_DAY_OF_YEAR = 1.5
+
+
+@dataclass(frozen=True)
+class Tile:
+    given: np.ndarray  # rows of the profiles
+    rows: np.ndarray  # of the targets
+    weights: np.ndarray  # of those, which over all tiles sum to 1
+
+    def part(self, given: np.ndarray, shares: np.ndarray) -> "Tile":
+        return Tile(given, self.rows[shares > 0], (self.weights * shares)[shares > 0])
+
+
+def _coordinates(columns: Columns) -> np.ndarray:
+    return np.column_stack([columns["east"], columns["north"], KM_PER_DAY * columns["days"]])
+
+
+def _neighbours(given: np.ndarray, inside: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    beyond = np.maximum(np.maximum(low - given, given - high), 0)
+    in_time = np.linalg.norm(beyond, axis=1)
+    days = (given[:, 2] - np.median(given[inside, 2])) / KM_PER_DAY
+    season = np.abs((days + YEAR_DAYS / 2) % YEAR_DAYS - YEAR_DAYS / 2)
+    in_season = np.hypot(np.linalg.norm(beyond[:, :2], axis=1), KM_PER_DAY_OF_YEAR * season)
+    ranks = [np.argsort(np.argsort(distance, kind="stable")) for distance in (in_time, in_season)]
+    turn = np.minimum(ranks[0] / (1 - SEASONAL_SHARE), ranks[1] / SEASONAL_SHARE)
+    return np.sort(np.argsort(turn, kind="stable")[:MOST_NEIGHBOURS])
+
+
+def tiles(data: Columns, targets: Columns) -> Iterator[Tile]:
+    """Those that have targets."""
+    given = _coordinates(data)
+    wanted = _coordinates(targets)
+    whole = Tile(np.arange(len(given)), np.arange(len(wanted)), np.ones(len(wanted)))
+    if len(given) <= MOST_NEIGHBOURS:
+        yield whole
+        return
+    boxes = [(whole, np.full(3, -np.inf), np.full(3, np.inf))]
+    while boxes:
+        box, low, high = boxes.pop()
+        if not len(box.rows):
+            continue
+        if len(box.given) <= MOST_INSIDE:
+            yield replace(box, given=_neighbours(given, box.given, low, high))
+            continue
+        axis = given[box.given].std(0).argmax()
+        first, second = np.array_split(box.given[np.argsort(given[box.given, axis], kind="stable")], 2)
+        cut = (given[first[-1], axis] + given[second[0], axis]) / 2
+        along = np.arange(3) == axis
+        beyond = np.clip(0.5 + (wanted[box.rows, axis] - cut) / OVERLAP_KM, 0, 1)
+        boxes.append((box.part(second, beyond), np.where(along, cut, low), high))
+        boxes.append((box.part(first, 1 - beyond), low, np.where(along, cut, high)))
+
+
+def even_parts(order: np.ndarray) -> list[np.ndarray]:
+    """Runs of equal length, each few enough to factor."""
+    return [np.sort(part) for part in np.array_split(order, -(-len(order) // MOST_NEIGHBOURS))]

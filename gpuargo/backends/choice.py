@@ -1,0 +1,74 @@
+"""The choice among the three backends."""
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+
+from gpuargo.backends.interface import Backend, Blocks
+from gpuargo.backends.systems import Factored, HostFactored, Systems
+from gpuargo.errors import DeviceError, InputError, log, require_choice
+from gpuargo.resources import threads
+
+BACKENDS = ("auto", "cuda", "cpu", "numpy")
+
+
+@cache
+def automatic_choice() -> tuple[str, str]:
+    """The backend that `auto` means in this process, and why. A GPU must beat the threads that would replace it."""
+    from gpuargo.backends.cuda import device, race
+
+    try:
+        name = device.probe().name
+        cores = race.race().cores
+        rivals = threads() * device.sharers()
+        backend = "cuda" if cores > rivals else "cpu"
+        reason = f"{name} is as fast as {cores:.1f} cores, and there are {rivals} to use"
+    except (device.NoDevice, DeviceError, MemoryError) as error:
+        backend = "cpu"
+        reason = str(error) or "the GPU is full"
+    log.info("backend auto: using %s (%s)", backend, reason)
+    return backend, reason
+
+
+def resolve(name: str) -> str:
+    require_choice("backend", name, BACKENDS)
+    if name == "auto":
+        return automatic_choice()[0]
+    if name == "cuda":
+        from gpuargo.backends.cuda import device
+
+        try:
+            device.probe()
+        except device.NoDevice as reason:
+            raise InputError(f"backend cuda cannot run: {reason}. {reason.remedy}, or use the cpu backend.") from None
+    return name
+
+
+def constructor(name: str) -> Callable[[np.ndarray, np.ndarray, Blocks], Backend]:
+    """What builds a resolved backend from a basis (points, columns), values (points, variables) and blocks."""
+    if name == "cuda":
+        from gpuargo.backends.cuda.checked import CheckedBackend
+
+        return CheckedBackend
+    from gpuargo.backends import cpu, reference
+
+    return cpu.CpuBackend if name == "cpu" else reference.NumpyBackend
+
+
+def device_name(name: str) -> str:
+    if name == "cuda":
+        from gpuargo.backends.cuda import device
+
+        return device.probe().name
+    from gpuargo.backends import cpu
+
+    return f"CPU ({cpu.instruction_set()})" if name == "cpu" else "CPU"
+
+
+def factored(among: np.ndarray, systems: Systems, backend: str) -> Factored:
+    if backend == "cuda":
+        from gpuargo.backends.cuda.mixtures import CheckedFactored
+
+        return CheckedFactored(among, systems)
+    return HostFactored(among, systems)

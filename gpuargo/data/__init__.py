@@ -1,1 +1,0 @@
-"""File formats, quality flags, the Zarr store and mean fields."""

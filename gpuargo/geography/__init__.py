@@ -1,0 +1,1 @@
+"""Land, the sea floor, topographic barriers, and areas of the sea."""

@@ -1,0 +1,97 @@
+"""Calibration: each float is predicted from the others, which shows how large a model's errors really are."""
+
+import numpy as np
+
+from gpuargo import sphere
+from gpuargo.inference.scores import Z_90
+from gpuargo.models import vertical
+from gpuargo.points import NO_FLOAT, Points, scramble
+
+SQUARE_DEGREES = 3.0  # Without float ids, the profiles of a square are left out together.
+PRESSURES = [20.0, 100.0, 300.0, 800.0, 1600.0]
+NODES = 9
+BANDWIDTHS_KM = (360.0, 200.0)  # east and north, since fronts lie east and west
+LOCAL_PRIOR_FLOATS = 1.5  # A place's factor is shrunk as if so many floats had shown no variation,
+DEPTH_PRIOR_FLOATS = 10.0  # and a depth's likewise.
+# Of left-out errors, inside 90% intervals. It is a little more, since the parameters have seen those floats.
+HELD = 0.91
+LARGEST_SQUARE = 16.0  # of a standardised error. One wild value must not widen a whole area.
+
+
+def groups_of(heads: Points) -> np.ndarray:
+    """For each profile, a label of those that are left out with it."""
+    cells = (np.floor(degrees / SQUARE_DEGREES) + 0.0 for degrees in (heads.latitude, heads.longitude % 360))
+    squares = scramble(*cells).view(np.int64)
+    return squares if heads.float_id is None else np.where(heads.float_id == NO_FLOAT, squares, heads.float_id)
+
+
+def from_other_groups(precision: np.ndarray, z: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Errors and their sd, (systems, profiles), from Σ⁻¹ (systems, profiles, profiles) and z = Σ⁻¹ times the data."""
+    errors, sd = np.empty((2, *z.shape))
+    for group in np.unique(groups):
+        rows = np.flatnonzero(groups == group)
+        covariance = np.linalg.inv(precision[:, rows[:, None], rows])
+        errors[:, rows] = np.einsum("sij,sj->si", covariance, z[:, rows])
+        sd[:, rows] = np.sqrt(np.einsum("sii->si", covariance))
+    return errors, sd
+
+
+def nearness(places: np.ndarray, given: np.ndarray) -> np.ndarray:
+    """(places, given): a kernel between positions in km east and north."""
+    return np.exp(-(((places[:, None] - given) / BANDWIDTHS_KM) ** 2).sum(-1))
+
+
+def weighted_quantile(values: np.ndarray, weights: np.ndarray, share: float) -> float:
+    order = np.argsort(values, kind="stable")
+    return float(values[order][np.searchsorted(np.cumsum(weights[order]), share * weights.sum())])
+
+
+def _factors(
+    place: np.ndarray, axes: list[np.ndarray], groups: np.ndarray, z: np.ndarray, hats: np.ndarray
+) -> np.ndarray:
+    """(PRESSURES, north, east) for one variable, from standardised errors (profiles, levels)."""
+    known = np.isfinite(z)
+    _, group, sizes = np.unique(groups, return_inverse=True, return_counts=True)
+    if not known.any() or len(sizes) < 2:
+        return np.ones((len(PRESSURES), NODES, NODES))
+    z = np.nan_to_num(z)
+    weight = 1 / np.sqrt(sizes[group] * sizes.mean())  # A float's profiles repeat each other in part.
+    depth = np.maximum(hats.sum(0), 1e-9)
+    sums = weight[:, None] * (np.minimum(z**2, LARGEST_SQUARE) @ hats) / depth
+    counts = weight[:, None] * (known @ hats) / depth
+    typical = (sums.sum(0) + 1e-9) / (counts.sum(0) + 1e-9)
+
+    def local(places: np.ndarray, apart: np.ndarray | None = None) -> np.ndarray:
+        kernel = nearness(places, place)
+        if apart is not None:
+            kernel *= apart[:, None] != group
+        return np.sqrt((kernel @ sums / typical + LOCAL_PRIOR_FLOATS) / (kernel @ counts + LOCAL_PRIOR_FLOATS))
+
+    sample = np.arange(0, len(z), -(-len(z) // 1000))
+    left = z[sample] / (local(place[sample], group[sample]) @ hats.T)
+    pooled = np.log(np.quantile(left[known[sample]], HELD) / Z_90 + 1e-9)
+    by_depth = np.full(len(PRESSURES), pooled)
+    for k, hat in enumerate(hats.T):
+        weights = known[sample] * hat
+        if weights.any():
+            at_depth = np.log(weighted_quantile(left.ravel(), weights.ravel(), HELD) / Z_90 + 1e-9)
+            by_depth[k] += (at_depth - pooled) * counts[:, k].sum() / (counts[:, k].sum() + DEPTH_PRIOR_FLOATS)
+    nodes = np.stack(np.meshgrid(*axes), -1).reshape(-1, 2)
+    return (local(nodes) * np.exp(by_depth)).T.reshape(len(PRESSURES), NODES, NODES)
+
+
+def error_factors(
+    heads: Points, centre: tuple[float, float], levels: np.ndarray, z: np.ndarray, variables: tuple[str, ...]
+) -> dict:
+    """A grid of factors under which 90% intervals hold the errors z, (profiles, levels, variables) in sd."""
+    place = sphere.local_km(heads.latitude, heads.longitude, centre)
+    axes = [np.linspace(km.min() - 1, km.max() + 1, NODES).round(1) for km in place.T]
+    grid = {"pressure": PRESSURES, "north_km": axes[1].tolist(), "east_km": axes[0].tolist()}
+    groups = groups_of(heads)
+    for i, name in enumerate(variables):
+        sizes = np.abs(z[..., i])
+        count = len(np.unique(groups[np.isfinite(sizes).any(1)]))
+        overall = max(np.nanquantile(sizes, HELD) / Z_90, 0.1) if count > 1 else 1.0
+        factors = _factors(place, axes, groups, sizes / overall, vertical.hats(levels, PRESSURES))
+        grid[name] = np.maximum(factors * overall ** (count / (count + 2)), 0.05).round(3).tolist()
+    return grid

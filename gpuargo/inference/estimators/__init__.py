@@ -1,0 +1,1 @@
+"""From points to estimates: the optimiser, and the estimators that use it."""

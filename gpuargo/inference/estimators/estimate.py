@@ -1,0 +1,63 @@
+"""What an estimator finds, and the statement of it that users get."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from gpuargo.inference.estimators.optimise import Objective, Optimum
+from gpuargo.models.parameters import copy_tree, get, nested
+
+
+@dataclass(frozen=True)
+class Solution:
+    """An estimator's answer, with its covariance on the optimiser's scale."""
+
+    objective: Objective
+    optimum: Optimum
+    covariance: np.ndarray
+    spec: dict
+    notes: list[str] = field(default_factory=list)
+    evaluations: int = 0  # of the likelihood
+    reused_seconds: float = 0.0  # of searches that an earlier fit had already made
+
+    @property
+    def standard_errors(self) -> np.ndarray:
+        """Of the free parameters, with NaN where there is none."""
+        errors = np.sqrt(np.diag(self.covariance)) * self.objective.slope(self.optimum.x)
+        return np.where(self.optimum.on_bound | self.optimum.unidentified, np.nan, errors)
+
+
+@dataclass(frozen=True, repr=False)
+class Estimate:
+    """The fields of `gpuargo.Fit`, which are also those of a run's record."""
+
+    model: Any  # a `CovarianceModel`, which `gpuargo.Fit` wraps
+    loglik: float
+    aic: float
+    standard_errors: dict[str, Any]
+    converged: bool
+    evaluations: int
+    on_bound: list[str]
+    notes: list[str]
+    n_points: int
+    seconds: float
+    backend: str
+    device: str
+
+    def to_dict(self) -> dict[str, Any]:
+        """JSON types, with None for a missing standard error."""
+        paths = self.model.structure.paths
+        errors = [get(self.standard_errors, path) for path in paths]
+        known = [error if np.isfinite(error) else None for error in errors]
+        return vars(self) | {"model": copy_tree(self.model.spec), "standard_errors": nested(paths, known)}
+
+
+@dataclass(frozen=True)
+class Hint:
+    """What a thorough fit passes on to fits of nearly the same data, in plain values that a run stores."""
+
+    maxima: list[dict]  # the estimate, and then the search's lower maxima, any of which may be the highest next door
+    # For each parameter's name: its standard error over the one that the expected information gives. It carries
+    # the observed curvature and the widening for close profiles, which cost far more than a warm climb.
+    error_ratios: dict[str, float]

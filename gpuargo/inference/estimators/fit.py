@@ -1,0 +1,113 @@
+"""Fits, with standard errors and a statement of what to distrust."""
+
+import time
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from gpuargo.backends.choice import device_name
+from gpuargo.errors import RunError
+from gpuargo.inference import checks
+from gpuargo.inference.estimators import composite
+from gpuargo.inference.estimators.estimate import Estimate, Hint, Solution
+from gpuargo.inference.estimators.maximum_likelihood import MaximumLikelihood
+from gpuargo.inference.settings import FitSettings, constrained
+from gpuargo.likelihood.vecchia import vecchia
+from gpuargo.models.covariance_model import CovarianceModel
+from gpuargo.models.family import Family
+from gpuargo.models.parameters import nested
+from gpuargo.points import Points
+from gpuargo.resources import serial_blas
+
+
+class Fitter(ABC):
+    """Fits several families to the same points, which share their blocks."""
+
+    def __init__(self, points: Points, settings: FitSettings) -> None:
+        self._given = points
+        self.settings = settings
+        self.likelihood = vecchia(checks.fittable(points), settings.conditioning, settings.neighbours, settings.backend)
+        self.points = self.likelihood.points
+
+    @abstractmethod
+    def _solve(self, family: Family, given: CovarianceModel | None, hints: list[Hint]) -> Solution: ...
+
+    def _hint(self, solution: Solution) -> Hint:
+        return Hint([solution.spec], {})
+
+    def _check(self, family: Family) -> None:
+        checks.require_variables(family, self.points.observed_variables, f" ({checks.describe_counts(self._given)})")
+
+    def hint(self, family: Family) -> Hint:
+        """A thorough fit, for others to start from or to learn their prior from."""
+        self._check(family)
+        with serial_blas:
+            return self._hint(self._solve(family, None, []))
+
+    def fit(self, start: Family | CovarianceModel, hints: list[Hint] | None = None) -> Estimate:
+        """Fit a family, from its neighbours' hints or else the data's own starting values; or go on from a model."""
+        given = start if isinstance(start, CovarianceModel) else None
+        family = start.family if isinstance(start, CovarianceModel) else start
+        self._check(family)
+        if given:
+            checks.require_observed(given, self.points)
+        began = time.perf_counter()
+        with serial_blas:
+            solution = self._solve(family, given, hints or [])
+            return self._estimate(solution, time.perf_counter() - began + solution.reused_seconds)
+
+    def _notes(self, solution: Solution, model: CovarianceModel) -> list[str]:
+        optimum = solution.optimum
+        names = np.array([parameter.name for parameter in model.free], str)
+        notes = list(solution.notes)
+        if not optimum.converged:
+            notes.append("the search stopped short of a maximum")
+        if optimum.on_bound.any():
+            notes.append(f"on a bound, so without a standard error: {', '.join(names[optimum.on_bound])}")
+        if optimum.unidentified.any():
+            notes.append(f"the information is singular; the data do not fix {', '.join(names[optimum.unidentified])}")
+        if self.points.observed_variables != self._given.observed_variables:
+            notes.append(f"{model.variables[0]} alone is fitted, as there are {checks.describe_counts(self._given)}")
+        if len(self.points.starts) == 1:
+            notes.append("one profile says nothing about horizontal ranges or directions")
+        return notes
+
+    def _estimate(self, solution: Solution, seconds: float) -> Estimate:
+        model = CovarianceModel.validated(solution.spec)
+        loglik = self.likelihood.value(model)
+        if not np.isfinite(loglik):
+            raise RunError("the covariance is not positive definite at any value tried; allow a larger nugget")
+        # Validation may reorder a model's keys, so the estimator's own list names the standard errors.
+        free = solution.objective.template.free
+        return Estimate(
+            model=model,
+            loglik=loglik,
+            aic=2 * len(free) - 2 * loglik,
+            standard_errors=nested([parameter.path for parameter in free], solution.standard_errors.tolist()),
+            converged=solution.optimum.converged,
+            evaluations=solution.evaluations,
+            on_bound=[parameter.name for parameter, held in zip(free, solution.optimum.on_bound) if held],
+            notes=self._notes(solution, solution.objective.template),
+            n_points=len(self.points),
+            seconds=seconds,
+            backend=self.likelihood.backend,
+            device=device_name(self.likelihood.backend),
+        )
+
+
+class ResidualFitter(Fitter):
+    """Families share their searches too, since some start from another's maximum."""
+
+    def __init__(self, points: Points, settings: FitSettings) -> None:
+        super().__init__(points, settings)
+        self.search = MaximumLikelihood(self.likelihood, settings)
+
+    def _solve(self, family: Family, given: CovarianceModel | None, hints: list[Hint]) -> Solution:
+        checks.check_residuals(self.points)
+        if family.composite is None:
+            return self.search.fit(family, given, hints)
+        start = given or constrained(family.first_guess(self.points, self.settings), self.settings, self.points)
+        return composite.solve(self.likelihood, start, self.settings.gradient, resuming=given is not None)
+
+    def _hint(self, solution: Solution) -> Hint:
+        return self.search.hint(solution)

@@ -1,0 +1,165 @@
+"""The first estimator: a family's search on the cheapest blocks, and then the maximum of the chosen likelihood."""
+
+import time
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from gpuargo.errors import InputError
+from gpuargo.inference.estimators.estimate import Hint, Solution
+from gpuargo.inference.estimators.inflation import error_inflation
+from gpuargo.inference.estimators.optimise import MAX_BURSTS, Objective, Optimum, climb, finish, survey
+from gpuargo.inference.settings import FitSettings, constrained
+from gpuargo.likelihood.vecchia import BlockSum, vecchia
+from gpuargo.models.covariance_model import CovarianceModel
+from gpuargo.models.family import Candidate, Family
+
+ROUGH = 0.05  # The tolerance in log-likelihood during a search: a third of a standard error.
+WARM_TOLERANCE = 0.05  # as for composite fits, whose check also rests on the expected information
+
+
+@dataclass(frozen=True)
+class _Searched:
+    maxima: list[Candidate]
+    evaluations: int
+    seconds: float
+
+
+class MaximumLikelihood:
+    """It is the `Search` that families are lent. Each one's maxima are kept, for those that start from another's."""
+
+    def __init__(self, likelihood: BlockSum, settings: FitSettings) -> None:
+        self.likelihood = likelihood
+        self.points = likelihood.points
+        self.form = settings
+        self._searched: dict[str, _Searched] = {}
+        # A search that is reused counts again, so that a fit's cost does not depend on what was fitted before it.
+        self._reused_evaluations = 0
+        self._reused_seconds = 0.0
+
+    @cached_property
+    def _segments(self) -> BlockSum:
+        if self.form.conditioning == "segments":
+            return self.likelihood
+        return vecchia(self.points, backend=self.likelihood.backend)
+
+    @property
+    def evaluations(self) -> int:
+        return self._reused_evaluations + sum(
+            likelihood.evaluations for likelihood in {self.likelihood, self._segments}
+        )
+
+    @property
+    def clock(self) -> float:
+        return self._reused_seconds + time.perf_counter()
+
+    def ranked(self, specs: Iterable[dict]) -> list[Candidate]:
+        models = [constrained(spec, self.form, self.points) for spec in specs]
+        candidates = [Candidate(self._segments.value(model), model.spec, model.structure) for model in models]
+        return sorted(candidates, key=lambda candidate: -candidate.loglik)
+
+    def climb(self, start: dict | Candidate, bursts: int | None = None) -> Candidate:
+        if isinstance(start, Candidate):
+            model = CovarianceModel(start.spec, start.structure)
+        else:
+            model = constrained(start, self.form, self.points)
+        objective = Objective(self._segments, model, self.form.gradient)
+        x = climb(objective, objective.position(model), ROUGH, bursts or MAX_BURSTS)
+        return Candidate(objective.evaluate(x)[0], objective.model(x).spec, model.structure)
+
+    def maxima(self, family: Family) -> list[Candidate]:
+        if family.name in self._searched:
+            self._reused_evaluations += self._searched[family.name].evaluations
+            self._reused_seconds += self._searched[family.name].seconds
+        else:
+            evaluations = self.evaluations
+            began = self.clock
+            maxima = family.search(self)
+            self._searched[family.name] = _Searched(maxima, self.evaluations - evaluations, self.clock - began)
+        return self._searched[family.name].maxima
+
+    def start(self, family: Family) -> CovarianceModel:
+        best = self.maxima(family)[0]
+        return constrained(family.completed(best.spec, self.form), self.form, self.points, last=True)
+
+    def _maximise(self, model: CovarianceModel) -> tuple[Objective, Optimum]:
+        guide = Objective(self._segments, model, self.form.gradient)
+        x = climb(guide, guide.position(model))
+        if not self.form.fixed:
+            x = guide.position(CovarianceModel(model.family.conventional(guide.model(x).spec), model.structure))
+        if self.likelihood is self._segments:
+            return guide, finish(guide, x)
+        # One block has no spread of scores to whiten by, so the exact likelihood borrows that of the segments.
+        informed_by = self._segments if self.form.conditioning == "exact" else self.likelihood
+        objective = Objective(self.likelihood, model, self.form.gradient, informed_by)
+        return objective, finish(objective, climb(objective, x))
+
+    def solve(self, model: CovarianceModel) -> Solution:
+        objective, optimum = self._maximise(model)
+        inflation = np.ones(len(optimum.x))
+        notes = []
+        if self.form.conditioning != "exact" and np.isfinite(optimum.value):
+            try:
+                inflation = error_inflation(objective, optimum.x)
+            except InputError:  # With a nugget fixed at 0, the wider blocks of a draw can be singular.
+                notes.append("the standard errors may be too small: widening them for close profiles needs a nugget")
+        covariance = optimum.covariance * np.outer(inflation, inflation)
+        return Solution(objective, optimum, covariance, objective.model(optimum.x).spec, notes)
+
+    def fit(self, family: Family, given: CovarianceModel | None, hints: list[Hint]) -> Solution:
+        """From the hints if there are any, else from the `given` model, else from the family's own search."""
+        evaluations = self.evaluations
+        reused_seconds = self._reused_seconds
+        solution = self.solve_from(family, hints) if hints else None
+        solution = solution or self.solve(given or self.start(family))
+        return replace(
+            solution, evaluations=self.evaluations - evaluations, reused_seconds=self._reused_seconds - reused_seconds
+        )
+
+    def hint(self, solution: Solution) -> Hint:
+        objective = solution.objective
+        expected = survey(objective, solution.optimum.x, ROUGH, observed=False).covariance
+        with np.errstate(invalid="ignore", divide="ignore"):
+            ratios = np.sqrt(np.diag(solution.covariance) / np.diag(expected))
+        known = np.isfinite(ratios) & ~solution.optimum.unidentified
+        names = [parameter.name for parameter in objective.template.free]
+        family = objective.template.family
+        lower = [family.completed(other.spec, self.form) for other in self.maxima(family)[1:]]
+        return Hint(
+            [solution.spec, *lower],
+            {name: ratio for name, ratio, finite in zip(names, ratios.tolist(), known) if finite},
+        )
+
+    def _suited(self, family: Family, hints: list[Hint]) -> list[dict]:
+        """The hints' maxima that have the parameters which these data call for."""
+        typical = CovarianceModel.of(family.completed(family.first_guess(self.points, self.form), self.form))
+        names = {parameter.name for parameter in typical.parameters}
+        specs = [spec for hint in hints for spec in hint.maxima]
+        return [spec for spec in specs if {parameter.name for parameter in family.parameters(spec)} == names]
+
+    def solve_from(self, family: Family, hints: list[Hint]) -> Solution | None:
+        """From the likeliest of the neighbours' maxima. None if these data are impossible under all of them.
+
+        The family's quick restarts stay: without them, half of real regions end on a lower maximum.
+        """
+        starts = self.ranked(self._suited(family, hints))
+        if not starts or not np.isfinite(starts[0].loglik):
+            return None
+        best = family.restarted(self, self.climb(starts[0]), thorough=False)
+        spec = best.spec if self.form.fixed else family.conventional(best.spec)
+        model = constrained(spec, self.form, self.points, last=True)
+        if self.likelihood is not self._segments:
+            return self.solve(model)
+        objective = Objective(self.likelihood, model, self.form.gradient)
+        optimum = finish(objective, objective.position(model), WARM_TOLERANCE, observed=False)
+        if not optimum.converged:
+            return self.solve(objective.model(optimum.x))
+        ratios = np.ones(len(model.free))
+        for k, parameter in enumerate(model.free):
+            known = [hint.error_ratios[parameter.name] for hint in hints if parameter.name in hint.error_ratios]
+            ratios[k] = np.median(known) if known else 1.0
+        return Solution(
+            objective, optimum, optimum.covariance * np.outer(ratios, ratios), objective.model(optimum.x).spec
+        )

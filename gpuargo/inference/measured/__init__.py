@@ -1,1 +1,0 @@
-"""Fitting and kriging for families that take measured values."""

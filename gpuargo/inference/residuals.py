@@ -1,0 +1,97 @@
+"""The paper's job: remove a mean, fit a covariance to the residuals, and krige all levels and variables jointly."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpuargo.inference import layers as integrals
+from gpuargo.inference.checks import check_residuals
+from gpuargo.inference.estimators.fit import ResidualFitter
+from gpuargo.inference.kriging import krige
+from gpuargo.inference.layers import LAYERS, QUANTITIES, Layer
+from gpuargo.inference.method import Forecasts, GridRequest, KrigingOptions, Method, Prediction
+from gpuargo.inference.region import Region, RegionSource, as_measured, as_residuals
+from gpuargo.inference.settings import FitSettings
+from gpuargo.models.covariance_model import CovarianceModel
+from gpuargo.models.family import Family
+from gpuargo.points import VARIABLES, Points
+from gpuargo.sphere import Centre
+
+
+@dataclass(frozen=True)
+class ResidualPredictor:
+    model: CovarianceModel
+    region: Region
+    backend: str
+
+    def _mean_at(self, points: Points) -> np.ndarray | None:
+        return self.region.mean.at(points) if self.region.mean else None
+
+    def at_points(self, targets: Points, options: KrigingOptions) -> Prediction:
+        data = self.region.everything
+        anomaly, sd = krige(self.model, data, targets, options.conditioning, options.profiles, self.backend)
+        mean = self._mean_at(targets)
+        return Prediction(anomaly + (np.nan if mean is None else mean), anomaly, sd)
+
+    def _in_layer(self, places: Points, layer: Layer) -> Prediction:
+        pressure, widths = integrals.quadrature(layer)
+        nodes = integrals.columns(places, pressure)
+        mean = self._mean_at(nodes)
+        anomaly, sd = integrals.predict_layer(self.model, self.region.everything, places, layer, mean, self.backend)
+        totals = np.nan if mean is None else integrals.background_totals(nodes, widths, mean)
+        return Prediction(anomaly + totals, anomaly, sd)
+
+    def in_layers(self, places: Points, layers: Sequence[Layer]) -> Prediction:
+        prediction = Prediction.empty(len(places), len(layers), len(QUANTITIES))
+        for k, layer in enumerate(layers):
+            prediction.put(np.s_[:, k], self._in_layer(places, layer))
+        return prediction
+
+    def on_grid(self, request: GridRequest) -> Prediction:
+        heads = request.times.of(request.places)
+        n_pressures = len(request.pressures)
+        shape = len(request.places), len(request.times), n_pressures + len(request.layers), len(QUANTITIES)
+        prediction = Prediction.empty(*shape)
+        time, cell = np.divmod(np.arange(len(heads)), len(request.places))
+        column, depth = np.divmod(np.arange(len(heads) * n_pressures), n_pressures)
+        on_levels = self.at_points(integrals.columns(heads, np.array(request.pressures)), KrigingOptions())
+        prediction.put(np.s_[cell[column], time[column], depth, : len(VARIABLES)], on_levels)
+        for k, (top, _) in enumerate(request.layers):
+            bottoms = request.bottoms[cell, k]
+            for bottom in np.unique(bottoms[np.isfinite(bottoms)]):
+                rows = bottoms == bottom
+                prediction.put((cell[rows], time[rows], n_pressures + k), self._in_layer(heads[rows], (top, bottom)))
+        return prediction
+
+    def forecasts(self, test: Points) -> Forecasts:
+        data = self.region.everything
+        salinity = None
+        if self.model.variables == VARIABLES:
+            temperatures = test.with_values(test.values * [1, np.nan])
+            mean, sd = krige(self.model, data, test, backend=self.backend, private=temperatures)
+            salinity = mean[:, 1], sd[:, 1]
+        heat = [integrals.heat_errors(self.model, data, test, layer, self._mean_at, self.backend) for layer in LAYERS]
+        return Forecasts(krige(self.model, data, test, backend=self.backend), salinity, heat)
+
+
+class Residuals(Method):
+    offers = frozenset({"diagnostics", "mean field"})
+    about_mean_error = "do not include the uncertainty of the mean field"
+    chunk_cells = 20
+    sample_cells = 12
+
+    def check(self, points: Points) -> None:
+        check_residuals(points)
+
+    def warn_of_conditioning(self, family: Family) -> None:
+        """Nothing is lost."""
+
+    def prepare(self, source: RegionSource) -> Region:
+        return as_residuals(source, source.mean) if source.mean else as_measured(source, source.max_levels)
+
+    def fitter(self, points: Points, settings: FitSettings, centre: Centre | None = None) -> ResidualFitter:
+        return ResidualFitter(points, settings)
+
+    def predictor(self, model: CovarianceModel, region: Region, backend: str) -> ResidualPredictor:
+        return ResidualPredictor(model, region, backend)

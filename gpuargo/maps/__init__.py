@@ -1,1 +1,0 @@
-"""Predictions from a whole run: at points, on grids, and as CF files."""

@@ -1,0 +1,1 @@
+"""What is made from a run: predictions, maps, series and their files."""

@@ -1,0 +1,255 @@
+"""Gridded products with CF 1.8 and ACDD 1.3 metadata."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gpuargo import __version__
+from gpuargo.errors import InputError
+from gpuargo.folder import Folder, replacing
+from gpuargo.inference.layers import quantities_of
+from gpuargo.models.family import Family
+from gpuargo.points import CF_UNITS, VARIABLES
+from gpuargo.products import derived
+from gpuargo.products.grid import Grid
+from gpuargo.sweep.job import Map
+from gpuargo.sweep.methods import method_of
+from gpuargo.sweep.results import load_results
+from gpuargo.sweep.run import StoredRun
+from gpuargo.times import Times
+
+ARGO_DOI = "https://doi.org/10.17882/42182"
+ARGO_CREDIT = (
+    "Argo data are collected and made freely available by the International Argo Program and the national programs "
+    f"that contribute to it ({ARGO_DOI})."
+)
+STANDARD_NAMES = {"temperature": "sea_water_temperature", "salinity": "sea_water_practical_salinity"}
+STANDARD_NAMES |= derived.STANDARD_NAMES
+UNITS = (
+    CF_UNITS
+    | {"heat_content": "GJ m-2"}
+    | {name: attributes["units"] for name, attributes in derived.ATTRIBUTES.items()}
+)
+# Each part of a quantity: the suffix of its variables, their long name, and the modifier of their standard name.
+MEANINGS = {
+    "anomaly": ("_anomaly", "anomaly of {}", None),
+    "sd": ("_sd", "standard error of {}", " standard_error"),
+    "value": ("", "{}", ""),
+    "members": ("_members", "conditional simulations of {}", ""),
+}
+TIME_ENCODING = {"units": "days since 1950-01-01", "calendar": "standard", "dtype": "float64"}
+
+
+@dataclass(frozen=True)
+class MapVariable:
+    name: str
+    quantity: str
+    part: str
+    layer: int | None
+    on_levels: bool
+    attributes: dict[str, str]
+
+    @property
+    def dimensions(self) -> tuple[str, ...]:
+        return ("member",) * (self.part == "members") + (
+            "time",
+            *("pressure",) * self.on_levels,
+            "latitude",
+            "longitude",
+        )
+
+
+def _variable(quantity: str, part: str, options: Map, layer: int | None = None) -> MapVariable:
+    suffix, meaning, modifier = MEANINGS[part]
+    name = quantity
+    what = derived.ATTRIBUTES.get(quantity, {}).get("long_name", quantity)
+    if layer is not None:
+        top, bottom = options.layers[layer]
+        what = f"{'mean ' + quantity if quantity in VARIABLES else 'heat content'} from {top:g} to {bottom:g} dbar"
+        name = f"{quantity}_{top:g}_{bottom:g}".replace(".", "p")
+    kind = "qualityInformation" if part == "sd" else "modelResult"
+    attributes = {"long_name": meaning.format(what), "units": UNITS[quantity], "coverage_content_type": kind}
+    if layer is None and modifier is not None and quantity in STANDARD_NAMES:
+        attributes["standard_name"] = STANDARD_NAMES[quantity] + modifier
+    if options.months:
+        attributes["cell_methods"] = "time: mean"
+    on_levels = layer is None and quantity in (*VARIABLES, "potential_density")
+    return MapVariable(name + suffix, quantity, part, layer, on_levels, attributes)
+
+
+def variables_of(options: Map, variables: tuple[str, ...], has_values: bool) -> list[MapVariable]:
+    listed = []
+    for part in ["anomaly", "sd"] + ["value"] * has_values + ["members"] * bool(options.members):
+        listed += [_variable(name, part, options) for name in variables]
+        for layer in range(len(options.layers)):
+            listed += [_variable(name, part, options, layer) for name in quantities_of(variables)]
+        if options.derived and part != "anomaly":
+            listed += [_variable(name, part, options) for name in derived.ATTRIBUTES]
+    return listed
+
+
+def _axis(name: str, values: Any, axis: str, **more: str) -> tuple:
+    attributes = {"standard_name": name, "long_name": name, "units": UNITS[name], "axis": axis}
+    return name, np.asarray(values, float), attributes | more
+
+
+def described(title: str, summary: str, command: str) -> dict[str, Any]:
+    now = f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ}"
+    return {
+        "Conventions": "CF-1.8, ACDD-1.3",
+        "title": title,
+        "summary": summary,
+        "keywords": "Argo, ocean temperature, salinity, kriging, covariance",
+        "source": f"gpuargo {__version__}",
+        "history": f"{now} gpuargo {command}",
+        "date_created": now,
+        "references": f"Argo: {ARGO_DOI}. Salvaña, Cao and Jun: "
+        "3D Bivariate Spatial Modelling of Argo Ocean Temperature and Salinity.",
+        "acknowledgement": ARGO_CREDIT,
+        "processing_level": "4",
+    }
+
+
+def _dataset(latitudes: np.ndarray, longitudes: np.ndarray, title: str, summary: str) -> xr.Dataset:
+    attributes = described(title, summary, "map") | {"cdm_data_type": "Grid"}
+    for short, name, values in (("lat", "latitude", latitudes), ("lon", "longitude", longitudes)):
+        extent = {"min": float(values[0]), "max": float(values[-1]), "units": UNITS[name]}
+        attributes |= {f"geospatial_{short}_{key}": value for key, value in extent.items()}
+    coordinates = {"latitude": _axis("latitude", latitudes, "Y"), "longitude": _axis("longitude", longitudes, "X")}
+    return xr.Dataset(coords=coordinates, attrs=attributes)
+
+
+def with_times(dataset: xr.Dataset, times: Times) -> xr.Dataset:
+    if times.middles is None:
+        return dataset.squeeze("time")
+    dataset = dataset.assign_coords(time=times.middles.astype("M8[ns]"))
+    dataset["time"].attrs = {"standard_name": "time", "long_name": "time", "axis": "T"}
+    dataset["time"].encoding = dict(TIME_ENCODING)
+    span = times.middles
+    if times.days is not None:
+        span = times.bounds.ravel()
+        dataset["time_bounds"] = xr.Variable(("time", "bounds"), times.bounds.astype("M8[ns]"), encoding=TIME_ENCODING)
+        dataset["time"].attrs["bounds"] = "time_bounds"
+    return dataset.assign_attrs(time_coverage_start=f"{span[0]}Z", time_coverage_end=f"{span[-1]}Z")
+
+
+def _summary(options: Map, family: Family) -> str:
+    errors = "a monthly mean" if options.months else "a new measurement"
+    mean = method_of(family.name).about_mean_error
+    return (
+        f"Kriging with locally fitted {family.name} covariance models, blended between regions. Standard errors on "
+        f"pressure levels are those of {errors}. They {mean}. Cells on land, under the sea floor, or over "
+        f"{options.max_distance_km:g} km from data at their depth are masked. Layers end at the sea floor, which is "
+        f"from {Path(options.sea_floor).name if options.sea_floor else 'NOAA ETOPO5'}."
+    )
+
+
+def map_dataset(fields: dict[str, xr.Variable], grid: Grid, times: Times, options: Map, family: Family) -> xr.Dataset:
+    title = "Temperature and salinity mapped from Argo profiles"
+    dataset = _dataset(grid.latitudes, grid.longitudes, title, _summary(options, family))
+    vertical = {"positive": "down", "standard_name": "sea_water_pressure"}
+    dataset.coords["pressure"] = _axis("pressure", options.pressures, "Z", **vertical)
+    extent = {
+        "min": float(options.pressures[0]),
+        "max": float(options.pressures[-1]),
+        "units": "dbar",
+        "positive": "down",
+    }
+    dataset.attrs |= {f"geospatial_vertical_{key}": value for key, value in extent.items()} | {"model": family.name}
+    if options.members:
+        attributes = {"standard_name": "realization", "long_name": "member", "units": "1"}
+        dataset.coords["member"] = "member", np.arange(options.members, dtype=np.int32), attributes
+    return with_times(dataset.assign(fields), times).rename(pressure=options.pressure_name)
+
+
+def _estimate_units(name: str) -> str:
+    if name.startswith("temperature"):
+        return UNITS["temperature"]
+    ends = {"_km": "km", "_dbar": "dbar", "_days": "day", "drift_east": "km day-1", "drift_north": "km day-1"}
+    return next((units for end, units in ends.items() if name.removesuffix("_se").endswith(end)), "1")
+
+
+def estimates_dataset(run: StoredRun, model: str) -> xr.Dataset:
+    """One model's estimates on the grid of regions."""
+    if run.manifest["job"]["regions"]["grid_degrees"] is None:
+        raise InputError(f"the regions of {run.folder} are not a grid; read its results.zarr instead")
+    results = load_results(run).sel(model=model).load()
+    latitudes, row = np.unique(results.latitude, return_inverse=True)
+    longitudes, column = np.unique(results.longitude, return_inverse=True)
+    summary = f"Estimates of {model} and their standard errors (_se), for the region around each point."
+    dataset = _dataset(latitudes, longitudes, "Covariance parameters of Argo profiles", summary)
+    fitted = np.isfinite(results.loglik.values)
+    for name, array in results.data_vars.items():
+        if array.dtype.kind not in "fib" or "predictor" in array.dims:
+            continue
+        for k, values in enumerate(array.values.reshape(len(row), -1).T):
+            if np.isfinite(values[fitted]).any():
+                key = f"{name}_{k}" if array.ndim > 1 else str(name)
+                grid = np.full((len(latitudes), len(longitudes)), np.nan)
+                grid[row[fitted], column[fitted]] = values[fitted]
+                attributes = {
+                    "long_name": key.replace("_", " "),
+                    "units": "s" if name == "seconds" else _estimate_units(str(name)),
+                }
+                dataset[key] = ("latitude", "longitude"), grid, attributes | {"coverage_content_type": "modelResult"}
+    return dataset
+
+
+def check_output(out: str) -> None:
+    folder = Folder(out)
+    if not folder.location.endswith(".zarr" if folder.remote else (".nc", ".zarr")):
+        raise InputError(f"{out}: a map's name should end in .zarr, or on a disk in .nc")
+    attributes = (folder.read_json("zarr.json") or {}).get("attributes", {})
+    if folder.names() and "gpuargo map" not in attributes.get("history", ""):
+        raise InputError(f"{out} exists and is not a map; choose another name")
+
+
+def loaded(dataset: xr.Dataset) -> xr.Dataset:
+    """In this process, whatever Dask client the caller has."""
+    return dataset.compute(scheduler="synchronous")
+
+
+def write(dataset: xr.Dataset, out: str) -> None:
+    """One chunk is in memory at a time."""
+    import dask
+
+    dataset = dataset.copy()
+    for name in (*dataset.coords, *{"time_bounds"} & set(dataset)):
+        dataset[name].encoding["_FillValue"] = None
+    folder = Folder(out)
+    with dask.config.set(scheduler="synchronous"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Consolidated metadata")  # It is not yet in Zarr's standard.
+        if folder.remote:
+            dataset.to_zarr(folder.location, mode="w")
+            return
+        with replacing(Path(folder.location)) as partial:
+            if folder.location.endswith(".zarr"):
+                dataset.to_zarr(partial)
+                return
+            for variable in dataset.data_vars.values():
+                if variable.chunks:  # Readers go a level at a time.
+                    sides = tuple(sizes[0] for sizes in variable.chunks[-2:])
+                    variable.encoding["chunksizes"] = (1,) * (variable.ndim - 2) + sides
+                variable.encoding |= {"zlib": True, "complevel": 1}
+            with _no_chunk_cache():
+                dataset.to_netcdf(partial, engine="netcdf4")
+
+
+@contextmanager
+def _no_chunk_cache() -> Iterator[None]:
+    """HDF5 would keep tens of MB of each variable, though every chunk is written whole and once."""
+    import netCDF4
+
+    before = netCDF4.get_chunk_cache()
+    netCDF4.set_chunk_cache(0)
+    try:
+        yield
+    finally:
+        netCDF4.set_chunk_cache(*before)

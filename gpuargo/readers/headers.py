@@ -1,0 +1,147 @@
+"""The table that every reader hands on, and what its headers say: each column's quantity and unit."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from gpuargo.errors import InputError
+
+COORDINATES = ("latitude", "longitude", "pressure")
+SPELLINGS = {
+    "latitude": "latitude lat",
+    "longitude": "longitude lon long lng",
+    "pressure": "pressure pres press",
+    "temperature": "temperature temp temperatureresiduals temperatureresidual tempresidual",
+    "salinity": "salinity psal sal salt salinityresiduals salinityresidual psalresidual",
+    "profile": "profile profilenumber profileid",
+    "time": "time datetime timestamp juld",
+    "date": "date",
+    "float_id": "floatid float platformnumber platformcode platform wmo",
+}
+_NAMES = {spelling: name for name, spellings in SPELLINGS.items() for spelling in spellings.split()}
+_OUR_UNITS = r"(degrees?|deg)?(north|east|celsius|[nec])?|dbar|decibars?|db|psu|pss78|its90|utc"
+_KELVIN = r"(deg(rees?)?)?(k|kelvins?)"  # A residual is the same in K, so only the values can tell.
+_OTHER_UNITS = {
+    "temperature": (r"(deg(rees?)?)?(f|fahrenheit|r|rankine)", "°C"),
+    "salinity": (r"gkg1?|gperkg|kgkg1?|msm1?|mscm1?|sm1?", "practical salinity"),
+    "pressure": (
+        r"([hkm]|hecto|kilo|mega)?pa(scals?)?|(m|milli)?bars?|psi|atm|m|met(er|re)s?|km|cm|ft|feet|nm2",
+        "dbar",
+    ),
+    "latitude": (r"rad(ians?)?|(deg(rees?)?)?s(outh)?", "degrees north"),
+    "longitude": (r"rad(ians?)?|(deg(rees?)?)?w(est)?", "degrees east"),
+}
+
+PARAMETERS = {"PRES": "pressure", "TEMP": "temperature", "PSAL": "salinity"}
+_ENDINGS = ("", "_QC", "_ADJUSTED", "_ADJUSTED_QC", "_DATA_MODE", "_ADJUSTED_DM")
+ARGO_FIELDS = {
+    *(parameter + ending for parameter in PARAMETERS for ending in _ENDINGS),
+    *("PRES_ADJUSTED_ERROR", "PRES_ERROR", "DATA_TYPE", "DATA_MODE", "PARAMETER_DATA_MODE", "STATION_PARAMETERS"),
+    *("PLATFORM_NUMBER", "CYCLE_NUMBER", "DIRECTION", "VERTICAL_SAMPLING_SCHEME", "DATE_UPDATE"),
+    *("LATITUDE", "LONGITUDE", "POSITION_QC", "JULD", "JULD_QC", "TIME", "TIME_QC", "DATE_QC"),
+}
+
+
+def letters(text: str) -> str:
+    return re.sub(r"[^a-z0-9]", "", text.lower())
+
+
+@lru_cache(maxsize=4096)
+def field_name(header: object) -> str:
+    """The header as Argo would spell it, without its unit."""
+    words = re.split(r"[(\[]", str(header))[0].strip()
+    return re.sub(r"[\s_.-]+|(?<=[a-z])(?=[A-Z])", "_", words).upper()
+
+
+@lru_cache(maxsize=4096)
+def _name_and_suffix(header: object) -> tuple[str | None, str]:
+    words = re.findall(r"[a-z0-9]+", re.split(r"[(\[]", str(header).lower())[0])
+    for end in range(len(words), 0, -1):
+        name = _NAMES.get("".join(words[:end]))
+        if name:
+            return name, "".join(words[end:])
+    return None, ""
+
+
+def canonical(header: object) -> str | None:
+    """Our name for a column, whatever its case and punctuation, and with or without our unit."""
+    name, suffix = _name_and_suffix(header)
+    ours = re.fullmatch(_OUR_UNITS, suffix) or (name == "temperature" and re.fullmatch(_KELVIN, suffix))
+    return name if ours else None
+
+
+def quantity(header: object) -> str | None:
+    """As `canonical`, for Argo's adjusted columns too."""
+    return PARAMETERS.get(field_name(header).removesuffix("_ADJUSTED")) or canonical(header)
+
+
+def is_read(header: object) -> bool:
+    return canonical(header) is not None or field_name(header) in ARGO_FIELDS
+
+
+def is_flag(header: object) -> bool:
+    return re.search(r"(^|[_:])(QC|QF|QV|FLAGS?|QUALITY)([_:]|$)", field_name(header)) is not None
+
+
+def _refuse_other_unit(source: str, header: object, name: str | None, unit: str) -> None:
+    pattern, wanted = _OTHER_UNITS.get(name or "", (None, ""))
+    if pattern and re.fullmatch(pattern, letters(unit)):
+        raise InputError(f"{source}: column {header!r} is in {unit}; convert it to {wanted}")
+
+
+def check_unit(source: str, header: object, unit: str = "") -> None:
+    """Refuse another unit, whether it is in the header's brackets or is given apart, as by an attribute."""
+    for stated in [unit, *re.findall(r"[(\[](.*?)[)\]]", str(header))]:
+        _refuse_other_unit(source, header, quantity(header), stated)
+        if field_name(header) == "JULD" and "since" in stated and not re.search(r"days since 1950", stated):
+            raise InputError(f"{source}: column {header!r} should count days from 1950; write dates in its place")
+
+
+def check_lost_column(source: str, headers: Iterable, name: str) -> None:
+    """Refuse a header such as `temperature_degF`, which would give `name` but for its unit."""
+    for header in headers:
+        stem, suffix = _name_and_suffix(header)
+        if stem == name:
+            _refuse_other_unit(source, header, name, suffix)
+
+
+def match_columns(headers: Iterable, required: Iterable[str], source: str) -> dict[str, Any]:
+    """Our name to the table's own, for each column that we know."""
+    headers = list(headers)
+    matched = {}
+    for name in SPELLINGS:
+        matches = [header for header in headers if canonical(header) == name]
+        if len(matches) > 1:
+            raise InputError(f"{source}: columns {matches[0]!r} and {matches[1]!r} both give {name}; remove one")
+        if matches:
+            matched[name] = matches[0]
+            check_unit(source, matches[0])
+        else:
+            check_lost_column(source, headers, name)
+    for name in required:
+        if name not in matched:
+            raise InputError(
+                f"{source}: there is no {name} column among {', '.join(map(str, headers[:20]))[:300]}; add one named "
+                + " or ".join(SPELLINGS[name].split()[:2])
+            )
+    return matched
+
+
+@dataclass(frozen=True)
+class RawTable:
+    """Columns under their own headers. Each is (rows,), or (profiles, levels), or (profiles, 1)."""
+
+    columns: dict[Any, np.ndarray]
+    others: list[str] = field(default_factory=list)  # the headers of columns that were not read
+
+    @property
+    def headers(self) -> list:
+        return [*self.columns, *self.others]
+
+    def flat(self) -> dict[Any, np.ndarray]:
+        """A row for each level."""
+        return dict(zip(self.columns, map(np.ravel, np.broadcast_arrays(*self.columns.values()))))

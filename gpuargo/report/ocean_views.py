@@ -1,0 +1,170 @@
+"""The ocean itself in a report: the map and series to show, and their figures."""
+
+import io
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.figure import Figure
+
+from gpuargo import sphere
+from gpuargo.errors import InputError
+from gpuargo.inference.scores import Z_90
+from gpuargo.models import registry
+from gpuargo.points import UNITS
+from gpuargo.products import blend, series
+from gpuargo.products.grid import data_times
+from gpuargo.products.maps import make_map
+from gpuargo.report.style import FIELD_COLOURS, MAPS, NARROW, legend, panels, with_unit
+from gpuargo.sweep.context import Context
+from gpuargo.sweep.job import Map, Series
+from gpuargo.sweep.methods import offering
+from gpuargo.sweep.run import StoredRun
+
+TRUE_MAP = "truth.zarr"  # A simulation may leave these in its run.
+TRUE_SERIES = "truth.csv"
+# A run that has no map or series of its own gets a coarse one, as far as that takes a few minutes at most.
+QUICK_PRESSURES = [10.0, 50, 100, 200, 300, 500, 700, 1000, 1500, 1900]
+QUICK_MONTHS = 3
+QUICK_CELLS = 8000
+QUICK_REGIONS = 2500
+QUICK_REGION_MONTHS = 1500
+MOST_SERIES = 4
+
+
+def stored_map(run: StoredRun, names: tuple[str, ...] = ("map.nc", "map.zarr")) -> xr.Dataset | None:
+    for name in names:
+        if run.folder.exists(name):
+            engine = "netcdf4" if name.endswith(".nc") else "zarr"
+            mapped = xr.open_dataset(run.folder.path(name), engine=engine)
+            return mapped.rename(pres="pressure") if "pres" in mapped.dims else mapped
+    return None
+
+
+def _fast_regions(run: StoredRun) -> int:
+    """How many regions have a model that maps quickly."""
+    if not registry.among(run.models) or not offering("series", [blend.chosen_family(run, None).name]):
+        return 0
+    return len(run.fitted(blend.chosen_family(run, None).name))
+
+
+def _quick_degrees(run: StoredRun, regions: int) -> float:
+    area = min(regions * np.pi * (blend.support_km(run) / sphere.KM_PER_DEGREE) ** 2 / 3, 40_000)
+    return next((step for step in (0.25, 0.5, 1.0, 2.0) if area / step**2 <= QUICK_CELLS), 2.0)
+
+
+def map_to_show(run: StoredRun) -> xr.Dataset | None:
+    stored = stored_map(run)
+    regions = _fast_regions(run)
+    if stored is not None and f"{run.variables[0]}_sd" in stored:  # It may hold estimates instead.
+        return stored
+    if not 0 < regions <= QUICK_REGIONS:
+        return None
+    context = Context.of(run)
+    times = data_times(context)
+    months = None
+    if times is not None:
+        last = times[-1].astype("M8[M]")
+        months = f"{max(times[0].astype('M8[M]'), last - (QUICK_MONTHS - 1))}:{last}"
+    pressures, layers = series.default_depths(context)
+    options = Map(
+        grid_degrees=_quick_degrees(run, regions), pressures=QUICK_PRESSURES if layers else pressures, months=months
+    )
+    try:
+        return make_map(run, options, None).dataset
+    except InputError:  # No cell is in the sea and near data.
+        return None
+
+
+def _csv(run: StoredRun, name: str) -> pd.DataFrame | None:
+    data = run.folder.read(name)
+    return None if data is None else pd.read_csv(io.BytesIO(data), parse_dates=["time"])
+
+
+def series_to_show(run: StoredRun) -> tuple[pd.DataFrame | None, pd.DataFrame | None]:
+    """And its truth, if that is known."""
+    table = _csv(run, "series.csv")
+    regions = _fast_regions(run)
+    times = data_times(Context.of(run)) if table is None and regions else None
+    if times is not None:
+        months = np.ptp(times.astype("M8[M]")).astype(int) + 1
+        if months > 1 and regions * months <= QUICK_REGION_MONTHS:
+            with suppress(InputError):
+                table = series.as_table(
+                    series.make_series(run, Series(grid_degrees=2 * _quick_degrees(run, regions)), None)
+                )
+    if table is None or table.time.nunique() < 2:
+        return None, None
+    return table, _csv(run, TRUE_SERIES)
+
+
+def field_of(mapped: xr.Dataset, variable: str) -> str:
+    return variable if variable in mapped else f"{variable}_anomaly"
+
+
+def section(mapped: xr.Dataset, variables: tuple[str, ...]) -> tuple[str, Figure] | None:
+    """Along the meridian that has the most cells, at the last time: its caption and its figure."""
+    meridian = mapped.isel(time=-1) if "time" in mapped.dims else mapped
+    names = [name for variable in variables for name in (field_of(meridian, variable), f"{variable}_sd")]
+    filled = meridian[names[0]].isel(pressure=0).notnull().sum("latitude").compute(scheduler="synchronous").values
+    fullest = np.flatnonzero(filled == filled.max())
+    meridian = meridian[names].isel(longitude=fullest[len(fullest) // 2]).compute(scheduler="synchronous")
+    known = meridian[names[0]].notnull()
+    if known.any("latitude").sum() < 3 or known.any("pressure").sum() < 3:
+        return None
+    rows, columns = (np.flatnonzero(known.any(other)) for other in ("latitude", "pressure"))
+    meridian = meridian.isel(pressure=slice(rows[0], rows[-1] + 1), latitude=slice(columns[0], columns[-1] + 1))
+    figure, axes = panels(len(variables), 2, 2.5 * len(variables), width=NARROW, sharex=True, sharey=True)
+    for ax, name in zip(axes.flat, names):
+        variable, _, part = name.partition("_")
+        colours = {"": FIELD_COLOURS[variable], "sd": MAPS.tempo, "anomaly": MAPS.balance}[part]
+        drawn = ax.contourf(meridian.latitude, meridian.pressure, meridian[name], 14, cmap=colours, corner_mask=False)
+        figure.colorbar(drawn, ax=ax)
+        ax.set_title(with_unit(variable, part.replace("sd", "error")), fontsize=11)
+        ax.set(
+            ylim=meridian.pressure.values[[-1, 0]],
+            facecolor="#eeeeee",
+            xlabel="Latitude (°N)",
+            ylabel="Pressure (dbar)",
+        )
+        ax.label_outer()
+    place = sphere.place_name(0, float(sphere.wrap_longitude(meridian.longitude.item()))).split()[1]
+    when = f", {when_of(mapped)[-1]}" if "time" in mapped.dims else ""
+    return f"A section along {place}{when}.", figure
+
+
+def when_of(mapped: xr.Dataset) -> list[str]:
+    """Each time, as a month or a day."""
+    return mapped.time.values.astype("M8[M]" if "time_bounds" in mapped else "M8[D]").astype(str).tolist()
+
+
+def series_figure(table: pd.DataFrame, truth: pd.DataFrame | None) -> Figure:
+    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+
+    groups = list(table.groupby(["top", "bottom"], sort=False))[:MOST_SERIES]
+    figure, axes = panels(len(groups), 1, 0.6 + 2.0 * len(groups), width=NARROW, sharex=True)
+    for ax, ((top, bottom), rows) in zip(axes.flat, groups):
+        name = next(name for name in ("heat_content", *UNITS) if name in rows and (name in UNITS or top < bottom))
+        units = (UNITS | {"heat_content": "ZJ"})[name]
+        spread = Z_90 * rows[f"{name}_sd"]
+        ax.fill_between(
+            rows.time, rows[name] - spread, rows[name] + spread, color="#00696b", alpha=0.2, label="90% interval"
+        )
+        ax.plot(rows.time, rows[name], ".-", color="#00696b", label="estimate")
+        ax.plot(rows.time, rows[name] - rows[f"{name}_anomaly"], ":", color="#555555", label="climatology")
+        if truth is not None:
+            ax.plot(truth.time, truth[name], color="#d5451b", label="truth")
+        depth = f"{top:g} to {bottom:g} dbar" if top < bottom else f"{top:g} dbar"
+        trend = ""
+        if len(rows) >= series.SEASONAL_MONTHS:
+            trend = (
+                f": trend {rows[f'{name}_trend'].iloc[0]:.3g} ± {rows[f'{name}_trend_sd'].iloc[0]:.2g} {units} a year"
+            )
+        ax.set_title(f"{name.replace('_', ' ').capitalize()}, {depth}{trend}", fontsize=11)
+        ax.set_ylabel(units)
+        ax.ticklabel_format(axis="y", useOffset=False)
+        ax.xaxis.set_major_locator(AutoDateLocator(minticks=2, maxticks=9))
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    legend(figure, axes[0, 0])
+    return figure

@@ -1,0 +1,1 @@
+"""The Zarr store, and reading any source as points."""

@@ -1,0 +1,190 @@
+"""Reading the Zarr store: points sorted into 2° tiles, so that a region touches few chunks.
+
+The root holds one array for each column, along `point`. The group `index` holds the first row of each tile, and the
+position, time and size of each profile. A store of Argo data also holds what `copies` needs to update it: each
+row's `raw_pressure` and `marks`, and in the group `copies` the best claim to each profile.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property, lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpuargo import sphere
+from gpuargo.errors import InputError, log
+from gpuargo.folder import Folder, is_url
+from gpuargo.points import VARIABLES, Points
+from gpuargo.readers import copies
+from gpuargo.readers.copies import Batch
+from gpuargo.readers.rules import Rules, Tally
+
+FORMAT_VERSION = 1
+CHUNK_POINTS = 16_384
+TILE_DEGREES = 2
+TILE_ROWS = 180 // TILE_DEGREES
+TILE_COLUMNS = 360 // TILE_DEGREES
+CACHED_CHUNKS = 64
+
+
+def is_store(path: str) -> bool:
+    """Whether a path is meant as one of our stores, as against some other Zarr group."""
+    if is_url(path):
+        return True
+    if not Path(path).is_dir() or (Path(path) / ".zgroup").exists():
+        return False
+    root = Folder(path).read_json("zarr.json")
+    return root is None or "gpuargo_store" in root.get("attributes", {})
+
+
+def tile_of(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
+    row = np.minimum((latitude + 90) // TILE_DEGREES, TILE_ROWS - 1)
+    return (row * TILE_COLUMNS + (longitude + 180) // TILE_DEGREES % TILE_COLUMNS).astype(np.int64)
+
+
+def tiles_near(centre: tuple[float, float], radius_km: float) -> np.ndarray:
+    """Every tile that the cap may touch."""
+    latitude, longitude = centre
+    reach = radius_km / sphere.KM_PER_DEGREE + 1e-6
+    south, north = (int(np.clip((latitude + side + 90) // TILE_DEGREES, 0, TILE_ROWS - 1)) for side in (-reach, reach))
+    columns = np.arange(TILE_COLUMNS)
+    if abs(latitude) + reach < 90:  # Otherwise the cap holds a pole, and every longitude.
+        half = np.degrees(np.arcsin(np.sin(np.radians(reach)) / np.cos(np.radians(latitude))))
+        west, east = (int((longitude + side + 180) // TILE_DEGREES) for side in (-half, half))
+        columns = np.arange(west, east + 1) % TILE_COLUMNS
+    return (np.arange(south, north + 1)[:, None] * TILE_COLUMNS + columns).ravel()
+
+
+class Store:
+    def __init__(self, location: str) -> None:
+        import zarr
+
+        self.folder = Folder(location)
+        self.attributes = (self.folder.read_json("zarr.json") or {}).get("attributes", {})
+        version = self.attributes.get("gpuargo_store")
+        if version is None:
+            raise InputError(f"{location} is not a whole gpuargo store; make one with `gpuargo ingest`")
+        if version > FORMAT_VERSION:
+            raise InputError(f"{location} has store format {version}, from a newer gpuargo; upgrade to read it")
+        self._group = zarr.open_group(self.folder.location, mode="r")
+        self._names = {int(code): text for code, text in self.attributes["names"].items()}
+        self.variables = tuple(self.attributes.get("variables", VARIABLES))
+        self.rules = Rules(**self.attributes["rules"]) if "rules" in self.attributes else None  # None before 0.3
+        self.chunk = lru_cache(CACHED_CHUNKS)(self._read_chunk)
+
+    @property
+    def has_modes(self) -> bool:
+        return bool(self.attributes.get("copies"))
+
+    def serves(self, rules: Rules) -> bool:
+        """Whether reading it under these rules would give just what it holds."""
+        return not (self.has_modes and rules.research and self.rules and not self.rules.research)
+
+    def warn_of_limits(self, rules: Rules, merging: bool = False) -> None:
+        """Say what it cannot do."""
+        limits = []
+        if rules.research and not self.has_modes:
+            limits.append("it holds no data modes or flags, so the research rules cannot be applied")
+        if rules.estimated_positions and not (self.rules and self.rules.estimated_positions):
+            limits.append("it was made without estimated positions")
+        if merging and self.rules is None:
+            limits.append("it does not remember data modes, so any file's copy of a profile replaces its own")
+        for limit in limits:
+            log.warning("%s: %s; ingest the Argo files again to mend that", self.folder, limit)
+        if self.rules and self.rules.research and not rules.research:
+            log.warning("%s was made under the research rules, so those apply", self.folder)
+
+    @cached_property
+    def _arrays(self) -> dict[str, Any]:
+        return {name: self._group[name] for name in self.attributes["columns"]}
+
+    def _index(self, name: str) -> np.ndarray:
+        return self._group[f"index/{name}"][:]  # type: ignore[index, return-value]
+
+    @cached_property
+    def _tile_starts(self) -> np.ndarray:
+        return self._index("tile_start")
+
+    def _read_chunk(self, number: int) -> Points:
+        rows = slice(number * CHUNK_POINTS, (number + 1) * CHUNK_POINTS)
+        try:
+            columns = {name: array[rows] for name, array in self._arrays.items()}
+        except (KeyError, RuntimeError, ValueError) as error:
+            raise OSError(f"the store {self.folder} is damaged ({error}); ingest it again") from None
+        values = np.column_stack([columns.pop(name) for name in VARIABLES])
+        # Every chunk is written, and a lost one would read as its fill value.
+        if not all(self.folder.exists(f"{name}/c/{number}") for name in self._arrays):
+            raise OSError(f"the store {self.folder} has lost chunk {number}; ingest it again")
+        if "time" in columns:
+            columns["time"] = columns["time"].view("M8[ns]")
+        return Points(**columns, values=values, names=self._names, variables=self.variables)
+
+    def pieces(self) -> Iterator[Points]:
+        try:
+            yield from map(self._read_chunk, range(-(-self.attributes["points"] // CHUNK_POINTS)))
+        except OSError as error:
+            raise InputError(str(error)) from None
+
+    def _own_claims(self, ordinal: int) -> np.ndarray:
+        claims = np.zeros(self.attributes["copies"], copies.CLAIM)
+        for name in copies.CLAIM.names or ():
+            claims[name] = self._group[f"copies/{name}"][:]  # type: ignore[index]
+        claims["rank"] += copies.order_bits(ordinal, 0) - copies.FILE_BIT
+        return claims
+
+    def _unranked(self, points: Points) -> Batch:
+        """Of a store that remembers no modes. Its Argo profiles are known by their labels."""
+        if self.rules or points.float_id is None or points.time is None:
+            return Batch.plain(points)
+        rank = copies.is_numbered(points.profile, points.float_id) * (copies.UNKNOWN_QUALITY << copies.QUALITY_SHIFT)
+        claims = np.zeros(len(points.starts), copies.CLAIM)
+        claims["rank"] = rank[points.starts]
+        for name in ("profile", "float_id", "time", "latitude", "longitude"):
+            claims[name] = getattr(points.heads, name).view(claims[name].dtype)
+        return replace(Batch.plain(points), rank=rank, claims=claims[claims["rank"] > 0])
+
+    def batches(self, rules: Rules, ordinal: int, tally: Tally) -> Iterator[Batch]:
+        """Its rows as copies that others can join or replace. `ordinal` is its place among the inputs."""
+        if not self.has_modes:
+            yield from map(self._unranked, self.pieces())
+            return
+        claims = self._own_claims(ordinal)
+        for number, points in enumerate(self.pieces()):
+            rows = slice(number * CHUNK_POINTS, (number + 1) * CHUNK_POINTS)
+            marks, raw_pressure = (self._group[name][rows] for name in ("marks", "raw_pressure"))  # type: ignore[index]
+            at = np.searchsorted(claims["profile"], points.profile).clip(max=len(claims) - 1)
+            rank = np.where(marks != 0, claims["rank"][at], 0)
+            if not self.serves(rules):
+                passes = (marks[:, None] & copies.RESEARCH != 0) | (marks[:, None] == 0)
+                tally["does not pass the research rules"] += int((~passes.any(1)).sum())
+                points = points.with_values(np.where(passes, points.values, np.nan))
+            yield Batch(points, rank, raw_pressure, marks, claims[: 0 if number else None])
+
+    def profiles(self) -> tuple[Points, np.ndarray]:
+        """Each profile's position and time, and its number of points. No observation is read."""
+        time = self._index("time").view("M8[ns]") if "time" in self.attributes["columns"] else None
+        return Points.at(self._index("latitude"), self._index("longitude"), 0.0, time), self._index("count")
+
+    def near(self, centre: tuple[float, float], radius_km: float) -> Points:
+        """The points within a great-circle distance, sorted."""
+        tiles = tiles_near(centre, radius_km)
+        first = self._tile_starts[tiles]
+        end = self._tile_starts[tiles + 1]
+        spans = zip(first[end > first] // CHUNK_POINTS, (end[end > first] - 1) // CHUNK_POINTS)
+        parts = []
+        for number in sorted({number for low, high in spans for number in range(low, high + 1)}) or [0]:
+            chunk = self.chunk(number)
+            inside = sphere.distance_km(chunk.heads.latitude, chunk.heads.longitude, centre) <= radius_km
+            parts.append(chunk.profiles(np.flatnonzero(inside)))
+        return Points.join(parts).sorted()
+
+
+@lru_cache(maxsize=2)
+def open_store(location: str, fingerprint: str) -> Store:
+    """A worker's store, kept open with its cached chunks from one task to the next."""
+    store = Store(location)
+    if store.attributes["fingerprint"] != fingerprint:
+        raise OSError(f"the store {location} has changed since the run began")
+    return store

@@ -1,0 +1,48 @@
+"""The errors of series, against the truth of many simulated basins."""
+
+import numpy as np
+from support import ocean
+
+from gpuargo.products import series
+from gpuargo.simulated.basin import Basin
+from gpuargo.sweep import task
+from gpuargo.sweep.context import context_of
+from gpuargo.sweep.job import Series, job_from
+from gpuargo.sweep.prepare import prepare
+from gpuargo.sweep.run import Placement, StoredRun
+from gpuargo.times import Times
+
+BOX = (-36, -26, -28, -16)
+MONTHS = "2022-01:2022-08"
+BOUNDS = [(-34, -28, -26, -22), (-34, -28, -21, -18)]
+
+
+def standardised_errors(folder, seed):
+    """Of the monthly means of two boxes, and of their trends."""
+    folder.mkdir()
+    ocean.floats(16, 240, [300], BOX, seed).drop(columns="salinity").to_parquet(folder / "data.parquet")
+    plain = {
+        "data": {"input": "data.parquet"},
+        "regions": {"centres": [[-31, -22]]},
+        "fit": {"models": ["m5"], "backend": "cpu"},
+    }
+    job = job_from(plain, "the job", folder)
+    task.fit_region(context_of(prepare(job, job.data.input, str(folder / "run"))), Placement((-31, -22)), ["m5"])
+    run, times = StoredRun(str(folder / "run")), Times.of_months(MONTHS)
+    years = (times.middles - times.middles[0]) / np.timedelta64(1, "D") / 365.2425
+    means, trends = [], []
+    for bounds in BOUNDS:
+        options = Series(months=MONTHS, bounds=bounds, pressures=[300])
+        found = series.make_series(run, options, None).squeeze()
+        places = series.plan_series(run, options)[0].grid.places
+        truth = Basin(BOX, seed).truth(times.of(places), np.array([300.0]), np.repeat(times.days, len(places)))
+        truth = np.average(truth[:, 0, 0].reshape(len(times), -1), 1, np.cos(np.radians(places.latitude)))
+        means += list((found.temperature.values - truth) / found.temperature_sd.values)
+        trends.append((found.temperature_trend[0] - np.polyfit(years, truth, 1)[0]) / found.temperature_trend_sd[0])
+    return means, trends
+
+
+def test_intervals_of_area_means_and_trends_cover_the_truth(tmp_path):
+    means, trends = zip(*(standardised_errors(tmp_path / str(seed), seed) for seed in range(40)))
+    covered = [np.mean(np.abs(z) < 1.645) for z in (means, trends)]
+    assert all(0.85 <= share <= 0.95 for share in covered), covered
