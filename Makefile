@@ -5,14 +5,20 @@ INSTALL ?= $(VENV)/bin/pip install --quiet
 PROCESSES ?= $(shell $(PYTHON) -c 'import os; print(min((os.cpu_count() or 1) + 1, 4))')
 SOURCES := pyproject.toml CMakeLists.txt $(wildcard kernels/*.h kernels/cpu/* kernels/cuda/*)
 
-.PHONY: demo test lint
+SELECT ?= not slow
+
+.PHONY: demo test test-all lint
 
 demo: $(VENV)/.installed
 	$(VENV)/bin/gpuargo demo --out demo-run
 
 # The tests start many processes, which would each compile every import anew without the bytecode cache.
 test: $(VENV)/.installed-test
-	PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 $(VENV)/bin/pytest --numprocesses=$(PROCESSES) --dist=worksteal
+	PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 $(VENV)/bin/pytest -m "$(SELECT)" \
+		--numprocesses=$(PROCESSES) --dist=loadfile --no-loadscope-reorder
+
+test-all: SELECT =
+test-all: test
 
 lint: $(VENV)/.installed-test
 	$(VENV)/bin/ruff check .

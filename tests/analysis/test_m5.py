@@ -174,19 +174,27 @@ def test_calibration_finds_where_errors_are_too_small():
     assert (factors[:, 1] > 1.8 * factors[:, 0]).all() and (factors[1] > 1.5 * factors[0]).all()
 
 
-def test_a_fit_predicts_the_truth_within_its_errors_and_they_grow_where_the_data_end():
-    table, fit = fitted()
+def test_fits_miss_the_truth_by_their_errors():
     random = np.random.default_rng(0)
     when = pd.Timestamp("2022") + pd.to_timedelta(random.uniform(0, 120, 300), "D")
     targets = columns(random.uniform(-34, -28, 300), random.uniform(-26, -18, 300), LEVELS, when)
-    truth = Basin(ocean.SMALL).truth(
-        Points.at(targets.latitude, targets.longitude, 0, targets.time), targets.pressure.values[:, None]
-    )
-    found = gpuargo.predict(fit.model, table, targets)
-    for i, name in enumerate(VARIABLES):
-        errors = found[f"{name}_full"].values - truth[:, 0, i]
-        assert 0.8 < np.mean(abs(errors) < 1.645 * found[f"{name}_sd"].values) < 0.99
-        assert errors.std() < 0.4 * (table[name] - table.groupby("pressure")[name].transform("mean")).std()
+    places = Points.at(targets.latitude, targets.longitude, 0, targets.time)
+    z = {name: [] for name in VARIABLES}
+    for seed in range(8):
+        table = floats(14, 120, seed=seed)
+        truth = Basin(ocean.SMALL, seed).truth(places, targets.pressure.values[:, None])[:, 0]
+        found = gpuargo.predict(gpuargo.fit(table, "m5", backend="cpu").model, table, targets)
+        for name, true in zip(VARIABLES, truth.T):
+            errors = found[f"{name}_full"].values - true
+            z[name].append(errors / found[f"{name}_sd"].values)
+            assert errors.std() < 0.4 * (table[name] - table.groupby("pressure")[name].transform("mean")).std()
+    for name in VARIABLES:
+        assert np.mean(np.abs(z[name]) < 1.645) == pytest.approx(0.9, abs=0.04)
+        assert np.sqrt(np.mean(np.square(z[name]))) == pytest.approx(1, abs=0.15)
+
+
+def test_errors_grow_where_the_data_end():
+    table, fit = fitted()
     beyond = pd.concat([columns([-31, -31, -15], -22, [10], ["2022-03-01", "2022-09-01", "2022-03-01"])])
     inside, later, further = gpuargo.predict(fit.model, table, beyond).temperature_sd.values
     assert later > 3 * inside and further > 3 * inside

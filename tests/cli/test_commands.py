@@ -1,5 +1,6 @@
 import io
 import json
+import math
 import shutil
 import subprocess
 import sys
@@ -10,8 +11,9 @@ import pandas as pd
 import pytest
 import xarray as xr
 from support.argo_files import write_profiles
-from support.cases import M3, cli, places, sample
+from support.cases import M3, cold_cli, places, sample
 from support.runs import results
+from support.warm import cli
 
 import gpuargo
 from gpuargo.backends.choice import automatic_choice
@@ -24,7 +26,7 @@ def table(tmp_path):
 
 
 def test_fit_then_predict_and_simulate_from_its_json(table, tmp_path):
-    printed = cli("fit", table, "--json").stdout
+    printed = cold_cli("fit", table, "--json").stdout
     (path := tmp_path / "fit.json").write_text(printed)
     fit = gpuargo.fit(table)
     assert json.loads(printed)["loglik"] == fit.loglik
@@ -57,6 +59,7 @@ def test_argo_files_to_residuals_and_back_to_full_values(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_evaluate_scores_a_baseline_on_a_grid_and_exports_estimates(table, tmp_path):
     regions = "[regions]\ngrid_degrees = 2\nbounds = [-30, -30, -22, -20]\nmin_profiles = 5"
     (job := tmp_path / "job.toml").write_text(
@@ -91,7 +94,7 @@ def test_without_a_device_cuda_is_refused_with_what_is_missing(table):
         pytest.skip("needs a machine without a GPU")
     remedy = "Install an NVIDIA driver" if find_spec("cupy") else "pip install"
     assert remedy in cli("fit", table, "--backend", "cuda", status=2).stderr
-    assert "auto means cpu" in cli("doctor").stdout
+    assert "auto means cpu" in cold_cli("doctor").stdout
 
 
 @pytest.mark.parametrize(
@@ -111,9 +114,14 @@ def test_heavy_packages_load_late(module, forbidden):
 
 
 @pytest.mark.parametrize("suite", ["likelihood", "accuracy", "predict", "patch", "driver"])
+@pytest.mark.slow
 def test_benchmarks_run_at_a_tiny_size(suite):
     measures = json.loads(cli("bench", suite, "--size", 0.001, "--json").stdout)["measures"]
-    assert len(measures) > 3 and all(entry["value"] is not None for entry in measures)
+    timed = [entry["value"] for entry in measures if entry["unit"] in ("s", "ms")]
+    assert len(measures) > 3 and len(timed) >= 2 and min(timed) > 0
+    assert all(math.isfinite(entry["value"]) for entry in measures)
+    assert all(math.isfinite(entry["ratio"]) for entry in measures if "times" in entry["meaning"])
+    assert all(0 <= entry["value"] <= 100 for entry in measures if entry["unit"] == "%")
 
 
 def test_python_started_in_an_unbuilt_checkout_says_what_to_do(tmp_path):
@@ -124,13 +132,14 @@ def test_python_started_in_an_unbuilt_checkout_says_what_to_do(tmp_path):
     assert "Start Python in another folder" in done.stderr.splitlines()[-1]
 
 
+@pytest.mark.slow
 def test_the_demo_recovers_its_truth_and_writes_a_report(tmp_path):
-    printed = cli("demo", "--out", tmp_path / "demo").stdout
+    printed = cold_cli("demo", "--out", tmp_path / "demo").stdout
     found = results(tmp_path / "demo")
     assert (found.status == "done").all() and "truth" in printed and (found.rho.sel(model="m3") > 0.5).all()
     assert (found.crps.sel(predictor="m5") < 0.8 * found.crps.sel(predictor="zero")).all()
     mapped, truth = xr.open_dataset(tmp_path / "demo/map.nc"), xr.open_zarr(tmp_path / "demo/truth.zarr").load()
-    assert 0.7 < (((mapped.temperature - truth.temperature) / mapped.temperature_sd) ** 2).mean() ** 0.5 < 1.3
+    assert 0.8 < (((mapped.temperature - truth.temperature) / mapped.temperature_sd) ** 2).mean() ** 0.5 < 1.2
     heat, true = (pd.read_csv(tmp_path / f"demo/{name}.csv") for name in ("series", "truth"))
     assert (abs(heat.heat_content - true.heat_content) < 3 * heat.heat_content_sd).all()
     assert "Truth (" in (tmp_path / "demo/report.html").read_text()

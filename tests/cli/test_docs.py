@@ -41,6 +41,7 @@ def write_gdac(root):
         write_profiles(path, "D" * EACH_DAY, 1900001 + number, 1, edit=partial(measure, day=day))
 
 
+@pytest.mark.slow
 def test_the_tutorial_runs(tmp_path, monkeypatch):
     write_gdac(tmp_path / "gdac")
     monkeypatch.chdir(tmp_path)

@@ -68,6 +68,7 @@ def test_the_gulf_of_aden_does_not_inform_the_deep_red_sea():
     assert abs(unseen.salinity_full[0] - 40.6) < 3 * unseen.salinity_sd[0] and unseen.salinity_sd[1] < 0.2
 
 
+@pytest.mark.slow
 def test_a_warmer_caribbean_changes_no_pacific_cell(real, tmp_path):
     table = pd.read_parquet(real / "data/ocean/global_2016.parquet")
     table = table[sphere.distance_km(table.latitude, table.longitude, (10, -82)) < 2800]

@@ -39,6 +39,7 @@ def test_the_split_is_seeded_and_keeps_profiles_and_floats_whole():
     assert len(set(test.float_id)) == 4 and not set(train.float_id) & set(test.float_id)
 
 
+@pytest.mark.slow
 def test_on_m3_data_m3_is_calibrated_and_scores_best():
     train, test = split(sample("m3", 700, 24, gaps=False, degrees=10))
     models = {name: inner(gpuargo.fit(train, name)) for name in ("m1", "m2", "m3")}

@@ -61,6 +61,7 @@ def test_a_bent_step_keeps_a_weights_length_and_pulls_gradients_back():
     np.testing.assert_allclose(ridges.follow(step)[1](gradient), slopes, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_standard_errors_cover_the_truth(fast_backend):
     scores = []
     for seed in range(12):

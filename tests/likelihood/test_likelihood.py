@@ -125,11 +125,12 @@ def test_bessel_branches_far_and_near(range_dbar, fast_backend):
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="NEON runs natively here")
+@pytest.mark.slow
 def test_neon_compiles(tmp_path):
     if not (compiler := shutil.which("aarch64-linux-gnu-g++")):
         pytest.skip("needs the aarch64 cross compiler")
     source = Path(__file__).parents[2] / "kernels/cpu/engine.cpp"
-    flags = ["-std=c++17", "-O1", "-DENGINE=neon", "-DLANES=2", "-c", "-o", tmp_path / "neon.o"]
+    flags = ["-std=c++17", "-O0", "-DENGINE=neon", "-DLANES=2", "-c", "-o", tmp_path / "neon.o"]
     assert subprocess.run([compiler, *flags, source]).returncode == 0
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import xarray as xr
-from support.cases import WITH_SUPPORT, cli, inner, places, sample
+from support.cases import WITH_SUPPORT, cold_cli, inner, places, sample
 from support.runs import results, write_job
 
 import gpuargo
@@ -22,6 +22,7 @@ EXAMPLE = ROOT / "tests/support/fading.py"
 TRUTH = {"family": "fading", "range_km": 90, "range_dbar": 300, "nugget": 0.02, "temperature": 1.0, "salinity": 0.1}
 
 
+@pytest.mark.slow
 def test_a_new_family_goes_through_fit_sweep_evaluate_map_and_report(tmp_path):
     """Each process imports the one file, as the registry would from `models/families`."""
     command = [sys.executable, "-c", "import support.fading; from gpuargo.cli import main; main()"]
@@ -29,11 +30,11 @@ def test_a_new_family_goes_through_fit_sweep_evaluate_map_and_report(tmp_path):
     (tmp_path / "truth.json").write_text(repr(TRUTH).replace("'", '"'))
     places(80, 12).to_csv(tmp_path / "places.csv")
     table = pd.read_csv(
-        io.StringIO(cli("simulate", tmp_path / "truth.json", tmp_path / "places.csv", **options).stdout)
+        io.StringIO(cold_cli("simulate", tmp_path / "truth.json", tmp_path / "places.csv", **options).stdout)
     )
     job = write_job(tmp_path, [[-30, -20]], ("m1", "fading"), "[map]\nmodel = 'fading'\n[report]", table, radius=400)
-    assert "Converged" in cli("fit", tmp_path / "data.parquet", "--model", "fading", **options).stdout
-    cli("evaluate", job, "--out", run := tmp_path / "run", **options)
+    assert "Converged" in cold_cli("fit", tmp_path / "data.parquet", "--model", "fading", **options).stdout
+    cold_cli("evaluate", job, "--out", run := tmp_path / "run", **options)
     found = results(run).squeeze("region")
     assert abs(found.range_km.sel(model="fading") - 90) < 4 * found.range_km_se.sel(model="fading") < 60
     assert (found.crps.sel(predictor="fading") < 0.7 * found.crps.sel(predictor="zero")).all()

@@ -91,12 +91,15 @@ def test_a_map_equals_predict_and_a_month_the_mean_of_its_days(run):
     assert (month.temperature_sd / daily.temperature_sd).max() < 1
 
 
-def test_monthly_maps_hold_the_truth(run):
-    found = xr.open_dataset(run / "map.nc").isel(time=2)
-    places = Points.at(found.latitude.values[:, None], found.longitude.values, 0, found.time.values)
-    truth = Basin(BOX).truth(places, found.pres.values, 31)[..., 0].T.reshape(found.temperature.shape)
-    z = ((found.temperature - truth) / found.temperature_sd).values
-    assert 0.6 < np.sqrt(np.nanmean(z**2)) < 1.4
+def test_monthly_maps_miss_the_truth_by_their_errors(run):
+    found = xr.open_dataset(run / "map.nc")
+    z = []
+    for month, days in zip(found.time.values, (31, 28, 31, 30)):
+        places = Points.at(found.latitude.values[:, None], found.longitude.values, 0, month)
+        truth = Basin(BOX).truth(places, found.pres.values, days).T.reshape(2, *found.temperature.shape[1:])
+        for name, true in zip(("temperature", "salinity"), truth):
+            z.append(((found[name] - true) / found[f"{name}_sd"]).sel(time=month).values)
+    assert np.sqrt(np.nanmean(np.square(z))) == pytest.approx(1, abs=0.2)
 
 
 def test_chunks_change_nothing_and_a_stopped_map_resumes(run, monkeypatch, tmp_path):

@@ -7,8 +7,9 @@ import pandas as pd
 import pytest
 import xarray as xr
 from support.browser import browser_at
-from support.cases import cli, sample
+from support.cases import sample
 from support.runs import results, write_job
+from support.warm import cli
 
 from gpuargo.geography.land import is_land
 from gpuargo.inference.method import Prediction
@@ -123,6 +124,7 @@ def test_a_regions_share_fades_without_a_seam(run):
 
 
 @pytest.mark.parametrize("models", [["m4"], ["m1", "m2", "m4"]])
+@pytest.mark.slow
 def test_a_run_of_temperature_alone_never_ranks_m4_by_aic(tmp_path, models):
     table = sample("m4", 40, 12).drop(columns="salinity").dropna()
     job = write_job(

@@ -1,6 +1,7 @@
 """The errors of series, against the truth of many simulated basins."""
 
 import numpy as np
+import pytest
 from support import ocean
 
 from gpuargo.products import series
@@ -15,6 +16,7 @@ from gpuargo.times import Times
 BOX = (-36, -26, -28, -16)
 MONTHS = "2022-01:2022-08"
 BOUNDS = [(-34, -28, -26, -22), (-34, -28, -21, -18)]
+pytestmark = pytest.mark.slow
 
 
 def standardised_errors(folder, seed):
@@ -42,7 +44,7 @@ def standardised_errors(folder, seed):
     return means, trends
 
 
-def test_intervals_of_area_means_and_trends_cover_the_truth(tmp_path):
+def test_area_means_and_trends_miss_the_truth_by_their_errors(tmp_path):
     means, trends = zip(*(standardised_errors(tmp_path / str(seed), seed) for seed in range(40)))
-    covered = [np.mean(np.abs(z) < 1.645) for z in (means, trends)]
-    assert all(0.85 <= share <= 0.95 for share in covered), covered
+    sizes = [np.sqrt(np.mean(np.square(z))) for z in (means, trends)]
+    assert sizes == [pytest.approx(1, abs=0.12), pytest.approx(1, abs=0.2)]  # 80 trends fix their size to 0.08.

@@ -87,6 +87,7 @@ def test_huge_declared_dimensions_are_refused_before_allocating(tmp_path):
 @pytest.mark.parametrize(
     ("kind", "rounds"), [("classic", 300), ("hdf5", 16), ("parquet", 150), ("csv", 150), ("gzip", 60)]
 )
+@pytest.mark.slow
 def test_damaged_files_give_a_result_or_an_input_error(tmp_path, kind, rounds):
     table, random, refused = sample("m4", 3, 4), np.random.default_rng(0), 0
     whole = {

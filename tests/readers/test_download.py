@@ -6,7 +6,7 @@ from functools import partial
 from http.server import BaseHTTPRequestHandler, SimpleHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
-from support.cases import cli
+from support.warm import cli
 
 BODY = b"CDF\x01" + bytes(range(256)) * 40
 

@@ -16,7 +16,8 @@ import xarray as xr
 from hypothesis import event, given, settings
 from hypothesis import strategies as st
 from support.argo_files import write_profiles
-from support.cases import cli
+from support.cases import cold_cli
+from support.warm import cli
 
 from gpuargo import InputError, read
 from gpuargo.readers.rules import Rules
@@ -137,6 +138,7 @@ WRITERS = {
 
 @settings(max_examples=60)
 @given(st.lists(st.sampled_from(sorted(STEPS)), max_size=3, unique=True), st.sampled_from(sorted(WRITERS)))
+@pytest.mark.slow
 def test_chains_of_what_users_do_give_the_same_data(original, steps, kind):
     parts, expected = [original[0]], original[1]
     for step in steps:
@@ -300,6 +302,7 @@ HOSTILE = {
 
 
 @pytest.mark.parametrize("name", HOSTILE)
+@pytest.mark.slow
 def test_a_hostile_archive_is_refused_under_a_cap_on_memory(tmp_path, name):
     make, words = HOSTILE[name]
     (tmp_path / name).write_bytes(make())
@@ -308,5 +311,5 @@ def test_a_hostile_archive_is_refused_under_a_cap_on_memory(tmp_path, name):
         resource.setrlimit(resource.RLIMIT_DATA, (700 * 10**6,) * 2)
         resource.setrlimit(resource.RLIMIT_CPU, (30, 30))
 
-    assert words in cli("ingest", tmp_path / name, "--out", tmp_path / "s.zarr", status=2, preexec_fn=cap).stderr
+    assert words in cold_cli("ingest", tmp_path / name, "--out", tmp_path / "s.zarr", status=2, preexec_fn=cap).stderr
     assert [path.name for path in tmp_path.iterdir()] == [name]

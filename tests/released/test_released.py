@@ -15,8 +15,8 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import xarray as xr
-from support.cases import cli
 from support.runs import records, results
+from support.warm import cli
 
 import gpuargo
 from gpuargo.models.parameters import leaves

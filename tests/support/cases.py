@@ -15,6 +15,7 @@ import gpuargo
 from gpuargo.api.objects import inner_model as inner
 from gpuargo.models.parameters import leaves, per_variable
 from gpuargo.simulated.profiles import TRUTH as M3
+from support.warm import checked
 
 M2 = {key: value for key, value in M3.items() if key != "rho"} | {"family": "m2"}
 M1 = M3 | {"family": "m1", "temperature": {"sd": 0.5}, "salinity": {"sd": 0.08}}
@@ -133,8 +134,8 @@ COMMAND = [sys.executable, "-m", "gpuargo"]
 WITH_SUPPORT = {"PYTHONPATH": str(Path(__file__).parents[1])}
 
 
-def cli(*words, status=0, env=None, command=COMMAND, **options):
-    """Run the real command, and check its exit status and that no traceback shows."""
+def cold_cli(*words, status=0, env=None, command=COMMAND, **options):
+    """As `warm.cli`, in a new interpreter."""
     done = subprocess.run(
         [*command, *map(str, words)],
         capture_output=True,
@@ -144,9 +145,3 @@ def cli(*words, status=0, env=None, command=COMMAND, **options):
         **options,
     )
     return checked(done, status)
-
-
-def checked(done, status):
-    assert "Traceback" not in done.stderr, done.stderr
-    assert done.returncode == status, done.stdout + done.stderr
-    return done

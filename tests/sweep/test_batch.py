@@ -16,6 +16,7 @@ from support.warm import cli
 # More than four workers finish before a job can be cancelled, and too far apart for anchors.
 CENTRES = [[-30 + row, -20 + column] for row in range(-3, 4) for column in range(-3, 4)]
 CLUSTER = "[cluster]\nkind = '{}'\nworkers = 2\ncores = 2\nmemory = '4GB'\n"
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")

@@ -41,6 +41,7 @@ def assert_like(run, expected):
     assert (found.backend == "cuda").all() and (found.device == "Emulated GPU").all()
 
 
+@pytest.mark.slow
 def test_four_workers_share_a_device_and_match_the_cpu(on_cpu, tmp_path):
     job, expected = on_cpu
     with scheduler() as address, ExitStack() as stack:
@@ -50,6 +51,7 @@ def test_four_workers_share_a_device_and_match_the_cpu(on_cpu, tmp_path):
     assert_like(tmp_path / "run", expected)
 
 
+@pytest.mark.slow
 def test_a_device_with_no_room_is_survived(on_cpu, tmp_path):
     job, expected = on_cpu
     with scheduler() as address, worker(address, *PRELOAD, env={"DEVICE": "small"}):
@@ -57,6 +59,7 @@ def test_a_device_with_no_room_is_survived(on_cpu, tmp_path):
     assert_like(tmp_path / "run", expected)
 
 
+@pytest.mark.slow
 def test_a_device_that_starts_failing_leaves_no_failed_region(on_cpu, tmp_path):
     job, expected = on_cpu
     run = tmp_path / "run"
@@ -109,6 +112,7 @@ cluster._close_local(started)
 """
 
 
+@pytest.mark.slow
 def test_the_real_dask_cuda_starts_four_workers_on_two_devices(tmp_path):
     if not find_spec("dask_cuda"):
         pytest.skip("needs dask-cuda: install the cuda13 extra")
@@ -119,6 +123,7 @@ def test_the_real_dask_cuda_starts_four_workers_on_two_devices(tmp_path):
     assert done.stdout.splitlines()[-1:] == ["0 0 1 1"], done.stderr[-3000:]
 
 
+@pytest.mark.slow
 def test_the_full_doctor_checks_every_path_and_writes_one_file(monkeypatch, tmp_path):
     """Its sweep runs on a worker in this process, where the emulator is."""
     from distributed import Client

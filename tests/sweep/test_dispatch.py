@@ -1,17 +1,13 @@
 import pytest
-from distributed import Client, Future
+from distributed import Future
 
 from gpuargo.errors import RunError
-from gpuargo.sweep.cluster import LOOPBACK
 from gpuargo.sweep.dispatch import IN_FLIGHT_PER_SLOT, Workers, dispatch
 
 
-@pytest.fixture(scope="module")
-def workers():
-    with Client(
-        n_workers=1, threads_per_worker=1, processes=False, protocol="tcp", set_as_default=False, **LOOPBACK
-    ) as client:
-        yield Workers(client, 30, 1)
+@pytest.fixture
+def workers(client):
+    return Workers(client, 30, 1)
 
 
 def test_tasks_run_in_order_a_few_at_a_time_and_come_back_together(workers, monkeypatch):

@@ -29,6 +29,7 @@ from support.warm import cli, forked
 
 MANY = [[lat / 2, lon / 2] for lat in range(-64, -55) for lon in range(-44, -35)]
 ROWS = [[-31, -20], [-30.5, -20], [-30, -20], [-29.5, -20], [-29, -20]]
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")

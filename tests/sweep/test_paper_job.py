@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 from support.argo_files import write_profiles
 from support.runs import results
 from support.warm import cli
@@ -17,6 +18,7 @@ from gpuargo.sweep.job import read_job
 JOB = Path(__file__).parents[2] / "jobs/paper.toml"
 BASINS = {"pacific_ocean": (0, 1, 2), "atlantic_ocean": (3, 4), "indian_ocean": (5,)}
 EACH_DAY = 4  # profiles at each location
+pytestmark = pytest.mark.slow
 
 
 def write_gdac(root):

@@ -9,7 +9,6 @@ import time
 import numpy as np
 import pandas as pd
 import pytest
-from distributed import Client
 from support import ocean
 from support.cases import model, places
 from support.runs import assert_same, records, results, scattered, write_job
@@ -18,20 +17,11 @@ import gpuargo
 from gpuargo import sphere
 from gpuargo.folder import Folder
 from gpuargo.sweep import anchors, dispatch, driver
-from gpuargo.sweep.cluster import LOOPBACK
 from gpuargo.sweep.context import Context
 from gpuargo.sweep.lock import locked
 from gpuargo.sweep.run import StoredRun
 
 PATCH = [[-30 + row / 4, -20 + column / 4] for row in range(4) for column in range(4)]
-
-
-@pytest.fixture(scope="module")
-def client():
-    with Client(
-        n_workers=1, threads_per_worker=1, processes=False, protocol="tcp", set_as_default=False, **LOOPBACK
-    ) as own:
-        yield own
 
 
 def job_for(table, centres, **more):
@@ -77,6 +67,7 @@ def test_a_run_predicts_maps_and_shows_itself(patch, client, tmp_path):
         gpuargo.open_run(tmp_path)
 
 
+@pytest.mark.slow
 def test_a_script_needs_no_main_guard(tmp_path):
     write_job(tmp_path)
     (tmp_path / "script.py").write_text("import gpuargo\nprint(gpuargo.run('job.toml', 'run').status()['done'])")
