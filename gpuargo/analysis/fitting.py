@@ -160,6 +160,7 @@ class AnalysisFitter(Fitter):
         return model, replace(table, values=values)
 
     def _solve(self, family: Family, given: CovarianceModel | None, hints: list[Hint]) -> Solution:
+        """Screen the floats, maximise the composite likelihood under the prior, and calibrate the errors."""
         family = cast(AnalysisFamily, family)
         backend = self.likelihood.backend
         model, table = self._start(family, given, hints, [])

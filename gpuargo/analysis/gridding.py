@@ -71,6 +71,7 @@ class GridKriging:
         return Prediction(**masked, trust=self.trust)
 
     def predict(self) -> Prediction:
+        """With members, if the request has any."""
         if not self._request.members:
             return self._prediction(self._kriger.krige(self._targets, bool(self._layers)))
         xi = spectral.coefficients(self._request.seed, self._request.members)

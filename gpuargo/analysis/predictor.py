@@ -55,6 +55,7 @@ class AnalysisPredictor:
         self._kriger = LevelKriger(model, data, backend)
 
     def _by_levels(self, targets: Points, given_temperature: bool = False) -> Prediction:
+        """Krige the levels around each target, and interpolate between them."""
         kriger = self._kriger
         heads, column = _columns(kriger, targets)
         given_temperature &= kriger.model.variables == VARIABLES

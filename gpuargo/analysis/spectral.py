@@ -47,6 +47,7 @@ class _Modes:
 
 @cache
 def _modes() -> _Modes:
+    """The one set of modes, the same in every process."""
     from scipy.stats import qmc
 
     def normal(count: int, seed: int, scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

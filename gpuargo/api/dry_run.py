@@ -101,8 +101,8 @@ def _time_anchor(context: Context, name: str, placement: Placement) -> tuple[flo
     places = anchors.anchors_for(context.job, name, placement)
     if not (family and places):
         return 0.0, []
-    # A prior's anchors lie far away, perhaps on land, and cost what a region does.
-    centre = placement.centre if family.anchors_give == "prior" else places[0]
+    # The anchors of a lone region lie far away, perhaps on land, and cost what it does.
+    centre = places[0] if placement.crowded else placement.centre
     region = _cut(context.region(Placement(centre, placement.crowded), method_of(name)), centre)
     fitter = method_of(name).fitter(region.train, context.job.fit, centre)
     seconds, hint = _timed(partial(fitter.hint, family))
@@ -110,6 +110,7 @@ def _time_anchor(context: Context, name: str, placement: Placement) -> tuple[flo
 
 
 def _sample(run: StoredRun, context: Context, task: Task) -> _Sample:
+    """Load, fit and map one region, and time each step."""
     job = context.job
     placement = run.placement(task.index)
     options = _mapped(job)

@@ -129,10 +129,9 @@ class Family(ABC):
         """Whether it is fitted under a prior, so that neither its likelihood nor its AIC can rank it."""
         return self.composite is not None
 
-    @property
-    def anchors_give(self) -> str | None:
-        """What a region takes from the anchors around it: "starts", a "prior", or nothing."""
-        return None if self.penalised else "starts"
+    def anchor_spacing(self, crowded: bool, neighboured: bool, withholding: bool) -> float | None:
+        """Of the anchors that such a region learns from, in their usual spacings. A prior makes starts needless."""
+        return 1.0 if crowded and not self.penalised else None
 
     # The covariance.
 

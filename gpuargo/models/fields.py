@@ -25,6 +25,7 @@ from gpuargo.models.plan import Component, Feature
 from gpuargo.points import Points
 
 NODES = [0.0, 60.0, 150.0, 400.0, 1000.0, 2000.0]  # dbar: the mixed layer, the thermocline and the deep
+PRIOR_SPACING = 2.0  # A prior wants other water, not the same again, so its anchors do not overlap.
 CYCLE = {"cos": np.cos, "sin": np.sin}
 
 
@@ -94,7 +95,6 @@ class AnalysisFamily(Family):
     method = "analysis"
     space_time = True
     penalised = True
-    anchors_give = "prior"
 
     @abstractmethod
     def fields(self, spec: dict, variables: tuple[str, ...]) -> list[Field]: ...
@@ -143,6 +143,10 @@ class AnalysisFamily(Family):
         points = points.sorted()
         levels = vertical.kriging_levels(points)
         return self.prior_model(points.heads, levels, vertical.on_levels(points, levels), [])
+
+    def anchor_spacing(self, crowded: bool, neighboured: bool, withholding: bool) -> float | None:
+        """A prior is not learned where it could see withheld floats."""
+        return PRIOR_SPACING if neighboured and not withholding else None
 
     def remarks(self, spec: dict) -> dict[str, str]:
         return {"suspect_floats": "; ".join(dict.fromkeys(suspect["name"] for suspect in spec.get("suspects", ())))}

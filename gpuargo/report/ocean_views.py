@@ -55,6 +55,7 @@ def _quick_degrees(run: StoredRun, regions: int) -> float:
 
 
 def map_to_show(run: StoredRun) -> xr.Dataset | None:
+    """The run's map, or else a quick one of its last months."""
     stored = stored_map(run)
     regions = _fast_regions(run)
     if stored is not None and f"{run.variables[0]}_sd" in stored:  # It may hold estimates instead.

@@ -39,6 +39,7 @@ def _count(n: int) -> str:
 
 
 def verdict(results: xr.Dataset) -> list[str]:
+    """The report's opening sentences: which model fits best, and which predicts best."""
     ranking = Ranking.of(results)
     lines = []
     ranked = ranking.best[ranking.best != ""]
@@ -98,6 +99,7 @@ def _place(results: xr.Dataset) -> dict[str, Any]:
 
 
 def regions(results: xr.Dataset) -> pd.DataFrame:
+    """A row for each region, with its reasons for distrust."""
     models = results.model.values
     # What nearly all of many regions share is said once, above the table.
     fitted = np.isfinite(results.aic.values).sum(0)

@@ -105,6 +105,7 @@ def _floats(heads: Points, time: Any, box: tuple[float, float, float, float]) ->
 def viewer(
     mapped: xr.Dataset, truth: xr.Dataset | None, variables: tuple[str, ...], heads: Points
 ) -> dict[str, Any] | None:
+    """All that the page's script needs, or None if the map is too small to show."""
     shown = _cut(mapped, variables)
     if min(shown.sizes["latitude"], shown.sizes["longitude"]) < 3:
         return None

@@ -13,7 +13,7 @@ from gpuargo.points import DAY, YEAR_DAYS, Points
 
 START = np.datetime64("2022-01-01", "ns")
 CYCLE_DAYS = 10
-WAVES = 150  # of each kind of anomaly
+MODES = 150  # of each kind of anomaly
 WESTWARD_KM_PER_DAY = 1.0
 WARMING_PER_YEAR = 0.15  # °C at the surface
 NOISE = (0.08, 0.008)  # of temperature and salinity at the surface
@@ -48,14 +48,14 @@ class Basin:
         return (self.box[0] + self.box[1]) / 2, (self.box[2] + self.box[3]) / 2
 
     @cached_property
-    def _waves(self) -> np.ndarray:
-        """(anomalies, WAVES, 4): wavenumbers east and north, frequency and phase. Their tails are heavy."""
+    def _modes(self) -> np.ndarray:
+        """(anomalies, MODES, 4): wavenumbers east and north, frequency and phase. Their tails are heavy."""
         random = np.random.default_rng([self.seed, 0])
-        shape = len(ANOMALIES), WAVES
-        waves = random.normal(size=(*shape, 3)) / np.sqrt(random.chisquare(5, (*shape, 1)) / 5)
-        waves /= np.array([[kind.km, kind.km, kind.days] for kind in ANOMALIES])[:, None]
-        waves[..., 2] += WESTWARD_KM_PER_DAY * waves[..., 0]
-        return np.concatenate([waves, random.uniform(0, 2 * np.pi, (*shape, 1))], -1)
+        shape = len(ANOMALIES), MODES
+        modes = random.normal(size=(*shape, 3)) / np.sqrt(random.chisquare(5, (*shape, 1)) / 5)
+        modes /= np.array([[kind.km, kind.km, kind.days] for kind in ANOMALIES])[:, None]
+        modes[..., 2] += WESTWARD_KM_PER_DAY * modes[..., 0]
+        return np.concatenate([modes, random.uniform(0, 2 * np.pi, (*shape, 1))], -1)
 
     @staticmethod
     def _across_front(east: np.ndarray, north: np.ndarray) -> np.ndarray:
@@ -76,9 +76,9 @@ class Basin:
             34.6 + (0.9 + 0.25 * front) * np.exp(-pressure / 450) - 0.25 * np.exp(-(((pressure - 900) / 450) ** 2))
         )
         values = np.stack([temperature, salinity], -1)
-        for anomaly, waves in zip(ANOMALIES, self._waves):
-            phase = np.hstack([east, north, days]) @ waves[:, :3].T + waves[:, 3]
-            field = (np.cos(phase) * np.sinc(length * waves[:, 2] / (2 * np.pi))).sum(1) * np.sqrt(2 / WAVES)
+        for anomaly, modes in zip(ANOMALIES, self._modes):
+            phase = np.hstack([east, north, days]) @ modes[:, :3].T + modes[:, 3]
+            field = (np.cos(phase) * np.sinc(length * modes[:, 2] / (2 * np.pi))).sum(1) * np.sqrt(2 / MODES)
             shape = 1 / np.cosh((pressure - anomaly.peak_dbar) / anomaly.reach_dbar)
             values += (field[:, None] * shape)[..., None] * [anomaly.temperature, anomaly.salinity]
         return values

@@ -90,6 +90,7 @@ def _index(settled: list[spill.Settled], timed: bool) -> dict[str, np.ndarray]:
 def _describe(
     root: Path, columns: list[str], groups: dict[str, dict[str, np.ndarray]], attributes: dict[str, Any]
 ) -> None:
+    """Write the Zarr metadata of chunks that are already there, and the small arrays."""
     import zarr
     from zarr.codecs import ZstdCodec
 
@@ -116,6 +117,7 @@ def _describe(
 
 
 def _build(reader: Reader, paths: list[str], root: Path, run: Runner) -> Summary:
+    """Read, sort and write in three rounds of tasks, into the folder `root`."""
     root.mkdir()
     summary = Summary()
     with tempfile.TemporaryDirectory(dir=root) as scratch:

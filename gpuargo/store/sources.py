@@ -193,6 +193,7 @@ def as_paths(source: Any) -> list[str] | None:
 
 
 def read_points(source: Any, rules: Rules = STANDARD) -> Points:
+    """The best copy of each profile in a source, with a warning of what was left out."""
     if isinstance(source, Points):
         return source
     summary = Summary()

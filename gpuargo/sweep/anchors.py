@@ -12,6 +12,7 @@ from gpuargo import sphere
 from gpuargo.folder import Folder, region_key
 from gpuargo.inference.estimators.estimate import Hint
 from gpuargo.models import registry
+from gpuargo.models.fields import PRIOR_SPACING
 from gpuargo.sphere import Centre
 from gpuargo.sweep.job import Job
 from gpuargo.sweep.run import Placement
@@ -22,9 +23,7 @@ NEAREST = 3
 # Anchors pay where they are outnumbered: where so many other centres lie within one spacing. A 1° grid of 500 km
 # regions has 80 inside it and 24 in a corner, and a grid as coarse as the anchors has 4.
 CROWD = 12
-# A prior wants other water, not the same again, so its anchors lie so many times further apart and do not overlap.
-PRIOR_SPACING = 2.0
-NEIGHBOURHOOD = 5  # other centres within that spacing, from which those anchors add less than the regions cost
+NEIGHBOURHOOD = 5  # other centres within a prior's spacing, from which those anchors add less than the regions cost
 
 
 def _has_others(centres: np.ndarray, count: int, within_km: float) -> np.ndarray:
@@ -44,13 +43,10 @@ def is_neighboured(centres: np.ndarray, radius_km: float) -> np.ndarray:
 
 
 def anchors_for(job: Job, model: str, placement: Placement) -> list[Centre]:
-    """Those that a region learns from, if any. A prior is not learned where it could see withheld floats."""
-    for family in registry.among([model]):
-        if family.anchors_give == "prior" and placement.neighboured and not job.evaluate:
-            return anchors_of(placement.centre, PRIOR_SPACING * job.regions.radius_km)
-        if family.anchors_give == "starts" and placement.crowded:
-            return anchors_of(placement.centre, job.regions.radius_km)
-    return []
+    """Those that a region learns from, if any."""
+    family = registry.families().get(model)
+    spacing = family.anchor_spacing(placement.crowded, placement.neighboured, bool(job.evaluate)) if family else None
+    return anchors_of(placement.centre, spacing * job.regions.radius_km) if spacing else []
 
 
 def anchors_of(centre: Centre, radius_km: float) -> list[Centre]:

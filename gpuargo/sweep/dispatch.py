@@ -105,6 +105,7 @@ class _Census:
             self._asked = -POLL_SECONDS
 
     def refresh(self) -> None:
+        """Count the workers again, and raise if there has been none for too long."""
         now = time.monotonic()
         if now - self._asked < POLL_SECONDS:
             return

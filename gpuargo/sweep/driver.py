@@ -151,6 +151,7 @@ def _is_large(paths: list[str]) -> bool:
 
 
 def sweep(job: Job, out: str, pool: Pool, retry_failed: bool = False) -> StoredRun:
+    """Start or resume the run in `out`, and fit whatever is left."""
     check_job(job)
     folder = Folder(out)
     paths = input_paths(job, out)

@@ -134,7 +134,7 @@ def _replanned(job: Job, before: StoredRun, now: StoredRun) -> dict[str, Any]:
         del regions["crowded"], regions["neighboured"]
         return regions
     flags = {"crowded": "former_regions"}
-    if any(family.anchors_give == "prior" for family in registry.among(before.models)):
+    if any(family.anchor_spacing(False, True, bool(job.evaluate)) for family in registry.among(before.models)):
         flags["neighboured"] = "formerly_neighboured"
     for flag, record in flags.items():
         # The record is of every centre that the run has had, since a later job may take one up again.

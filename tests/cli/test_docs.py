@@ -4,6 +4,7 @@ import re
 import runpy
 import shlex
 import threading
+from collections import Counter
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
@@ -69,3 +70,11 @@ def test_the_tutorial_runs(tmp_path, monkeypatch):
 def test_the_reference_is_current():
     script = runpy.run_path(str(ROOT / "scripts/make_reference.py"))
     assert script["page"]() == script["PAGE"].read_text("utf-8"), "run scripts/make_reference.py"
+
+
+def test_the_architecture_names_each_module_once():
+    named = Counter(re.findall(r"`([a-z_.]+)`", (ROOT / "docs/architecture.md").read_text()))
+    paths = [path.relative_to(ROOT / "gpuargo") for path in (ROOT / "gpuargo").rglob("[a-z]*.py")]
+    modules = [".".join(path.with_suffix("").parts) for path in paths]
+    assert {module: named[module] for module in modules if named[module] != 1} == {}
+    assert {name for name in named if "." in name.strip(".")} <= set(modules)

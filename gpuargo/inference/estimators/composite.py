@@ -59,6 +59,7 @@ def sandwich(objective: Objective, optimum: Optimum, parts: list[Blocks]) -> np.
 
 
 def solve(likelihood: BlockSum, model: CovarianceModel, gradient: str, resuming: bool) -> Solution:
+    """With `resuming`, the model is a user's, which stays put if it is already a maximum."""
     design = model.family.composite
     assert design is not None
     points = likelihood.points

@@ -46,6 +46,7 @@ def _robust_layers(pressure: np.ndarray, values: np.ndarray) -> np.ndarray:
 def _fit_local(
     points: Points, method: str, centre: Centre, radius_km: float, screen: bool, notes: set[str]
 ) -> list[dict]:
+    """For each variable, one window's mean and its limits for outliers."""
     fitted: list[dict] = []
     for i in range(len(VARIABLES)):
         observed = points[~np.isnan(points.values[:, i])]

@@ -23,8 +23,8 @@ IMPORTANCE = np.array([0, 1, 4, 5, 2, 3, *range(6, len(TERMS))])
 
 def _terms(position: np.ndarray, heads: Points) -> np.ndarray:
     angles = 2 * np.pi * heads.day_of_year[:, None] / YEAR_DAYS * np.arange(1, HARMONICS + 1)
-    waves = np.stack([np.sin(angles), np.cos(angles)], -1).reshape(len(heads), -1) * (heads.time is not None)
-    return np.hstack([position / 1000, (position / 1000) ** 2, waves])
+    harmonics = np.stack([np.sin(angles), np.cos(angles)], -1).reshape(len(heads), -1) * (heads.time is not None)
+    return np.hstack([position / 1000, (position / 1000) ** 2, harmonics])
 
 
 def fit(
