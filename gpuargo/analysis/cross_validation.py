@@ -1,5 +1,7 @@
 """Predicting each float from the others."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from gpuargo.analysis import tiles
@@ -12,10 +14,10 @@ from gpuargo.models.covariance_model import CovarianceModel
 
 
 def left_out(
-    model: CovarianceModel, table: LevelTable, levels: np.ndarray, backend: str
+    model: CovarianceModel, table: LevelTable, levels: np.ndarray, backend: str, wide: Sequence = ()
 ) -> tuple[np.ndarray, np.ndarray]:
     """Errors and their sd, each (profiles, levels, variables). A long record goes a stretch of time at a time."""
-    fields = FieldSet(model)
+    fields = FieldSet(model, wide)
     sites = fields.of_data(table.heads, profile_columns(table.heads, model.spec["centre"]))
     variances = fields.variances[levels].reshape(-1, len(sites))
     values = table.values[:, levels].reshape(len(table.heads), -1)

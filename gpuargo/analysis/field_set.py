@@ -1,11 +1,13 @@
 """A model's fields as kriging takes them: sites for the correlations, and covariances on the levels."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from gpuargo.backends.systems import correlations
 from gpuargo.models.coordinates import Columns
 from gpuargo.models.covariance_model import CovarianceModel
-from gpuargo.models.fields import AnalysisFamily, sites_of
+from gpuargo.models.fields import AnalysisFamily, Field, sites_of
 from gpuargo.models.plan import Feature
 from gpuargo.points import Points
 
@@ -18,14 +20,16 @@ SUSPECT_SD = (3.0, 1.0)  # of those, in the float's offsets
 class FieldSet:
     """The climatology's fields come first, then the anomalies', then those of one float or profile, then suspects'."""
 
-    def __init__(self, model: CovarianceModel) -> None:
+    def __init__(self, model: CovarianceModel, wide: Sequence[tuple[Field, np.ndarray]] = ()) -> None:
+        """`wide` are further fields of the ocean, each with its covariance on the levels."""
         family: AnalysisFamily = model.family  # type: ignore[assignment]
-        fields = family.fields(model.spec, model.variables)
-        self.fields = sorted(fields, key=lambda field: (field.scope != "ocean", not field.in_climatology))
-        self.n_climatology = sum(field.in_climatology for field in fields)
-        self.n_ocean = sum(field.scope == "ocean" for field in fields)
-        # (fields, levels, variables, levels, variables)
-        self.covariances = np.array([field.on_levels(model.spec) for field in self.fields])
+        pairs = [(field, field.on_levels(model.spec)) for field in family.fields(model.spec, model.variables)]
+        pairs = sorted([*pairs, *wide], key=lambda pair: (pair[0].scope != "ocean", not pair[0].in_climatology))
+        self.fields = [field for field, _ in pairs]
+        self.covariances = np.array([covariance for _, covariance in pairs])  # along fields, then as `on_levels`
+        self.n_climatology = sum(field.in_climatology for field in self.fields)
+        self.n_ocean = sum(field.scope == "ocean" for field in self.fields)
+        self.wide_anomalies = slice(self.n_ocean - sum(not field.in_climatology for field, _ in wide), self.n_ocean)
         variances = list(np.einsum("klvlv->klv", self.covariances))
         self._offsets: list[dict[int, float]] = []  # of the suspect floats, for each variable that has any
         for name in model.variables:
@@ -38,7 +42,7 @@ class FieldSet:
 
     def of_measurements(self, columns: Columns) -> list[np.ndarray]:
         """For each of the model's fields, sites (profiles, 1, 5)."""
-        return [sites_of(field.position, field.frequency, columns)[:, None] for field in self.fields]
+        return [field.sites(columns)[:, None] for field in self.fields]
 
     def of_data(self, heads: Points, columns: Columns) -> np.ndarray:
         """Sites (fields, profiles, 5), with the suspects' fields."""
@@ -55,12 +59,12 @@ class FieldSet:
         moments = [columns | {"days": columns["days"] + fraction * days} for fraction in fractions]
         by_field = []
         for field in self.fields[: self.n_ocean]:
-            if field.in_climatology or not days.any():
-                sites = sites_of(field.position, field.frequency, columns)
+            if not field.position[2] or not days.any():
+                sites = field.sites(columns)
                 sites[:, 3:] *= np.sinc(field.frequency * days / (2 * np.pi))[:, None]
                 by_field.append(sites[:, None])
             else:
-                by_field.append(np.stack([sites_of(field.position, 0.0, moment) for moment in moments], 1))
+                by_field.append(np.stack([field.sites(moment) for moment in moments], 1))
         return by_field
 
 

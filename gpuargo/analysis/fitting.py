@@ -12,6 +12,7 @@ import numpy as np
 from gpuargo.analysis.cross_validation import left_out
 from gpuargo.analysis.level_table import LevelTable, commonest, in_main_basin, main_basin_only, without_spikes
 from gpuargo.analysis.suspects import suspect_floats
+from gpuargo.analysis.wide_priors import wide_fields
 from gpuargo.backends.interface import Blocks
 from gpuargo.geography.barriers import Barriers
 from gpuargo.inference import calibration
@@ -136,7 +137,7 @@ def _prior_model(family: AnalysisFamily, points: Points, hints: list[Hint], susp
 
 def _error_factors(model: CovarianceModel, table: LevelTable, backend: str) -> dict:
     checked = np.unique(_spread_over(len(table.levels), CHECKED_LEVELS))
-    errors, sd = left_out(model, table, checked, backend)
+    errors, sd = left_out(model, table, checked, backend, wide_fields(model, table.heads))
     return calibration.error_factors(
         table.heads, model.spec["centre"], table.levels[checked], errors / sd, model.variables
     )

@@ -10,6 +10,7 @@ from gpuargo.analysis import tiles
 from gpuargo.analysis.field_set import FieldSet, among, between, prior_variance
 from gpuargo.analysis.level_table import LevelTable
 from gpuargo.analysis.tiles import Tile
+from gpuargo.analysis.wide_priors import wide_fields
 from gpuargo.backends import choice
 from gpuargo.backends.choice import factored
 from gpuargo.backends.systems import Factored, Systems
@@ -68,6 +69,12 @@ class TileBatch:
         variances = self.systems.variances[:, : len(by_field)]
         return self.picked(np.einsum("kts,sk->st", by_field, variances) + self.offsets[:, None])
 
+    def mean_over_data(self, fields: slice) -> np.ndarray:
+        """Of these fields' kriged values at the given profiles."""
+        by_field = self.among[fields].mean(1) @ self.solved.alpha.T
+        by_system = np.einsum("ks,sk->s", by_field, self.systems.variances[:, fields])
+        return np.where(self.system >= 0, by_system[self.system], np.nan)
+
     def variance(self) -> np.ndarray:
         prior = self.systems.variances[:, : len(self.prior)] @ self.prior
         return self.picked(np.maximum(prior - self.solved.explained(self.cross), 0))
@@ -85,9 +92,9 @@ class LevelKriger:
 
     def __init__(self, model: CovarianceModel, data: Points, backend: str) -> None:
         self.model = model
-        self.field_set = FieldSet(model)
         self.backend = choice.resolve(backend)
         data = data.sorted()
+        self.field_set = FieldSet(model, wide_fields(model, data.heads))
         self._barriers = Barriers(data.heads)
         self.table = LevelTable.of(model, data, self._barriers)
         self.columns = profile_columns(self.table.heads, model.spec["centre"])
@@ -183,7 +190,9 @@ class LevelKriger:
             given = tile.given
             rows = tile.rows
             systems, offsets, system = self._systems(given, targets.levels, basins[rows], guess)
-            systems.variances[:, : self.field_set.n_climatology] *= parts or 1
+            if parts:
+                systems.variances[:, : self.field_set.n_climatology] *= parts
+                systems.variances[:, self.field_set.wide_anomalies] = 0  # A part's few years cannot place their mean.
             sites = self._sites[:, given]
             matrices = among(sites, self.backend)
             np.einsum("kii->ki", matrices)[...] *= 1 + JITTER + self.model.plan.nugget[0]
@@ -239,6 +248,7 @@ class LevelKriger:
             sd[batch.rows] += scale * np.sqrt(batch.variance())
             if guess is None:
                 climatology[batch.rows] = batch.mean(self.field_set.n_climatology)
+                climatology[batch.rows] += batch.mean_over_data(self.field_set.wide_anomalies)
             if shares:
                 by_field[batch.rows] += batch.weights[:, 0] * batch.shares()
             if visit:

@@ -29,7 +29,8 @@ class Analysis(Method):
         )
 
     def prepare(self, source: RegionSource) -> Region:
-        return as_measured(source, source.max_levels)
+        """Every level counts, since thinning a profile would move its thermocline."""
+        return as_measured(source, None)
 
     def fitter(self, points: Points, settings: FitSettings, centre: Centre | None = None) -> AnalysisFitter:
         return AnalysisFitter(points, settings, centre)

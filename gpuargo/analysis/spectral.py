@@ -18,7 +18,7 @@ from gpuargo import sphere
 from gpuargo.analysis.level_kriging import LevelKriger, LevelTargets, TileBatch
 from gpuargo.backends.systems import MIXED_AT_ONCE
 from gpuargo.models import vertical
-from gpuargo.models.coordinates import profile_columns
+from gpuargo.models.coordinates import DAY_OFFSET, profile_columns
 from gpuargo.models.fields import Field
 from gpuargo.points import YEAR_DAYS, Points, scramble, slots
 
@@ -26,13 +26,15 @@ ANOMALY_MODES = 4096
 CLIMATOLOGY_MODES = 512  # for each of the harmonics
 HARMONICS = 3  # of the year: the static fields', and the two cycles'
 LOCAL_MODES = {"platform": 512, "profile": 1024}  # Each float or profile takes one, by its hash.
-OCEAN_MODES = ANOMALY_MODES + HARMONICS * CLIMATOLOGY_MODES
+TREND_MODES = 128  # These are the ocean's last.
+OCEAN_MODES = ANOMALY_MODES + HARMONICS * CLIMATOLOGY_MODES + TREND_MODES
 # One more is the same everywhere: the error of the profile's shape in wide gaps between levels.
 SHAPE_MODE = OCEAN_MODES + sum(LOCAL_MODES.values())
 MODES = SHAPE_MODE + 1
 # Wavenumbers and frequencies are normal, with each of these inverse scales equally often.
 ANOMALY_KM = np.geomspace(12, 3000, 9)
 CLIMATOLOGY_KM = np.geomspace(40, 10_000, 9)
+TREND_KM = np.geomspace(1000, 5000, 4)
 ANOMALY_DAYS = np.geomspace(4, 2000, 7)
 SLOTS = 2 * len(vertical.LEVELS)  # of levels, for each variable
 PLACES_AT_ONCE = 256
@@ -61,6 +63,7 @@ def _modes() -> _Modes:
     for harmonic in range(HARMONICS):
         wavenumber, _ = normal(CLIMATOLOGY_MODES, 1 + harmonic, CLIMATOLOGY_KM)
         parts.append((wavenumber, np.full(CLIMATOLOGY_MODES, 2 * np.pi * harmonic / YEAR_DAYS)))
+    parts.append((normal(TREND_MODES, 1 + HARMONICS, TREND_KM)[0], np.zeros(TREND_MODES)))
     columns = _unit(np.random.default_rng(0).uniform(0, 1, (SLOTS, 2, ANOMALY_MODES)))
     return _Modes(
         np.concatenate([wavenumber for wavenumber, _ in parts]),
@@ -88,13 +91,20 @@ def _spectrum(field: Field, centre: tuple[float, float]) -> tuple[slice, np.ndar
     if field.scope != "ocean":
         first = OCEAN_MODES + LOCAL_MODES["platform"] * (field.scope == "profile")
         return slice(first, first + LOCAL_MODES[field.scope]), np.ones(LOCAL_MODES[field.scope])
-    first = ANOMALY_MODES + CLIMATOLOGY_MODES * round(field.frequency * YEAR_DAYS / (2 * np.pi))
-    modes = slice(first, first + CLIMATOLOGY_MODES) if field.in_climatology else slice(0, ANOMALY_MODES)
+    modes = slice(0, ANOMALY_MODES)
+    scales_km = ANOMALY_KM
+    if field.in_climatology:
+        first = ANOMALY_MODES + CLIMATOLOGY_MODES * round(field.frequency * YEAR_DAYS / (2 * np.pi))
+        modes = slice(first, first + CLIMATOLOGY_MODES)
+        scales_km = CLIMATOLOGY_KM
+    elif field.origin_days is not None:
+        modes = slice(OCEAN_MODES - TREND_MODES, OCEAN_MODES)
+        scales_km = TREND_KM
     _, north, east = sphere.frame(*centre)
     wavenumber = _modes().wavenumber[modes] @ np.column_stack([east, north])
     frequency = _modes().frequency[modes]
-    drawn = _mixture((wavenumber**2).sum(1), CLIMATOLOGY_KM if field.in_climatology else ANOMALY_KM, 2)
-    if not field.in_climatology:
+    drawn = _mixture((wavenumber**2).sum(1), scales_km, 2)
+    if field.position[2]:
         drawn *= _mixture(frequency**2, ANOMALY_DAYS, 1)
     weights = field.spectral_density(np.column_stack([wavenumber, frequency])) / drawn
     return modes, weights / weights.sum()
@@ -145,6 +155,9 @@ class SpectralErrors:
         if days is not None:
             distinct, which = np.unique(days, return_inverse=True)
             phases *= np.sinc(np.outer(distinct, modes.frequency / (2 * np.pi))).astype(np.float32)[which]
+        for field in self._kriger.field_set.fields:
+            if field.origin_days is not None:
+                phases[:, -TREND_MODES:] *= ((heads.days - DAY_OFFSET - field.origin_days) / YEAR_DAYS)[:, None]
         return phases
 
     def _local(self, heads: Points) -> np.ndarray:

@@ -22,7 +22,7 @@ from gpuargo.models.family import Family, Prior
 from gpuargo.models.form import Form
 from gpuargo.models.parameters import Parameter
 from gpuargo.models.plan import Component, Feature
-from gpuargo.points import Points
+from gpuargo.points import YEAR_DAYS, Points
 
 NODES = [0.0, 60.0, 150.0, 400.0, 1000.0, 2000.0]  # dbar: the mixed layer, the thermocline and the deep
 PRIOR_SPACING = 2.0  # A prior wants other water, not the same again, so its anchors do not overlap.
@@ -52,11 +52,18 @@ class Field:
     mixing: dict[str, list[list]]  # each variable's row of A: for one or two latent fields, shares at NODES
     warp: list  # the depth of the ocean in vertical ranges, on each of `vertical.warps`
     vertical_shape: Any
+    origin_days: float | None = None  # Of a trend, which is the field times the years since then.
 
     @property
     def in_climatology(self) -> bool:
         """Whether it is the same in every year."""
-        return self.scope == "ocean" and not self.position[2]
+        return self.scope == "ocean" and not self.position[2] and self.origin_days is None
+
+    def sites(self, columns: Columns) -> np.ndarray:
+        sites = sites_of(self.position, self.frequency, columns)
+        if self.origin_days is not None:
+            sites[:, 3] = (columns["days"] - self.origin_days) / YEAR_DAYS
+        return sites
 
     def components(self) -> list[Component]:
         """A cycle is two, since cos(ω Δt) is the sum of a product of cosines and one of sines."""
@@ -83,7 +90,7 @@ class Field:
 
     def spectral_density(self, wavenumbers: np.ndarray) -> np.ndarray:
         """Of a field of the ocean, up to a factor, at (modes, 3) radians for each km east, km north and day."""
-        axes = ("east", "north") if self.in_climatology else ("east", "north", "days")
+        axes = ("east", "north", "days") if self.position[2] else ("east", "north")
         to_ranges = np.array(
             [[coordinate.get(axis, 0.0) for axis in axes] for coordinate in self.position[: len(axes)]]
         )

@@ -1,0 +1,61 @@
+"""Fields that kriging adds to any fitted model, with wide priors that are never fitted.
+
+Kriging pulls what it has not seen towards the record's mean. Every region does so in the same direction, so the bias
+survives a sum over the ocean while the errors average out. One region's likelihood hardly sees a signal that matters
+only in that sum, and it sees nothing of a season without data. So these stand for unknown terms of the mean.
+"""
+
+import numpy as np
+
+from gpuargo.models.coordinates import DAY_OFFSET
+from gpuargo.models.covariance_model import CovarianceModel
+from gpuargo.models.fields import NODES, Field
+from gpuargo.points import YEAR_DAYS, Points
+
+RANGE_KM = 3000.0  # Nearly level across a region. It says how far regions share what they fail to recover.
+# Standard deviations, as shares of each level's spread from one float to the next.
+TREND_SHARE = 0.3  # a year
+SWING_SHARE = 1.0
+SWING_DAYS = 500.0
+WARP = [1.0, 1.0, 1.0]  # The ocean is three vertical ranges deep.
+UNSEEN_DAYS = 75.0  # A wider gap in the days of the year leaves the seasonal cycle open.
+SEASON_DBAR = 60.0  # over which the seasons fade by a factor of e
+
+
+def _field(name: str, variables: tuple[str, ...], spread: str, share: float, **options: float) -> Field:
+    """The variables are independent."""
+    time = {"days": 1 / options.pop("range_days")} if "range_days" in options else {}
+    position = [{"east": 1 / RANGE_KM}, {"north": 1 / RANGE_KM}, time]
+    rows = [[share] * len(NODES)], [[0.0] * len(NODES), [share] * len(NODES)]
+    mixing = dict(zip(variables, rows))
+    return Field(name, "ocean", position, options.pop("frequency", 0.0), spread, mixing, WARP, 1.0, **options)
+
+
+def _seasonal_spread(latitude: float, levels: np.ndarray) -> dict[str, np.ndarray]:
+    """About the root mean square of the open ocean's annual cycle, which is largest near 40° and in the north."""
+    middle_latitudes = np.exp(-(((abs(latitude) - 38) / 18) ** 2))
+    fading = np.exp(-levels / SEASON_DBAR)
+    return {
+        "temperature": (0.8 + (3.0 if latitude > 0 else 1.7) * middle_latitudes) * fading,
+        "salinity": 0.15 * fading,
+    }
+
+
+def _has_unseen_season(days: np.ndarray) -> bool:
+    in_year = np.sort(days % YEAR_DAYS)
+    return bool(np.diff(in_year, append=in_year[0] + YEAR_DAYS).max() > UNSEEN_DAYS)
+
+
+def wide_fields(model: CovarianceModel, heads: Points) -> list[tuple[Field, np.ndarray]]:
+    """Each with its covariance on the levels. `heads` are the region's profiles."""
+    if heads.time is None:
+        return []
+    spec = model.spec | {"seasonal_spread": _seasonal_spread(model.spec["centre"][0], np.array(model.spec["levels"]))}
+    origin_days = float(heads.days.mean()) - DAY_OFFSET
+    fields = [
+        _field("trend", model.variables, "passing_spread", TREND_SHARE, origin_days=origin_days),
+        _field("swing", model.variables, "passing_spread", SWING_SHARE, range_days=SWING_DAYS),
+    ]
+    if _has_unseen_season(heads.days):
+        fields.append(_field("unseen season", model.variables, "seasonal_spread", 1.0, frequency=2 * np.pi / YEAR_DAYS))
+    return [(field, field.on_levels(spec)) for field in fields]
