@@ -8,7 +8,7 @@ from typing import Any
 
 from gpuargo.errors import InputError
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 _HOMES = {
     **dict.fromkeys(("Fit", "Likelihood", "Model"), "api.objects"),

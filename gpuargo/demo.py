@@ -79,9 +79,10 @@ def _true_heat(run: StoredRun, job: Job, times: Times) -> np.ndarray:
     """In ZJ, of the series' own cells."""
     assert job.series is not None
     grid = series.plan_series(run, job.series)[0].grid
+    assert grid.area_km2 is not None
     pressures, widths = layers.quadrature(job.series.layers[0])
     nodes = layers.columns(grid.places, pressures)
-    area = series.area_km2(grid, job.series.grid_degrees) * series.ZJ_PER_GJ_M2_KM2
+    area = grid.area_km2[:, 0] * series.ZJ_PER_GJ_M2_KM2
     heat = [layers.heat_per_dbar(nodes, month.reshape(-1, 2)) for month in _monthly(grid.places, times, pressures)]
     return np.reshape(heat, (len(times), len(area), -1)) @ widths @ area
 

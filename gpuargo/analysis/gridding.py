@@ -9,6 +9,7 @@ from gpuargo.analysis.interpolation import Interpolation, LayerMean, layer_nodes
 from gpuargo.analysis.level_kriging import Kriged, LevelKriger, LevelTargets, TileBatch
 from gpuargo.inference.layers import QUANTITIES
 from gpuargo.inference.method import GridRequest, Prediction
+from gpuargo.inference.simulate import mode_coefficients
 from gpuargo.points import VARIABLES, slots
 
 
@@ -74,7 +75,7 @@ class GridKriging:
         """With members, if the request has any."""
         if not self._request.members:
             return self._prediction(self._kriger.krige(self._targets, bool(self._layers)))
-        xi = spectral.coefficients(self._request.seed, self._request.members)
+        xi = mode_coefficients(self._request.seed, self._request.members, spectral.MODES)
         errors = spectral.SpectralErrors(self._kriger, self._targets)
         draws = np.zeros((len(self._cell), len(self._targets.levels), len(self._slots), len(xi)), np.float32)
 

@@ -132,11 +132,6 @@ def _amplitudes(kriger: LevelKriger, wanted: np.ndarray) -> np.ndarray:
     return amplitudes
 
 
-def coefficients(seed: int, members: int) -> np.ndarray:
-    """ξ, (members, MODES). A member is the same however many there are."""
-    return np.random.default_rng(seed).standard_normal((members, 2 * MODES), np.float32).view(np.complex64)
-
-
 class SpectralErrors:
     """The errors of one region's kriging at some targets."""
 

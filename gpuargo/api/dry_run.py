@@ -23,7 +23,6 @@ from gpuargo.models import registry
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.points import Points
 from gpuargo.products import blend, maps, series
-from gpuargo.products.chunks import plan_chunks
 from gpuargo.products.grid import plan_times
 from gpuargo.resources import limits, serial_blas, threads
 from gpuargo.sphere import Centre
@@ -131,7 +130,7 @@ def _sample(run: StoredRun, context: Context, task: Task) -> _Sample:
             sample.anchor += anchor_seconds
             sample.fit += fit_seconds / len(region.train)
             if options and blend.chosen_family(run, options.model).name == name:
-                times = plan_times(context, options.time, options.months)
+                times = plan_times(context, options)
                 sample.share, sample.cell = _cell_seconds(CovarianceModel.of(entry["model"]), whole, options, times)
     return sample
 
@@ -174,12 +173,7 @@ def _steps(job: Job, run: StoredRun, store: Store, tasks: list[Task], scratch: s
     regions = [k for k in range(len(run.keys)) if not run.too_few(k)]
     plans = {}
     if job.map:
-        times = plan_times(context, job.map.time, job.map.months)
-        family = blend.chosen_family(run, job.map.model)
-        plans["map cells"] = (
-            1.0,
-            plan_chunks(trial, family, job.map, maps.depths_of(job.map), times, regions=regions),
-        )
+        plans["map cells"] = 1.0, maps.plan_map(trial, job.map, plan_times(context, job.map), regions)
     if job.series:
         plans["series cells"] = SERIES_MAPS, series.plan_series(trial, job.series, regions)[0]
     for name, (factor, plan) in plans.items():

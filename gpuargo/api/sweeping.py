@@ -17,7 +17,8 @@ from gpuargo.products import cf
 from gpuargo.products.export import check_table_name, csv_text, write_frame
 from gpuargo.products.maps import LazyMap, make_map
 from gpuargo.products.predictions import as_dataset, from_run
-from gpuargo.products.series import as_table, make_series
+from gpuargo.products.series import make_series
+from gpuargo.products.series_file import as_table
 from gpuargo.schema import validate
 from gpuargo.store.sources import read_targets
 from gpuargo.sweep import driver
@@ -78,7 +79,7 @@ class Run(Tabular):
         return dataset if dataset.nbytes > LARGE_MAP_BYTES else cf.loaded(dataset)
 
     def series(self, out: str | os.PathLike | None = None, **options: Any) -> xr.Dataset:
-        """Monthly area means and heat content (ZJ) along `time` and `level`, with errors and trends.
+        """Monthly or annual area means and heat content (ZJ) along `time` and `level`, with errors and trends.
 
         It is also written to `out` (.csv, .parquet or .nc) if given. `options` are the keys of [series].
         """
@@ -108,6 +109,12 @@ def _options(run: StoredRun, table: str, given: Mapping[str, Any]) -> dict[str, 
     """The job's own, with what is given in their place. Either kind of time, depth or area replaces the others."""
     of_job = run.manifest["job"].get(table) or {}
     given = {key: os.fspath(v) if isinstance(v, os.PathLike) else v for key, v in given.items() if v is not None}
+    if "baseline" not in of_job and of_job.get("max_distance_km") == 300:  # Up to 0.4, runs stored that default.
+        of_job = of_job | {"max_distance_km": None}
+    if "time" in given:
+        of_job = of_job | {"trend": False}
+    if {"bounds", "ocean", "mask"} & set(given):
+        of_job = of_job | {"mask_region": None}
     for rivals in RIVAL_KEYS[table]:
         if rivals & set(given):
             of_job = {key: value for key, value in of_job.items() if key not in rivals}

@@ -19,8 +19,11 @@ Model = Annotated[str | None, Option(help="Default: the run's highest-numbered."
 GridDegrees = Annotated[float | None, Option(help="Default: 1.")]
 Pressures = Annotated[str | None, Option(metavar="10,100,...", help="In dbar.")]
 Months = Annotated[str | None, Option(metavar="YYYY-MM:YYYY-MM", help="Monthly means, from the first to the last.")]
-MaxDistance = Annotated[float | None, Option(help="Mask cells further from data. Default: 300.")]
-SeaFloor = Annotated[str | None, Option(metavar="FILE.nc", help="A GEBCO or ETOPO grid, finer than ours.")]
+MaxDistance = Annotated[float | None, Option(help="Mask cells further from data. Default: none with m5, else 300.")]
+Baseline = Annotated[str | None, Option(metavar="YYYY:YYYY", help="Anomalies from these years' mean for the month.")]
+Members = Annotated[int | None, Option(help="Add so many conditional simulations.")]
+Seed = Annotated[int | None, Option(help="Of the members. Default: 0.")]
+SeaFloor = Annotated[str | None, Option(metavar="FILE.nc", help="A grid of heights or depths, finer than ours.")]
 
 
 @contextmanager
@@ -153,8 +156,10 @@ def map_(
     layers: Layers = None,
     time: Annotated[list[str] | None, Option(metavar="YYYY-MM-DD", help="A time in UTC; repeatable.")] = None,
     months: Months = None,
-    members: Annotated[int | None, Option(help="Add so many conditional simulations.")] = None,
-    seed: Annotated[int | None, Option(help="Of the members. Default: 0.")] = None,
+    baseline: Baseline = None,
+    trend: Annotated[bool, Option("--trend", help="Add the trend a year over the months. Default: all.")] = False,
+    members: Members = None,
+    seed: Seed = None,
     derived: Annotated[bool, Option("--derived", help="Add density, mixed-layer depth and steric height.")] = False,
     max_distance_km: MaxDistance = None,
     sea_floor: SeaFloor = None,
@@ -190,7 +195,12 @@ def series(
     months: Months = None,
     bounds: Annotated[str | None, Option(metavar="S,N,W,E", help="A box, in degrees.")] = None,
     ocean: Annotated[str | None, Option(help="atlantic, indian, pacific, southern or arctic.")] = None,
-    mask: Annotated[str | None, Option(metavar="FILE.nc", help="A grid that is not zero inside the area.")] = None,
+    mask: Annotated[str | None, Option(metavar="FILE.nc", help="A grid of ones, fractions or regions.")] = None,
+    mask_region: Annotated[str | None, Option(help="One of the mask's regions, by its code or name.")] = None,
+    annual: Annotated[bool, Option("--annual", help="Means of calendar years.")] = False,
+    baseline: Baseline = None,
+    members: Members = None,
+    seed: Seed = None,
     pressures: Pressures = None,
     layers: Layers = None,
     model: Model = None,
@@ -203,7 +213,7 @@ def series(
     """Monthly area means and heat content, with errors and trends."""
     from gpuargo.api.sweeping import ingested, series_run
     from gpuargo.products.export import csv_text
-    from gpuargo.products.series import as_table
+    from gpuargo.products.series_file import as_table
     from gpuargo.sweep.job import Series
 
     given = job_keys(Series, locals())

@@ -3,13 +3,12 @@
 import numpy as np
 
 from gpuargo import sphere
-from gpuargo.geography.bathymetry import CELLS_PER_DEGREE, shipped_depths_m
+from gpuargo.geography.bathymetry import CELLS_PER_DEGREE, DBAR_PER_M, shipped_depths_m
 from gpuargo.geography.land import is_land
 from gpuargo.points import Points, scramble
 
 SHELF_DBAR = 25.0  # Shallower water joins nothing: on our grid, lagoons and low land would let an isthmus leak.
 FEWEST_CELLS = 8  # A smaller hollow may be the grid's doing, and goes with the nearest basin.
-DBAR_PER_M = 1.01
 MARGIN_DEGREES = 3.0  # of water beyond the data, through which they may be joined
 
 

@@ -15,7 +15,12 @@ def _mask() -> np.ndarray:
     return np.frombuffer(gzip.decompress(packed), np.uint8).reshape(180 * CELLS_PER_DEGREE, -1) > 0  # Lakes too.
 
 
+def value_at(cells: np.ndarray, latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
+    """Of a global grid from 90°S and 180°W. The coordinates broadcast together."""
+    rows, columns = cells.shape
+    row = np.clip(((latitude + 90) * (rows // 180)).astype(int), 0, rows - 1)
+    return cells[row, np.floor((longitude + 180) * (rows // 180)).astype(int) % columns]
+
+
 def is_land(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
-    rows, columns = _mask().shape
-    row = np.clip(((latitude + 90) * CELLS_PER_DEGREE).astype(int), 0, rows - 1)
-    return _mask()[row, np.floor((longitude + 180) * CELLS_PER_DEGREE).astype(int) % columns]
+    return value_at(_mask(), latitude, longitude)

@@ -122,7 +122,8 @@ class SeriesPredictor(Predictor, Protocol):
 
 
 class Method(ABC):
-    offers: frozenset[str]  # of months, members, derived, series, values (without a mean), diagnostics and mean field
+    offers: frozenset[str]  # keys of [map]; and series, values (without a mean), diagnostics and mean field
+    max_distance_km: float | None  # from data, beyond which maps are masked by default
     about_mean_error: str  # ends a sentence about a map's standard errors
     chunk_cells: int  # along a side of a map's chunk
     sample_cells: int  # that a dry run times
@@ -134,6 +135,10 @@ class Method(ABC):
     @abstractmethod
     def warn_of_conditioning(self, family: Family) -> None:
         """Say what is lost where the user sets the conditioning of a prediction."""
+
+    @abstractmethod
+    def warn_of_times(self, record: np.ndarray, wanted: np.ndarray) -> None:
+        """Say which of the times that are wanted the profiles' times do not speak for."""
 
     @abstractmethod
     def prepare(self, source: RegionSource) -> Region: ...

@@ -78,6 +78,7 @@ class ResidualPredictor:
 class Residuals(Method):
     offers = frozenset({"diagnostics", "mean field"})
     about_mean_error = "do not include the uncertainty of the mean field"
+    max_distance_km = 300.0
     chunk_cells = 20
     sample_cells = 12
 
@@ -86,6 +87,9 @@ class Residuals(Method):
 
     def warn_of_conditioning(self, family: Family) -> None:
         """Nothing is lost."""
+
+    def warn_of_times(self, record: np.ndarray, wanted: np.ndarray) -> None:
+        """`kriging.warn_of_years` does that, from each region's own data."""
 
     def prepare(self, source: RegionSource) -> Region:
         return as_residuals(source, source.mean) if source.mean else as_measured(source, source.max_levels)

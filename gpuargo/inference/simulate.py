@@ -78,3 +78,8 @@ def conditional(
     misfit = data.with_values(data.values - drawn[: len(data)] + at_data)
     correction, _ = krige(model, misfit, targets, "exact" if conditioning == "exact" else "windows")
     return drawn[len(data) :] + (correction - at_targets)
+
+
+def mode_coefficients(seed: int, members: int, modes: int) -> np.ndarray:
+    """ξ, (members, modes): complex normal. A member is the same however many there are, in maps and in series."""
+    return np.random.default_rng(seed).standard_normal((members, 2 * modes), np.float32).view(np.complex64)

@@ -4,6 +4,7 @@ A region's weight falls smoothly to zero with distance, so there is no seam wher
 Neighbouring regions share their data, so their errors are taken as fully correlated: standard deviations average too.
 """
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -11,7 +12,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from gpuargo import sphere
-from gpuargo.errors import InputError
+from gpuargo.errors import InputError, log
 from gpuargo.inference.method import Prediction
 from gpuargo.models import registry
 from gpuargo.models.family import Family
@@ -74,6 +75,19 @@ def shares(run: StoredRun, places: Points, regions: Sequence[int]) -> dict[int, 
     """For each of these regions that reaches some of the places."""
     near = reaching(run, places, regions)
     return dict(zip(near, shares_of(places, [run.centres[index] for index in near], support_km(run))))
+
+
+def warn_of_unfitted(run: StoredRun, family: Family, places: Points) -> str:
+    """Of the failed and pending regions that would reach these places. Returns the warning, if there is one."""
+    states = {index: run.outcomes(index)[family.name] for index in range(len(run.keys))}
+    unfitted = reaching(run, places, [index for index, state in states.items() if state in ("failed", "pending")])
+    counts = Counter(states[index] for index in unfitted)
+    if not counts:
+        return ""
+    listed = " and ".join(f"{count:,} {state}" for state, count in counts.items())
+    warning = f"{listed} of the regions here have no fit, so their water is missing or left to their neighbours"
+    log.warning("%s. Run the sweep again, with --retry-failed", warning)
+    return warning
 
 
 class Blend:

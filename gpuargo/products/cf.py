@@ -18,6 +18,7 @@ from gpuargo.inference.layers import quantities_of
 from gpuargo.models.family import Family
 from gpuargo.points import CF_UNITS, VARIABLES
 from gpuargo.products import derived
+from gpuargo.products.chunks import max_distance_km
 from gpuargo.products.grid import Grid
 from gpuargo.sweep.job import Map
 from gpuargo.sweep.methods import method_of
@@ -43,6 +44,8 @@ MEANINGS = {
     "sd": ("_sd", "standard error of {}", " standard_error"),
     "value": ("", "{}", ""),
     "members": ("_members", "conditional simulations of {}", ""),
+    "trend": ("_trend", "trend of {}", None),
+    "trend_sd": ("_trend_sd", "standard error of the trend of {}", None),
 }
 TIME_ENCODING = {"units": "days since 1950-01-01", "calendar": "standard", "dtype": "float64"}
 
@@ -57,13 +60,18 @@ class MapVariable:
     attributes: dict[str, str]
 
     @property
-    def dimensions(self) -> tuple[str, ...]:
-        return ("member",) * (self.part == "members") + (
-            "time",
-            *("pressure",) * self.on_levels,
-            "latitude",
-            "longitude",
-        )
+    def stored_dimensions(self) -> tuple[str, ...]:
+        """In a chunk. That holds the members of a trend, since their spread needs the sum over all the months."""
+        members = ("member",) * (self.part in ("members", "trend_sd"))
+        return *members, "time", *("pressure",) * self.on_levels, "latitude", "longitude"
+
+
+def per_year(units: str) -> str:
+    return f"{units} year-1".removeprefix("1 ")
+
+
+def from_baseline(baseline: str | None) -> str:
+    return f"from the mean of {baseline.replace(':', ' to ')} for the month" if baseline else "from the climatology"
 
 
 def _variable(quantity: str, part: str, options: Map, layer: int | None = None) -> MapVariable:
@@ -74,23 +82,28 @@ def _variable(quantity: str, part: str, options: Map, layer: int | None = None) 
         top, bottom = options.layers[layer]
         what = f"{'mean ' + quantity if quantity in VARIABLES else 'heat content'} from {top:g} to {bottom:g} dbar"
         name = f"{quantity}_{top:g}_{bottom:g}".replace(".", "p")
-    kind = "qualityInformation" if part == "sd" else "modelResult"
+    kind = "qualityInformation" if part.endswith("sd") else "modelResult"
     attributes = {"long_name": meaning.format(what), "units": UNITS[quantity], "coverage_content_type": kind}
     if layer is None and modifier is not None and quantity in STANDARD_NAMES:
         attributes["standard_name"] = STANDARD_NAMES[quantity] + modifier
-    if options.months:
+    if part.startswith("trend"):
+        attributes["units"] = per_year(UNITS[quantity])
+    elif options.months or options.trend:
         attributes["cell_methods"] = "time: mean"
+    if part == "anomaly" and options.baseline:
+        attributes["long_name"] += f" {from_baseline(options.baseline)}"
     on_levels = layer is None and quantity in (*VARIABLES, "potential_density")
     return MapVariable(name + suffix, quantity, part, layer, on_levels, attributes)
 
 
 def variables_of(options: Map, variables: tuple[str, ...], has_values: bool) -> list[MapVariable]:
     listed = []
-    for part in ["anomaly", "sd"] + ["value"] * has_values + ["members"] * bool(options.members):
+    parts = ["anomaly", "sd"] + ["value"] * has_values + ["members"] * bool(options.members)
+    for part in parts + ["trend", "trend_sd"] * options.trend:
         listed += [_variable(name, part, options) for name in variables]
         for layer in range(len(options.layers)):
             listed += [_variable(name, part, options, layer) for name in quantities_of(variables)]
-        if options.derived and part != "anomaly":
+        if options.derived and part in ("value", "sd", "members"):
             listed += [_variable(name, part, options) for name in derived.ATTRIBUTES]
     return listed
 
@@ -126,6 +139,13 @@ def _dataset(latitudes: np.ndarray, longitudes: np.ndarray, title: str, summary:
     return xr.Dataset(coords=coordinates, attrs=attributes)
 
 
+def with_members(dataset: xr.Dataset, members: int) -> xr.Dataset:
+    attributes = {"standard_name": "realization", "long_name": "member", "units": "1"}
+    return (
+        dataset.assign_coords(member=("member", np.arange(members, dtype=np.int32), attributes)) if members else dataset
+    )
+
+
 def with_times(dataset: xr.Dataset, times: Times) -> xr.Dataset:
     if times.middles is None:
         return dataset.squeeze("time")
@@ -141,17 +161,20 @@ def with_times(dataset: xr.Dataset, times: Times) -> xr.Dataset:
 
 
 def _summary(options: Map, family: Family) -> str:
-    errors = "a monthly mean" if options.months else "a new measurement"
-    mean = method_of(family.name).about_mean_error
+    errors = "a monthly mean" if options.months or options.trend else "a new measurement"
+    distance_km = max_distance_km(family, options)
+    far = (
+        f"over {distance_km:g} km from data at their depth" if distance_km else "in a basin without data at their depth"
+    )
+    floor = f"{Path(options.sea_floor).name} where that reaches, and elsewhere " if options.sea_floor else ""
     return (
         f"Kriging with locally fitted {family.name} covariance models, blended between regions. Standard errors on "
-        f"pressure levels are those of {errors}. They {mean}. Cells on land, under the sea floor, or over "
-        f"{options.max_distance_km:g} km from data at their depth are masked. Layers end at the sea floor, which is "
-        f"from {Path(options.sea_floor).name if options.sea_floor else 'NOAA ETOPO5'}."
+        f"pressure levels are those of {errors}. They {method_of(family.name).about_mean_error}. Cells on land, under "
+        f"the sea floor, or {far} are masked. Layers end at the sea floor, which is from {floor}NOAA ETOPO5."
     )
 
 
-def map_dataset(fields: dict[str, xr.Variable], grid: Grid, times: Times, options: Map, family: Family) -> xr.Dataset:
+def map_dataset(fields: dict[str, xr.DataArray], grid: Grid, times: Times, options: Map, family: Family) -> xr.Dataset:
     title = "Temperature and salinity mapped from Argo profiles"
     dataset = _dataset(grid.latitudes, grid.longitudes, title, _summary(options, family))
     vertical = {"positive": "down", "standard_name": "sea_water_pressure"}
@@ -163,10 +186,9 @@ def map_dataset(fields: dict[str, xr.Variable], grid: Grid, times: Times, option
         "positive": "down",
     }
     dataset.attrs |= {f"geospatial_vertical_{key}": value for key, value in extent.items()} | {"model": family.name}
-    if options.members:
-        attributes = {"standard_name": "realization", "long_name": "member", "units": "1"}
-        dataset.coords["member"] = "member", np.arange(options.members, dtype=np.int32), attributes
-    return with_times(dataset.assign(fields), times).rename(pressure=options.pressure_name)
+    return with_times(with_members(dataset, options.members).assign(fields), times).rename(
+        pressure=options.pressure_name
+    )
 
 
 def _estimate_units(name: str) -> str:
@@ -221,7 +243,7 @@ def write(dataset: xr.Dataset, out: str) -> None:
     import dask
 
     dataset = dataset.copy()
-    for name in (*dataset.coords, *{"time_bounds"} & set(dataset)):
+    for name in (*dataset.coords, *(name for name in map(str, dataset) if name.endswith("_bounds"))):
         dataset[name].encoding["_FillValue"] = None
     folder = Folder(out)
     with dask.config.set(scheduler="synchronous"), warnings.catch_warnings():

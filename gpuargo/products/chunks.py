@@ -9,6 +9,7 @@ import json
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,14 +18,14 @@ import xarray as xr
 from gpuargo import __version__
 from gpuargo.errors import InputError, RunError
 from gpuargo.folder import Folder
-from gpuargo.inference.layers import QUANTITIES, Layer
+from gpuargo.inference.layers import QUANTITIES
 from gpuargo.inference.method import GridRequest, Prediction, Predictor
 from gpuargo.models import vertical
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.family import Family
 from gpuargo.products import blend, reach
 from gpuargo.products.blend import Share
-from gpuargo.products.grid import Grid, plan_grid
+from gpuargo.products.grid import Depths, Grid
 from gpuargo.progress import progress, track
 from gpuargo.resources import serial_blas
 from gpuargo.sweep.cluster import Pool
@@ -44,16 +45,6 @@ class Source(NamedTuple):
 
     placement: Placement
     records: list[str]
-
-
-@dataclass(frozen=True)
-class Depths:
-    """The pressures and then the layers of a map or series, and the members that each has."""
-
-    pressures: list[float]
-    layers: list[Layer]
-    members: int = 0
-    seed: int = 0
 
 
 @dataclass(frozen=True)
@@ -94,7 +85,7 @@ class Chunk:
 
     def blended(self, predictions: Iterable[tuple[Share, Prediction]]) -> xr.Dataset:
         """The arrays of a `Prediction`, masked, along `cell`, `time`, `depth`, `quantity` and `member`."""
-        unmasked = np.hstack([self.grid.levels, np.isfinite(self.grid.bottoms)])
+        unmasked = self.grid.unmasked
         total = blend.Blend(len(unmasked), len(self.times), unmasked.shape[1], len(QUANTITIES))
         for share, prediction in predictions:
             total.add(share, prediction)
@@ -120,41 +111,47 @@ def _shape(family: Family, depths: Depths, times: Times) -> tuple[int, int, int]
     return int(np.clip(MOST_NUMBERS // (each * side**2), 1, min(most_times, len(times)))), side, side
 
 
+def max_distance_km(family: Family, options: Gridded) -> float | None:
+    return options.max_distance_km or method_of(family.name).max_distance_km
+
+
 def plan_chunks(
     run: StoredRun,
     family: Family,
     options: Gridded,
+    grid: Grid,
     depths: Depths,
     times: Times,
-    chosen: Callable[[Grid], Grid] = lambda grid: grid,
     regions: list[int] | None = None,
 ) -> ChunkPlan:
-    """`chosen` may leave cells out. By default, the `regions` are those that are fitted."""
+    """By default, the `regions` are those that are fitted."""
     context = Context.of(run)
-    coverage = reach.Coverage.of(context.store, context.job.select)
+    distance_km = max_distance_km(family, options)
+    coverage = reach.Coverage.of(context.store, context.job.select) if distance_km else None
     regions = run.fitted(family.name) if regions is None else regions
     shape = _shape(family, depths, times)
     reach_km = blend.support_km(run)
-    pieces: dict[int | None, dict] = {}
+
+    @cache
+    def pieces(year: int | None) -> dict:
+        if not (coverage and distance_km):
+            return _pieces(run, grid, shape[1], regions)
+        near = grid.near(coverage if year is None else coverage.in_year(year), depths, distance_km)
+        return _pieces(run, near, shape[1], regions)
+
     chunks = {}
-    for first in range(0, len(times), shape[0]):
+    for batch, first in enumerate(range(0, len(times), shape[0])):
         year = None if family.space_time else int(times.years[first])  # Then only the year's own profiles bear on it.
-        if year not in pieces:
-            grid = chosen(
-                plan_grid(
-                    run, coverage if year is None else coverage.in_year(year), options, depths.pressures, depths.layers
-                )
-            )
-            pieces[year] = _pieces(run, grid, shape[1], regions)
-        for place, (piece, sources) in pieces[year].items():
-            chunks[first // shape[0], *place] = Chunk(
+        for place, (piece, sources) in pieces(year).items():
+            chunks[batch, *place] = Chunk(
                 family.name, piece, times[first : first + shape[0]], depths, sources, reach_km
             )
     if not chunks:
         when = "" if times.middles is None or family.space_time else f" for {times.middles[0]}"
+        near = f" and within {distance_km:g} km of data at its depth{when}" if distance_km else ""
         raise InputError(
-            f"no ocean cell of a {options.grid_degrees:g}° grid lies in a fitted region and within "
-            f"{options.max_distance_km:g} km of data at its depth{when}; change the grid, the pressures or the time"
+            f"no ocean cell of a {options.grid_degrees:g}° grid lies in a fitted region{near}; "
+            "change the area, the grid, the pressures or the time"
         )
     return ChunkPlan(shape, grid, times, chunks)
 

@@ -7,18 +7,19 @@ import numpy as np
 
 from gpuargo import sphere
 from gpuargo.errors import InputError
-from gpuargo.geography.bathymetry import floor_dbar
 from gpuargo.geography.land import is_land
+from gpuargo.geography.sea_floor import SeaFloor
 from gpuargo.inference.layers import Layer
 from gpuargo.points import Points
 from gpuargo.products import blend, reach
 from gpuargo.sweep.centres import grid_axes
 from gpuargo.sweep.context import Context
-from gpuargo.sweep.job import Gridded
+from gpuargo.sweep.job import MAX_REGIONS, Map
 from gpuargo.sweep.run import StoredRun
-from gpuargo.times import Times
+from gpuargo.times import Times, calendar_month
 
 MAX_CELLS = 50_000_000  # at one time
+BOTTOM_STEP_DBAR = 25.0  # Cells whose floors round alike share one layer. A third of a degree is no more exact.
 
 
 def _utc(time: datetime) -> np.datetime64:
@@ -31,21 +32,35 @@ def data_times(context: Context) -> np.ndarray | None:
     return None if time is None else np.sort(time)
 
 
-def plan_times(context: Context, instants: list[datetime] | None, months: str | None) -> Times:
-    """Those asked for, in UTC, or else the median date of the profiles."""
+def record_months(context: Context, months: str | None) -> Times:
+    """Those asked for. Or else from the first profile to the last, less the seasons and years that were left out."""
     known = data_times(context)
     if known is None:
-        if instants or months:
-            raise InputError("the run's data have no times, so the map cannot have one; leave the time out")
-        return Times(None)
+        raise InputError("the run's data have no times, so there are no months; leave those out")
     if months:
         return Times.of_months(months)
-    if instants:
-        return Times(np.unique([_utc(time) for time in instants]))
+    every = Times.monthly(np.arange(known[0].astype("M8[M]"), known[-1].astype("M8[M]") + 1))
+    selected = np.isin(calendar_month(every.months), calendar_month(known))
+    if context.job.select.years:
+        selected &= np.isin(every.years, context.job.select.years)
+    return Times.monthly(every.months[selected])
+
+
+def plan_times(context: Context, options: Map) -> Times:
+    """A map's: its months, its instants in UTC, or else the median date of the profiles."""
+    if options.months or options.trend:
+        return record_months(context, options.months)
+    known = data_times(context)
+    if known is None:
+        if options.time or options.baseline:
+            raise InputError("the run's data have no times, so the map cannot have one; leave the time out")
+        return Times(None)
+    if options.time:
+        return Times(np.unique([_utc(time) for time in options.time]))
     return Times(known[[len(known) // 2]].astype("M8[D]").astype("M8[s]"))
 
 
-def _axes(run: StoredRun, step: float) -> tuple[np.ndarray, np.ndarray]:
+def axes_of(run: StoredRun, step: float, most: float = MAX_REGIONS) -> tuple[np.ndarray, np.ndarray]:
     """A grid that covers every region with data, and no more of the globe than that needs."""
     with_data = [centre for index, centre in enumerate(run.centres) if not run.too_few(index)]
     latitude, longitude = np.array(with_data or run.centres).T
@@ -57,9 +72,24 @@ def _axes(run: StoredRun, step: float) -> tuple[np.ndarray, np.ndarray]:
     west = longitude.min() - margin
     east = longitude.max() + margin
     if east - west >= 360:
-        return grid_axes(step, (south, north, -180, 180))
+        return grid_axes(step, (south, north, -180, 180), most)
     turn = 360 if west < -180 else 0
-    return grid_axes(step, (south, north, west + turn, east + turn))
+    return grid_axes(step, (south, north, west + turn, east + turn), most)
+
+
+@dataclass(frozen=True)
+class Depths:
+    """The pressures and then the layers of a map or series, and the members that each has."""
+
+    pressures: list[float]
+    layers: list[Layer]
+    members: int = 0
+    seed: int = 0
+
+    @property
+    def ends(self) -> list[Layer]:
+        """Each one's top and bottom."""
+        return [(pressure, pressure) for pressure in self.pressures] + self.layers
 
 
 @dataclass(frozen=True)
@@ -67,8 +97,10 @@ class Grid:
     latitudes: np.ndarray
     longitudes: np.ndarray
     kept: np.ndarray  # the cells that have anything to map, numbered by rows
-    levels: np.ndarray  # (kept, pressures): whether each is in the water and near data
+    levels: np.ndarray  # (kept, pressures): whether each is mapped
     bottoms: np.ndarray  # (kept, layers): where each ends, in dbar, or NaN
+    area_km2: np.ndarray | None = None  # (kept, depths): in a series, each cell's water inside the area,
+    volume: np.ndarray | None = None  # and as `areas.Water` has it
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -79,8 +111,14 @@ class Grid:
         row, column = np.unravel_index(self.kept, self.shape)
         return Points.at(self.latitudes[row], self.longitudes[column], 0.0)
 
+    @property
+    def unmasked(self) -> np.ndarray:
+        """(kept, depths)."""
+        return np.hstack([self.levels, np.isfinite(self.bottoms)])
+
     def only(self, chosen: np.ndarray) -> "Grid":
-        return replace(self, kept=self.kept[chosen], levels=self.levels[chosen], bottoms=self.bottoms[chosen])
+        by_cell = {name: getattr(self, name) for name in ("kept", "levels", "bottoms", "area_km2", "volume")}
+        return replace(self, **{name: array[chosen] for name, array in by_cell.items() if array is not None})
 
     def cut(self, rows: slice, columns: slice) -> "Grid":
         row, column = np.unravel_index(self.kept, self.shape)
@@ -89,17 +127,35 @@ class Grid:
         kept = (row - rows.start) * len(longitudes) + column - columns.start
         return replace(self, latitudes=self.latitudes[rows], longitudes=longitudes, kept=kept).only(inside)
 
+    def near(self, coverage: reach.Coverage, depths: Depths, distance_km: float) -> "Grid":
+        """Masked where no profile within that distance reaches a pressure, or both ends of a layer."""
+        places = self.places
+        levels = self.levels.copy()
+        bottoms = self.bottoms.copy()
+        for k, pressure in enumerate(depths.pressures):
+            levels[:, k] &= coverage.near(places, np.full(len(places), pressure), distance_km)
+        for k, (top, _) in enumerate(depths.layers):
+            ends = np.full(len(places), top), np.nan_to_num(bottoms[:, k])
+            bottoms[~np.all([coverage.near(places, end, distance_km) for end in ends], 0), k] = np.nan
+        masked = replace(self, levels=levels, bottoms=bottoms)
+        return masked.only(np.any(masked.unmasked, axis=1))
 
-def plan_grid(
-    run: StoredRun, coverage: reach.Coverage, options: Gridded, pressures: list[float], layers: list[Layer]
-) -> Grid:
-    latitudes, longitudes = _axes(run, options.grid_degrees)
-    cells = Points.at(latitudes[:, None], longitudes, 0.0)
-    if len(cells) * len(pressures) > MAX_CELLS:
-        raise InputError(f"the map is over the limit of {MAX_CELLS:,} cells; use a coarser grid or fewer pressures")
-    ocean = np.flatnonzero(~is_land(cells.latitude, cells.longitude))
-    places = cells[ocean]
-    floor = floor_dbar(places, options.sea_floor)
-    levels = reach.known_levels(coverage, places, floor, pressures, options.max_distance_km)
-    bottoms = reach.layer_bottoms(coverage, places, floor, layers, options.max_distance_km)
-    return Grid(latitudes, longitudes, ocean, levels, bottoms).only(levels.any(1) | np.isfinite(bottoms).any(1))
+
+def check_size(latitudes: np.ndarray, longitudes: np.ndarray, depths: Depths) -> None:
+    if len(latitudes) * len(longitudes) * len(depths.ends) > MAX_CELLS:
+        raise InputError(f"the grid is over the limit of {MAX_CELLS:,} cells; use a coarser one or fewer pressures")
+
+
+def map_grid(run: StoredRun, options: Map, depths: Depths) -> Grid:
+    """The cells whose centres are in the water."""
+    latitudes, longitudes = axes_of(run, options.grid_degrees)
+    check_size(latitudes, longitudes, depths)
+    at_sea = ~is_land(latitudes[:, None], longitudes)
+    with SeaFloor(options.sea_floor) as sea_floor:
+        floor_dbar = sea_floor.dbar(latitudes, longitudes, at_sea)[at_sea][:, None]
+        sea_floor.check_coverage()
+    tops, full_depths = np.reshape(depths.layers, (-1, 2)).T
+    bottoms = np.minimum(np.round(floor_dbar / BOTTOM_STEP_DBAR) * BOTTOM_STEP_DBAR, full_depths)
+    levels = np.array(depths.pressures) <= floor_dbar
+    grid = Grid(latitudes, longitudes, np.flatnonzero(at_sea), levels, np.where(bottoms > tops, bottoms, np.nan))
+    return grid.only(np.any(grid.unmasked, axis=1))

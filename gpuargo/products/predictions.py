@@ -19,7 +19,7 @@ from gpuargo.products.blend import Blend, Share
 from gpuargo.products.export import layers_dataset, to_dataset
 from gpuargo.resources import serial_blas
 from gpuargo.sweep.context import Context
-from gpuargo.sweep.methods import method_of
+from gpuargo.sweep.methods import method_of, warn_of_times
 from gpuargo.sweep.run import StoredRun
 
 Fitted = tuple[CovarianceModel, Region, Share]
@@ -51,6 +51,7 @@ def _blended(
 def from_model(
     model: CovarianceModel, region: Region, targets: Points, layers: Sequence[Layer], options: KrigingOptions
 ) -> Prediction:
+    warn_of_times(model.family, region.train, targets.time)
     everywhere = Share(np.arange(len(targets)), np.ones(len(targets)))
     return _blended(model.family, [(model, region, everywhere)], targets, layers, options)
 
@@ -60,6 +61,7 @@ def from_run(
 ) -> Prediction:
     family = blend.chosen_family(run, name)
     context = Context.of(run)
+    warn_of_times(family, context.profiles, targets.time)
 
     def regions() -> Iterator[Fitted]:
         for index, share in blend.shares(run, targets, run.fitted(family.name)).items():

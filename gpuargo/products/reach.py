@@ -1,4 +1,4 @@
-"""Where a map may speak: in the water, and near data at its own depth."""
+"""Which places are near data at their own depth."""
 
 from dataclasses import dataclass
 
@@ -7,14 +7,11 @@ from scipy.spatial import KDTree
 
 from gpuargo import sphere
 from gpuargo.errors import InputError
-from gpuargo.inference.layers import Layer
 from gpuargo.models.vertical import widest_gap
 from gpuargo.points import Points, slots
 from gpuargo.store.reading import Store
 from gpuargo.sweep.centres import in_period
 from gpuargo.sweep.job import Select
-
-BOTTOM_STEP_DBAR = 25.0  # Cells whose floors round alike share one layer. A third of a degree is no more exact.
 
 
 @dataclass(frozen=True)
@@ -59,25 +56,3 @@ class Coverage:
             rows = pressures == pressure
             near[rows] = tree.query(wanted[rows], distance_upper_bound=reach)[0] <= reach
         return near
-
-
-def known_levels(
-    coverage: Coverage, places: Points, floor_dbar: np.ndarray, pressures: list[float], distance_km: float
-) -> np.ndarray:
-    """(places, pressures)."""
-    near = [coverage.near(places, np.full(len(places), pressure), distance_km) for pressure in pressures]
-    return np.array(near, bool).reshape(len(pressures), len(places)).T & (np.array(pressures) <= floor_dbar[:, None])
-
-
-def layer_bottoms(
-    coverage: Coverage, places: Points, floor_dbar: np.ndarray, layers: list[Layer], distance_km: float
-) -> np.ndarray:
-    """(places, layers): where each layer ends, in dbar. NaN if it has no water, or no data near either of its ends."""
-    rounded = np.round(floor_dbar / BOTTOM_STEP_DBAR) * BOTTOM_STEP_DBAR
-    bottoms = np.full((len(places), len(layers)), np.nan)
-    for k, (top, bottom) in enumerate(layers):
-        ends = np.minimum(rounded, bottom)
-        near_top = coverage.near(places, np.full(len(places), top), distance_km)
-        known = (ends > top) & near_top & coverage.near(places, ends, distance_km)
-        bottoms[known, k] = ends[known]
-    return bottoms

@@ -1,48 +1,40 @@
-"""Area means and heat content, month by month, with errors that count the correlation between cells and months."""
+"""Area means and heat content through time, with errors that count the correlation between cells and months."""
 
 from dataclasses import dataclass
 from typing import cast
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from gpuargo import sphere
-from gpuargo.errors import InputError
-from gpuargo.geography import areas
-from gpuargo.inference import layers
-from gpuargo.inference.layers import QUANTITIES
+from gpuargo.errors import InputError, log
+from gpuargo.inference.layers import HEAT_CAPACITY, QUANTITIES, quantities_of
 from gpuargo.inference.method import SeriesPredictor
-from gpuargo.models import vertical
-from gpuargo.points import CF_UNITS, DAY, VARIABLES, YEAR_DAYS
-from gpuargo.products import blend, cf, derived
-from gpuargo.products.chunks import Chunk, ChunkPlan, Depths, make_all, plan_chunks, read_chunk
-from gpuargo.products.grid import Grid, data_times
+from gpuargo.inference.simulate import mode_coefficients
+from gpuargo.points import VARIABLES, YEAR_DAYS
+from gpuargo.products import blend, time_weights
+from gpuargo.products.chunks import Chunk, ChunkPlan, make_all, plan_chunks, read_chunk
+from gpuargo.products.derived import GRAVITY
+from gpuargo.products.grid import record_months
+from gpuargo.products.series_file import described
+from gpuargo.products.series_grid import SeriesGrid, series_grid
 from gpuargo.sweep.cluster import Pool
 from gpuargo.sweep.context import Context
 from gpuargo.sweep.job import Series
+from gpuargo.sweep.methods import warn_of_times
 from gpuargo.sweep.run import StoredRun
 from gpuargo.times import Times
 
 ZJ_PER_GJ_M2_KM2 = 1e-6
-SEASONAL_MONTHS = 24  # From so many, a trend is fitted beside the annual and half-yearly cycles.
-UNITS = CF_UNITS | {"heat_content": "ZJ"}
+ZJ_PER_DEGREE = ZJ_PER_GJ_M2_KM2 * HEAT_CAPACITY * 1e4 / GRAVITY / 1e9  # in a volume of 1 km² dbar
+W_M2_PER_ZJ_YEAR_KM2 = 1e21 / (YEAR_DAYS * 86_400) / 1e6
+TOLERATED_GAP = 0.001  # of the area, which may be missing without a warning
 
 
-def area_km2(grid: Grid, step: float) -> np.ndarray:
-    edges = np.clip(grid.places.latitude + np.array([[-step], [step]]) / 2, -90, 90)
-    return sphere.EARTH_KM**2 * np.radians(step) * np.diff(np.sin(np.radians(edges)), axis=0)[0]
-
-
-def _thickness(grid: Grid, depths: Depths) -> np.ndarray:
-    """(cells, pressures and layers): 1 for a pressure, dbar for a layer, and 0 where it is masked."""
-    return np.hstack([grid.levels, np.nan_to_num(grid.bottoms - [top for top, _ in depths.layers])])
-
-
-def series_chunk(context: Context, chunk: Chunk, step: float) -> dict[str, np.ndarray]:
-    """Sums over its cells, each with the axes of times and depths first."""
-    area = area_km2(chunk.grid, step)
-    volume = area[:, None] * _thickness(chunk.grid, chunk.depths)
+def series_chunk(context: Context, chunk: Chunk, _: None) -> dict[str, np.ndarray]:
+    """Sums over its cells, along (times, depths, QUANTITIES); and the loadings of their errors."""
+    grid = chunk.grid
+    assert grid.volume is not None and grid.area_km2 is not None
+    volume = grid.volume * grid.unmasked
     regions = [
         (share, cast(SeriesPredictor, predictor).summable(request))
         for predictor, request, share in chunk.regions(context)
@@ -59,150 +51,128 @@ def series_chunk(context: Context, chunk: Chunk, step: float) -> dict[str, np.nd
         loadings = loadings + of_region
     cells = chunk.blended(predictions)
     known = cells.value.notnull().values
-    weights = np.stack([volume, volume, area[:, None] * (volume > 0)], -1)  # Heat is already summed over depth.
+    # A cell's heat is already summed over a column, whose depth was rounded.
+    column_dbar = np.hstack([np.ones(grid.levels.shape), grid.bottoms - [top for top, _ in chunk.depths.layers]])
+    weights = np.stack([volume, volume, np.nan_to_num(volume / column_dbar)], -1)
     return {
         "value": np.einsum("ctdq,cdq->tdq", cells.value.fillna(0), weights),
         "anomaly": np.einsum("ctdq,cdq->tdq", cells.anomaly.fillna(0), weights),
         "volume": np.einsum("ctdq,cd->tdq", known, volume),
-        "area": np.einsum("ctd,c->td", known.any(-1), area),
+        "area": np.einsum("ctdq,cd->tdq", known, grid.area_km2),
         "loadings": loadings,
     }
 
 
-def _trend_weights(times: Times) -> np.ndarray:
-    """Least squares: the trend per year is this times the monthly values."""
-    assert times.middles is not None
-    years = (times.middles - times.middles[0]) / DAY / YEAR_DAYS
-    terms = [years, np.ones(len(years))]
-    if len(years) >= SEASONAL_MONTHS:
-        terms += [wave(2 * np.pi * harmonic * years) for harmonic in (1, 2) for wave in (np.cos, np.sin)]
-    return np.linalg.pinv(np.column_stack(terms))[0]
+def _totals(run: StoredRun, names: dict[tuple, str]) -> xr.Dataset:
+    """Over all the chunks, along `month`, `level` and `quantity`, or for the loadings `variable` and `mode`."""
+    batches = [[name for place, name in names.items() if place[0] == batch] for batch in sorted({p[0] for p in names})]
+
+    def summed(key: str) -> np.ndarray:
+        return np.concatenate([sum(read_chunk(run.folder, name, key) for name in batch) for batch in batches])
+
+    sums = {key: (("month", "level", "quantity"), summed(key)) for key in ("value", "anomaly", "volume", "area")}
+    loadings = ("month", "level", "variable", "mode"), summed("loadings")
+    return xr.Dataset(sums | {"loadings": loadings}, {"quantity": list(QUANTITIES), "variable": list(VARIABLES)})
 
 
 @dataclass(frozen=True)
-class _Totals:
-    value: np.ndarray  # (times, depths, QUANTITIES)
-    anomaly: np.ndarray
-    volume: np.ndarray  # (times, depths, QUANTITIES)
-    area: np.ndarray  # (times, depths)
-    variance: np.ndarray  # (times, depths, 2), of the sums
-    trend_variance: np.ndarray  # (depths, 2)
+class _Rows:
+    """A series' times, and as weights on the months that are mapped: its values, their baseline, and its trend."""
+
+    times: Times
+    months: Times
+    means: np.ndarray  # (times, months)
+    baseline: np.ndarray | None  # (times, months)
+    trend: np.ndarray | None  # (months,)
+
+    @classmethod
+    def of(cls, asked: Times, options: Series) -> "_Rows":
+        of_baseline = time_weights.baseline_months(asked, options.baseline) if options.baseline else asked.months
+        months = np.union1d(asked.months, of_baseline)
+        times, of_asked = time_weights.annual_means(asked) if options.annual else (asked, np.eye(len(asked)))
+        means = of_asked @ (asked.months[:, None] == months)
+        baseline = None
+        if options.baseline:
+            baseline = of_asked @ time_weights.baseline_means(asked, of_baseline) @ (of_baseline[:, None] == months)
+        trend = time_weights.trend(times) @ means if len(times) > 1 else None
+        return cls(times, Times.monthly(months), means, baseline, trend)
 
 
-def _totals(run: StoredRun, names: dict[tuple, str], times: Times, step: int) -> _Totals:
-    """A batch of months at a time, so that memory does not grow with the series."""
-    trend = _trend_weights(times)
-    parts: dict[str, list] = {"value": [], "anomaly": [], "volume": [], "area": [], "variance": []}
-    trend_loadings = np.zeros(())
-    for batch, first in enumerate(range(0, len(times), step)):
-        of_batch = [name for place, name in names.items() if place[0] == batch]
-        for key in ("value", "anomaly", "volume", "area"):
-            parts[key].append(sum(read_chunk(run.folder, name, key) for name in of_batch))
-        loadings = np.asarray(sum(read_chunk(run.folder, name, "loadings").astype(complex) for name in of_batch))
-        parts["variance"].append((np.abs(loadings) ** 2).sum(-1))
-        trend_loadings = trend_loadings + np.tensordot(trend[first : first + step], loadings, 1)
-    joined = {key: np.concatenate(batches) for key, batches in parts.items()}
-    return _Totals(**joined, trend_variance=(np.abs(trend_loadings) ** 2).sum(-1))
+def _sd(weights: np.ndarray, loadings: np.ndarray) -> np.ndarray:
+    """(..., levels), of sums with `weights` (..., months) of errors with `loadings` (months, levels, modes)."""
+    by_level = [np.linalg.norm(weights @ of_level.astype(complex), axis=-1) for of_level in loadings.swapaxes(0, 1)]
+    return np.stack(by_level, -1)
 
 
-def _columns(totals: _Totals, times: Times, variables: tuple[str, ...], has_layers: bool) -> dict[str, tuple]:
-    """Each column's values (times, depths), long name and units."""
-    columns = {"area_km2": (totals.area, "area of the cells that are mapped", "km2")}
-    volume = np.where(totals.volume > 0, totals.volume, np.nan)
-    for name in layers.quantities_of(variables) if has_layers else variables:
-        k = layers.QUANTITIES.index(name)
-        scale = error_scale = 1 / volume[..., k]
-        if name == "heat_content":
-            scale = ZJ_PER_GJ_M2_KM2 + 0 * scale
-            error_scale = scale * layers.HEAT_CAPACITY * 1e4 / derived.GRAVITY / 1e9
-        full = totals.value[..., k] * scale
-        anomaly = totals.anomaly[..., k] * scale
-        slot = k % len(VARIABLES)  # The error of heat is that of temperature.
-        what = name.replace("_", " ")
-        units = UNITS[name]
-        columns[name] = full, what, units
-        columns[f"{name}_sd"] = np.sqrt(totals.variance[..., slot]) * error_scale, f"standard error of {what}", units
-        columns[f"{name}_anomaly"] = anomaly, f"anomaly of {what} from the climatology", units
-        if len(times) > 1:
-            trend = _trend_weights(times) @ full + 0 * full
-            error = np.sqrt(totals.trend_variance[:, slot]) * error_scale
-            columns[f"{name}_trend"] = trend, f"trend of {what} over all the months", f"{units} year-1"
-            columns[f"{name}_trend_sd"] = error, f"standard error of the trend of {what}", f"{units} year-1"
+def _columns(totals: xr.Dataset, name: str, rows: _Rows, options: Series) -> dict[str, np.ndarray]:
+    """One quantity's, by the endings of their names. Each is (times, levels), with any members first."""
+    sums = totals.sel(quantity=name, variable=name.replace("heat_content", "temperature"))
+    scale = error_scale = (1 / sums.volume.where(sums.volume > 0)).values[0]
+    if name == "heat_content":
+        scale = ZJ_PER_GJ_M2_KM2 + 0 * scale
+        error_scale = ZJ_PER_DEGREE + 0 * scale
+    anomaly = sums.anomaly.values * scale
+    loadings = sums.loadings.values
+    from_baseline = rows.means if rows.baseline is None else rows.means - rows.baseline
+    columns = {
+        "": rows.means @ sums.value.values * scale,
+        "_sd": _sd(rows.means, loadings) * error_scale,
+        "_anomaly": from_baseline @ anomaly,
+    }
+    if rows.baseline is not None:
+        columns["_anomaly_sd"] = _sd(from_baseline, loadings) * error_scale
+    if rows.trend is not None:
+        columns["_trend"] = np.tile(rows.trend @ anomaly, (len(rows.times), 1))
+        columns["_trend_sd"] = np.tile(_sd(rows.trend, loadings) * error_scale, (len(rows.times), 1))
+    if options.members:
+        errors = (loadings @ mode_coefficients(options.seed, options.members, loadings.shape[-1]).T).real
+        columns["_members"] = columns[""] + np.einsum("tm,mln->ntl", rows.means, errors) * error_scale
     return columns
 
 
-def _dataset(columns: dict[str, tuple], times: Times, depths: Depths, options: Series, model: str) -> xr.Dataset:
-    summary = (
-        f"Area means of monthly {model} maps on a {options.grid_degrees:g}° grid. A layer's mean is by volume. "
-        "Standard errors are the mapping's, and count the correlation between cells and months."
+def _warn_of_gaps(mapped_km2: dict[str, np.ndarray], cells: SeriesGrid) -> str:
+    """Returns the warning, if there is one."""
+    shares = np.array(list(mapped_km2.values())) / np.where(cells.ocean_km2 > 0, cells.ocean_km2, np.nan)
+    if not (shares > 0).any():
+        raise InputError("the run has no data at those depths in that area; change the pressures or the layers")
+    variable, depth = np.unravel_index(np.nanargmin(shares), shares.shape)
+    if shares[variable, depth] > 1 - TOLERATED_GAP:
+        return ""
+    top, bottom = cells.depths.ends[depth]
+    where = f"from {top:g} to {bottom:g} dbar" if bottom > top else f"at {top:g} dbar"
+    warning = (
+        f"{1 - shares[variable, depth]:.1%} of the area has no {list(mapped_km2)[variable]} {where}, and is missing "
+        "from the sums: no fitted region reaches it, its basin has no data, or it is beyond max_distance_km"
     )
-    dataset = xr.Dataset(attrs=cf.described("Area means of Argo temperature and salinity", summary, "series"))
-    for name, (values, what, units) in columns.items():
-        dataset[name] = ("level", "time"), values.T, {"long_name": what, "units": units}
-    ends = np.array([(pressure, pressure) for pressure in depths.pressures] + depths.layers, float)
-    for name, values in zip(("top", "bottom"), ends.T):
-        dataset[name] = "level", values, {"long_name": f"pressure at the {name}", "units": "dbar"}
-    pressure = np.where(ends[:, 0] == ends[:, 1], ends[:, 0], np.nan)
-    dataset["pressure"] = "level", pressure, {"long_name": "pressure of a level", "units": "dbar"}
-    attributes = {"standard_name": "model_level_number", "units": "1", "axis": "Z", "positive": "down"}
-    dataset.coords["level"] = "level", np.arange(len(ends), dtype=np.int32), attributes
-    return cf.with_times(dataset.transpose("time", "level"), times).assign_attrs(model=model)
+    log.warning("%s. Compare area_km2 with ocean_km2", warning)
+    return warning
 
 
-def _months(context: Context, options: Series) -> Times:
-    known = data_times(context)
-    if known is None:
-        raise InputError("the run's data have no times, so there is no series to make")
-    return Times.of_months(options.months or ":".join(known[[0, -1]].astype("M8[M]").astype(str)))
-
-
-def _inside(grid: Grid, options: Series) -> Grid:
-    places = grid.places
-    inside = np.ones(len(places), bool)
-    if options.ocean != "global":
-        inside &= areas.ocean_of(places) == areas.OCEANS.index(options.ocean)
-    if options.bounds:
-        inside &= areas.in_box(places, options.bounds)
-    if options.mask:
-        inside &= areas.in_mask(places, options.mask)
-    if len(places) and not inside.any():
-        raise InputError("no cell that can be mapped lies in that area; check the bounds, the ocean or the mask")
-    return grid.only(inside)
-
-
-def default_depths(context: Context) -> tuple[list[float], list[layers.Layer]]:
-    """The usual layers that the data reach, or else their levels."""
-    sample = context.store.chunk(0)
-    top, bottom = np.clip([sample.pressure.min(), sample.pressure.max()], *context.job.select.pressure)
-    reached = [
-        layer for layer in layers.LAYERS if top <= layer[0] + vertical.end_gap(layer[0]) and bottom >= 0.95 * layer[1]
-    ]
-    levels = [level for level in vertical.kriging_levels(sample).tolist() if top - 10 <= level <= bottom + 10]
-    return ([] if reached else levels[:: -(-len(levels) // 4) or 1]), reached
-
-
-def plan_series(run: StoredRun, options: Series, regions: list[int] | None = None) -> tuple[ChunkPlan, Depths]:
+def plan_series(
+    run: StoredRun, options: Series, regions: list[int] | None = None
+) -> tuple[ChunkPlan, SeriesGrid, _Rows]:
     family = blend.chosen_family(run, options.model)
     options.require_offers(family.name)
-    context = Context.of(run)
-    times = _months(context, options)
-    depths = Depths(options.pressures, options.layers)
-    if not options.pressures and not options.layers:
-        depths = Depths(*default_depths(context))
-    return plan_chunks(run, family, options, depths, times, lambda grid: _inside(grid, options), regions), depths
+    rows = _Rows.of(record_months(Context.of(run), options.months), options)
+    cells = series_grid(run, options)
+    return plan_chunks(run, family, options, cells.grid, cells.depths, rows.months, regions), cells, rows
 
 
 def make_series(run: StoredRun, options: Series, pool: Pool | None) -> xr.Dataset:
-    plan, depths = plan_series(run, options)
-    times = plan.times
-    product = f"series {options.grid_degrees}"
-    names = make_all(run, plan, series_chunk, options.grid_degrees, product, pool)
-    columns = _columns(_totals(run, names, times, plan.shape[0]), times, run.variables, bool(depths.layers))
-    return _dataset(columns, times, depths, options, blend.chosen_family(run, options.model).name)
-
-
-def as_table(series: xr.Dataset) -> pd.DataFrame:
-    """A row for each month and each pressure or layer."""
-    table = series.drop_vars("time_bounds").to_dataframe(["time", "level"]).reset_index().drop(columns="level")
-    first = ["time", "pressure", "top", "bottom"]
-    return table[first + [name for name in table if name not in first]]
+    plan, cells, rows = plan_series(run, options)
+    family = blend.chosen_family(run, options.model)
+    warn_of_times(family, Context.of(run).profiles, rows.months.middles)
+    if rows.trend is not None:
+        time_weights.warn_of_short_trend(rows.times)
+    totals = _totals(run, make_all(run, plan, series_chunk, None, "series", pool))
+    mapped_km2 = {name: totals.area.sel(quantity=name).values[0] for name in run.variables}
+    missing = [blend.warn_of_unfitted(run, family, cells.grid.places), _warn_of_gaps(mapped_km2, cells)]
+    each_row = np.ones((len(rows.times), 1))
+    columns = {"area_km2": each_row * mapped_km2[run.variables[0]], "ocean_km2": each_row * cells.ocean_km2}
+    for name in quantities_of(run.variables) if cells.depths.layers else run.variables:
+        columns |= {name + ending: values for ending, values in _columns(totals, name, rows, options).items()}
+    if "heat_content_trend" in columns:
+        per_area = W_M2_PER_ZJ_YEAR_KM2 / np.where(columns["area_km2"] > 0, columns["area_km2"], np.nan)
+        columns["heating_w_m2"] = columns["heat_content_trend"] * per_area
+        columns["heating_w_m2_sd"] = columns["heat_content_trend_sd"] * per_area
+    return described(columns, rows.times, cells, options, family.name, ". ".join(filter(None, missing)))

@@ -16,11 +16,15 @@ from gpuargo.points import UNITS
 from gpuargo.products import blend, series
 from gpuargo.products.grid import data_times
 from gpuargo.products.maps import make_map
+from gpuargo.products.series_file import as_table
+from gpuargo.products.series_grid import default_depths
+from gpuargo.products.time_weights import repeats_its_months
 from gpuargo.report.style import FIELD_COLOURS, MAPS, NARROW, legend, panels, with_unit
 from gpuargo.sweep.context import Context
 from gpuargo.sweep.job import Map, Series
 from gpuargo.sweep.methods import offering
 from gpuargo.sweep.run import StoredRun
+from gpuargo.times import Times
 
 TRUE_MAP = "truth.zarr"  # A simulation may leave these in its run.
 TRUE_SERIES = "truth.csv"
@@ -66,11 +70,13 @@ def map_to_show(run: StoredRun) -> xr.Dataset | None:
     times = data_times(context)
     months = None
     if times is not None:
-        last = times[-1].astype("M8[M]")
-        months = f"{max(times[0].astype('M8[M]'), last - (QUICK_MONTHS - 1))}:{last}"
-    pressures, layers = series.default_depths(context)
+        seen = np.unique(times.astype("M8[M]"))
+        months = f"{seen[seen > seen[-1] - QUICK_MONTHS][0]}:{seen[-1]}"
+    depths = default_depths(run, run.fitted(blend.chosen_family(run, None).name))
     options = Map(
-        grid_degrees=_quick_degrees(run, regions), pressures=QUICK_PRESSURES if layers else pressures, months=months
+        grid_degrees=_quick_degrees(run, regions),
+        pressures=QUICK_PRESSURES if depths.layers else depths.pressures,
+        months=months,
     )
     try:
         return make_map(run, options, None).dataset
@@ -89,15 +95,13 @@ def series_to_show(run: StoredRun) -> tuple[pd.DataFrame | None, pd.DataFrame | 
     regions = _fast_regions(run)
     times = data_times(Context.of(run)) if table is None and regions else None
     if times is not None:
-        months = np.ptp(times.astype("M8[M]")).astype(int) + 1
+        months = len(np.unique(times.astype("M8[M]")))
         if months > 1 and regions * months <= QUICK_REGION_MONTHS:
             with suppress(InputError):
-                table = series.as_table(
-                    series.make_series(run, Series(grid_degrees=2 * _quick_degrees(run, regions)), None)
-                )
+                table = as_table(series.make_series(run, Series(grid_degrees=2 * _quick_degrees(run, regions)), None))
     if table is None or table.time.nunique() < 2:
         return None, None
-    return table, _csv(run, TRUE_SERIES)
+    return table.drop_duplicates(["time", "top", "bottom"]), _csv(run, TRUE_SERIES)  # Members repeat the rows.
 
 
 def field_of(mapped: xr.Dataset, variable: str) -> str:
@@ -158,7 +162,7 @@ def series_figure(table: pd.DataFrame, truth: pd.DataFrame | None) -> Figure:
             ax.plot(truth.time, truth[name], color="#d5451b", label="truth")
         depth = f"{top:g} to {bottom:g} dbar" if top < bottom else f"{top:g} dbar"
         trend = ""
-        if len(rows) >= series.SEASONAL_MONTHS:
+        if repeats_its_months(Times(rows.time.values)):
             trend = (
                 f": trend {rows[f'{name}_trend'].iloc[0]:.3g} ± {rows[f'{name}_trend_sd'].iloc[0]:.2g} {units} a year"
             )

@@ -124,7 +124,9 @@ class _Builder:
             parts["section"] = self.image("section", *section) if section else None
         table, truth = ocean_views.series_to_show(run)
         if table is not None:
-            caption = f"Monthly means over {table.area_km2.max() / 1e6:.3g} million km²."
+            caption = f"Means over {table.area_km2.max() / 1e6:.3g} million km²."
+            if "ocean_km2" in table and (covered := (table.area_km2 / table.ocean_km2).min()) < 0.995:
+                caption += f" As little as {covered:.0%} of the water that was asked for is mapped."
             parts["series"] = self.image("series", caption, ocean_views.series_figure(table, truth))
         return parts
 

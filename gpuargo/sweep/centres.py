@@ -11,16 +11,17 @@ from gpuargo.points import DAY, Points
 from gpuargo.store.reading import Store
 from gpuargo.sweep.anchors import is_crowded, is_neighboured
 from gpuargo.sweep.job import MAX_REGIONS, Job, Regions, Select
+from gpuargo.times import calendar_month
 
 QUERY_REGIONS = 256  # bounds the memory of the lists of their profiles
 
 
-def grid_axes(step: float, bounds: tuple[float, float, float, float] | None) -> tuple[np.ndarray, np.ndarray]:
+def grid_axes(step: float, bounds: sphere.Bounds | None, most: float = MAX_REGIONS) -> tuple[np.ndarray, np.ndarray]:
     """The multiples of `step` within the bounds. Longitudes keep rising past 180 where the bounds cross it."""
     south, north, west, east = bounds or (-90, 90, -180, 180)
     east += 360 * (east < west)
-    if ((north - south) / step + 1) * ((east - west) / step + 1) > MAX_REGIONS * 1.01:
-        raise InputError(f"a {step:g}° grid is over the limit of {MAX_REGIONS:,} points; use a coarser one, or bounds")
+    if ((north - south) / step + 1) * ((east - west) / step + 1) > most * 1.01:
+        raise InputError(f"a {step:g}° grid is over the limit of {most:,} points; use a coarser one, or bounds")
     latitudes, longitudes = (
         np.round(np.arange(np.ceil(low / step - 1e-9), np.floor(high / step + 1e-9) + 1) * step, 9) + 0.0
         for low, high in ((south, north), (west, east))
@@ -50,7 +51,7 @@ def in_period(points: Points, select: Select) -> np.ndarray:
     if select.end:
         keep &= points.time.astype("M8[D]") < np.datetime64(select.end) + DAY
     if select.months:
-        keep &= np.isin(points.time.astype("M8[M]").astype(int) % 12 + 1, select.months)
+        keep &= np.isin(calendar_month(points.time), select.months)
     return keep & np.isin(points.year, select.years) if select.years else keep
 
 

@@ -9,11 +9,12 @@ from datetime import date, datetime
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from gpuargo.errors import InputError
 from gpuargo.folder import is_url
-from gpuargo.geography.areas import OCEANS
+from gpuargo.geography.oceans import OCEANS
 from gpuargo.inference import levelwise
 from gpuargo.inference.settings import Evaluate, FitSettings, Mean
 from gpuargo.models import registry
@@ -47,7 +48,25 @@ def _iso_only(value: Any) -> Any:
 
 
 def _moments(value: Any) -> Any:
-    return [value] if isinstance(value, str | date) else value
+    """One time or several, as text or as Python's, NumPy's, pandas' or xarray's."""
+    if value is None:
+        return value
+    listed = np.ravel(np.asarray(value) if hasattr(value, "dtype") else np.array(value, object))
+    return [str(time.astype("M8[s]")) if isinstance(time, np.datetime64) else time for time in listed]
+
+
+def _year_range(value: Any) -> Any:
+    """One year stands for a range of one."""
+    text = ":".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
+    if not re.fullmatch(r"(?:19|2[01])\d\d(:(?:19|2[01])\d\d)?", text, re.ASCII):
+        raise ValueError("write the years as YYYY:YYYY")
+    if text[-4:] < text[:4]:
+        raise ValueError("the last year is before the first; swap them")
+    return f"{text[:4]}:{text[-4:]}"
+
+
+def _code_or_name(value: Any) -> Any:
+    return int(value) if isinstance(value, str) and re.fullmatch(r"-?\d{1,18}", value, re.ASCII) else value
 
 
 def _month_range(text: str) -> str:
@@ -177,26 +196,30 @@ class Gridded(Schema):
     grid_degrees: float = Field(default=1.0, gt=0, le=90)
     layers: list[PressureRange] = []
     months: Annotated[str, AfterValidator(_month_range)] | None = None
-    max_distance_km: float = Field(default=300.0, gt=0)
+    baseline: Annotated[str, BeforeValidator(_year_range)] | None = None
+    members: int = Field(default=0, ge=0, le=1000)
+    seed: int = Field(default=0, ge=0)
+    max_distance_km: float | None = Field(default=None, gt=0)  # By default, the method's.
     sea_floor: str | None = None  # a GEBCO or ETOPO file
 
 
 class Map(Gridded):
     pressures: Pressures = Field(default=[10, 50, 100, 200, 300, 500, 1000, 1500], min_length=1)
     time: Annotated[list[Moment], BeforeValidator(_moments), Field(min_length=1)] | None = None
-    members: int = Field(default=0, ge=0, le=1000)
-    seed: int = Field(default=0, ge=0)
     derived: bool = False
+    trend: bool = False
     pressure_name: Literal["pressure", "pres"] = "pressure"  # compliance-checker takes "pressure" for the air's.
 
     @model_validator(mode="after")
     def _one_kind_of_time(self) -> Self:
         if self.time and self.months:
             raise ValueError("give either time or months")
+        if self.time and self.trend:
+            raise ValueError("a trend is of monthly means; give months in place of time")
         return self
 
     def require_offers(self, model: str) -> None:
-        for key in ("months", "members", "derived"):
+        for key in ("months", "members", "derived", "trend", "baseline"):
             if getattr(self, key):
                 require_offer(model, key, f"a map with {key}")
 
@@ -206,11 +229,17 @@ class Series(Gridded):
     bounds: tuple[Latitude, Latitude, Longitude, Longitude] | None = None
     ocean: Annotated[str, AfterValidator(lambda name: _among(name.lower(), ("global", *OCEANS)))] = "global"
     mask: str | None = None  # a netCDF file
+    mask_region: Annotated[int | str, BeforeValidator(_code_or_name)] | None = None
+    annual: bool = False
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
         if self.bounds and self.bounds[0] > self.bounds[1]:
             raise ValueError("give bounds as south, north, west, east")
+        if self.bounds and (self.bounds[0] == self.bounds[1] or self.bounds[2] == self.bounds[3]):
+            raise ValueError("these bounds hold no area; widen them, or use predict for a point or a line")
+        if self.mask_region is not None and not self.mask:
+            raise ValueError("mask_region picks one region of a mask; give the mask too")
         return self
 
     def require_offers(self, model: str) -> None:

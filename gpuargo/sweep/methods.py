@@ -2,11 +2,15 @@
 
 from collections.abc import Iterable
 
+import numpy as np
+
 from gpuargo.analysis.objective_analysis import Analysis
 from gpuargo.errors import InputError
 from gpuargo.inference.method import Method
 from gpuargo.inference.residuals import Residuals
 from gpuargo.models import registry
+from gpuargo.models.family import Family
+from gpuargo.points import Points
 
 METHODS: dict[str, Method] = {"analysis": Analysis(), "residuals": Residuals()}
 
@@ -33,3 +37,8 @@ def offering(offer: str, names: Iterable[str]) -> list[str]:
 def require_offer(name: str, offer: str, what: str) -> None:
     if not offering(offer, [name]):
         raise InputError(f"{what} needs {' or '.join(offering(offer, registry.families()))}, not {name}")
+
+
+def warn_of_times(family: Family, record: Points, wanted: np.ndarray | None) -> None:
+    if record.time is not None and wanted is not None:
+        method_of(family.name).warn_of_times(record.time, wanted)
