@@ -76,7 +76,7 @@ class GridKriging:
         if not self._request.members:
             return self._prediction(self._kriger.krige(self._targets, bool(self._layers)))
         xi = mode_coefficients(self._request.seed, self._request.members, spectral.MODES)
-        errors = spectral.SpectralErrors(self._kriger, self._targets)
+        errors = spectral.SpectralErrors(self._kriger, self._targets, self._request.of_anomalies)
         draws = np.zeros((len(self._cell), len(self._targets.levels), len(self._slots), len(xi)), np.float32)
 
         def draw(batch: TileBatch, factors: np.ndarray) -> None:
@@ -93,25 +93,26 @@ class GridKriging:
         noise = self._pressures.of(errors.noise(xi) * kriged.factors[..., None])
         return replace(prediction, noise=self._on_cells(noise, [np.zeros_like(layer) for layer in in_layers]))
 
-    def with_loadings(self, weights: np.ndarray) -> tuple[Prediction, np.ndarray]:
+    def with_loadings(self, weights: np.ndarray, of_anomalies: bool) -> tuple[Prediction, np.ndarray]:
         """As `Summable` describes it."""
-        errors = spectral.SpectralErrors(self._kriger, self._targets)
+        parts = [spectral.SpectralErrors(self._kriger, self._targets, flag) for flag in sorted({False, of_anomalies})]
         n_times = len(self._request.times)
         n_depths = weights.shape[1]
         weights = weights[..., self._slots][self._cell]  # (columns, depths, variables)
         by_level = self._by_depth(self._pressures.level_weights, [layer.level_weights for layer in self._layers])
         gap_sd = self._by_depth(self._pressures.gap_sd, [layer.gap_sd for layer in self._layers])
-        loadings = np.zeros((n_times, n_depths, len(self._slots), spectral.MODES), np.complex64)
-        np.add.at(loadings[..., spectral.SHAPE_MODE], self._time, gap_sd * weights)
+        loadings = np.zeros((n_times, len(parts), n_depths, len(self._slots), spectral.MODES), np.complex64)
+        np.add.at(loadings[..., spectral.SHAPE_MODE], self._time, (gap_sd * weights)[:, None])
 
         def add(batch: TileBatch, factors: np.ndarray) -> None:
             by_depth = np.einsum("rdlv,rdv,rlv->drlv", by_level[batch.rows], weights[batch.rows], factors)
             times = np.unique(self._time[batch.rows])
             by_time = by_depth * (self._time[batch.rows] == times[:, None])[:, None, :, None, None]
-            of_sums = errors.loadings(batch, by_time.reshape(-1, *factors.shape))
-            loadings[times] += of_sums.reshape(len(times), *loadings.shape[1:])
+            for part, errors in enumerate(parts):
+                of_sums = errors.loadings(batch, by_time.reshape(-1, *factors.shape))
+                loadings[times, part] += of_sums.reshape(len(times), *loadings.shape[2:])
 
         kriged = self._kriger.krige(self._targets, bool(self._layers), add)
-        of_both = np.zeros((n_times, n_depths, len(VARIABLES), spectral.MODES), np.complex64)
-        of_both[:, :, self._slots] = loadings
+        of_both = np.zeros((*loadings.shape[:3], len(VARIABLES), spectral.MODES), np.complex64)
+        of_both[..., self._slots, :] = loadings
         return self._prediction(kriged), of_both

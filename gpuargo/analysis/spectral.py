@@ -133,9 +133,10 @@ def _amplitudes(kriger: LevelKriger, wanted: np.ndarray) -> np.ndarray:
 
 
 class SpectralErrors:
-    """The errors of one region's kriging at some targets."""
+    """The errors of one region's kriging at some targets: of the values, or of the anomalies up to a constant."""
 
-    def __init__(self, kriger: LevelKriger, targets: LevelTargets) -> None:
+    def __init__(self, kriger: LevelKriger, targets: LevelTargets, of_anomalies: bool = False) -> None:
+        self._of_anomalies = of_anomalies
         self._kriger = kriger
         self._targets = targets
         self._amplitudes = _amplitudes(kriger, targets.levels)
@@ -176,13 +177,20 @@ class SpectralErrors:
             self._at_data = np.hstack([self._ocean(heads), self._local(heads)])
             self._drawn: dict[tuple[int, int], np.ndarray] = {}
         days = self._targets.days
-        return self._ocean(self._targets.heads[batch.rows], None if days is None else days[batch.rows]), self._at_data
+        at_targets = self._ocean(self._targets.heads[batch.rows], None if days is None else days[batch.rows])
+        if self._of_anomalies:
+            at_targets[:, ANOMALY_MODES:-TREND_MODES] = 0
+        return at_targets, self._at_data
 
     def _weights(self, batch: TileBatch) -> Iterator[tuple[int, int, np.ndarray, np.ndarray]]:
         """Each system's level and variable, which targets take it, and their weights (those targets, given)."""
+        cross = batch.cross
+        if self._of_anomalies:
+            cross = cross.copy()
+            cross[: self._kriger.field_set.n_climatology] = 0
         for first in range(0, len(batch.offsets) - 1, MIXED_AT_ONCE):
             count = min(MIXED_AT_ONCE, len(batch.offsets) - 1 - first)
-            for system, weights in enumerate(batch.solved.weights(batch.cross, first, count), first):
+            for system, weights in enumerate(batch.solved.weights(cross, first, count), first):
                 rows, levels, variables = np.nonzero(batch.system == system)
                 if len(rows):
                     yield int(levels[0]), int(variables[0]), rows, weights[rows].astype(np.float32)

@@ -19,7 +19,9 @@ SWING_SHARE = 1.0
 SWING_DAYS = 500.0
 WARP = [1.0, 1.0, 1.0]  # The ocean is three vertical ranges deep.
 UNSEEN_DAYS = 75.0  # A wider gap in the days of the year leaves the seasonal cycle open.
-SEASON_DBAR = 60.0  # over which the seasons fade by a factor of e
+SEASON_DBAR = 100.0  # over which the seasons fade by a factor of e
+# Of the seasons' spread, by cycles a year. The constant lets the year's mean differ from that of the months seen.
+CYCLE_SHARES = {0: 2.0, 1: 1.2, 2: 0.5}
 
 
 def _field(name: str, variables: tuple[str, ...], spread: str, share: float, **options: float) -> Field:
@@ -31,14 +33,19 @@ def _field(name: str, variables: tuple[str, ...], spread: str, share: float, **o
     return Field(name, "ocean", position, options.pop("frequency", 0.0), spread, mixing, WARP, 1.0, **options)
 
 
-def _seasonal_spread(latitude: float, levels: np.ndarray) -> dict[str, np.ndarray]:
-    """About the root mean square of the open ocean's annual cycle, which is largest near 40° and in the north."""
+def _seasonal_spread(spec: dict) -> dict[str, np.ndarray]:
+    """About the root mean square of the open ocean's annual cycle, which is largest near 40° and in the north.
+
+    Calibration scales every error by what the seen seasons show, so its typical factor is taken out here.
+    """
+    latitude = spec["centre"][0]
     middle_latitudes = np.exp(-(((abs(latitude) - 38) / 18) ** 2))
-    fading = np.exp(-levels / SEASON_DBAR)
-    return {
-        "temperature": (0.8 + (3.0 if latitude > 0 else 1.7) * middle_latitudes) * fading,
-        "salinity": 0.15 * fading,
-    }
+    at_surface = {"temperature": 0.8 + (3.0 if latitude > 0 else 1.7) * middle_latitudes, "salinity": 0.15}
+    spread = {name: size * np.exp(-np.array(spec["levels"]) / SEASON_DBAR) for name, size in at_surface.items()}
+    calibration = spec.get("calibration", {})
+    for name in spread.keys() & calibration.keys():
+        spread[name] /= np.interp(spec["levels"], calibration["pressure"], np.median(calibration[name], (1, 2)))
+    return spread
 
 
 def _has_unseen_season(days: np.ndarray) -> bool:
@@ -50,12 +57,14 @@ def wide_fields(model: CovarianceModel, heads: Points) -> list[tuple[Field, np.n
     """Each with its covariance on the levels. `heads` are the region's profiles."""
     if heads.time is None:
         return []
-    spec = model.spec | {"seasonal_spread": _seasonal_spread(model.spec["centre"][0], np.array(model.spec["levels"]))}
+    spec = model.spec | {"seasonal_spread": _seasonal_spread(model.spec)}
     origin_days = float(heads.days.mean()) - DAY_OFFSET
     fields = [
         _field("trend", model.variables, "passing_spread", TREND_SHARE, origin_days=origin_days),
         _field("swing", model.variables, "passing_spread", SWING_SHARE, range_days=SWING_DAYS),
     ]
     if _has_unseen_season(heads.days):
-        fields.append(_field("unseen season", model.variables, "seasonal_spread", 1.0, frequency=2 * np.pi / YEAR_DAYS))
+        for cycles, share in CYCLE_SHARES.items():
+            frequency = 2 * np.pi * cycles / YEAR_DAYS
+            fields.append(_field(f"unseen {cycles}", model.variables, "seasonal_spread", share, frequency=frequency))
     return [(field, field.on_levels(spec)) for field in fields]

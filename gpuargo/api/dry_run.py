@@ -16,7 +16,7 @@ from gpuargo import sphere
 from gpuargo.display import text_table
 from gpuargo.errors import InputError, RunError
 from gpuargo.inference.estimators.estimate import Hint
-from gpuargo.inference.mean.field import lattice_nodes
+from gpuargo.inference.mean.mean_field import lattice_nodes
 from gpuargo.inference.method import GridRequest
 from gpuargo.inference.region import Region, TooFewProfiles
 from gpuargo.models import registry
@@ -32,7 +32,7 @@ from gpuargo.sweep.centres import plan_regions, selected_profiles
 from gpuargo.sweep.context import Context
 from gpuargo.sweep.driver import Task, remaining, remaining_anchors
 from gpuargo.sweep.job import Job, Map
-from gpuargo.sweep.methods import by_method, method_of
+from gpuargo.sweep.method_table import by_method, method_of
 from gpuargo.sweep.prepare import check_job, input_paths, open_data
 from gpuargo.sweep.run import Placement, StoredRun
 from gpuargo.sweep.task import fit_entry

@@ -12,7 +12,7 @@ from gpuargo.inference import diagnostics
 from gpuargo.inference import simulate as simulation
 from gpuargo.inference.kriging import warn_of_years, years_without_data
 from gpuargo.inference.layers import LAYERS, Layer, check_layers
-from gpuargo.inference.mean.field import METHODS, MeanField
+from gpuargo.inference.mean.mean_field import METHODS, MeanField
 from gpuargo.inference.method import KrigingOptions
 from gpuargo.inference.region import Region
 from gpuargo.inference.settings import FitSettings, check_settings
@@ -25,7 +25,7 @@ from gpuargo.products.predictions import as_dataset, from_model
 from gpuargo.readers.rules import Rules
 from gpuargo.schema import validate
 from gpuargo.store.sources import read_points, read_targets
-from gpuargo.sweep.methods import method_of, offering
+from gpuargo.sweep.method_table import method_of, offering
 
 
 def read(source: Any, qc: str = "standard", estimated_positions: bool = False) -> xr.Dataset:

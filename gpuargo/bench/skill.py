@@ -16,7 +16,7 @@ from gpuargo.errors import InputError
 from gpuargo.inference import layers, levelwise, scores
 from gpuargo.inference.calibration import groups_of
 from gpuargo.inference.evaluate import regressed_salinity
-from gpuargo.inference.mean.field import METHODS
+from gpuargo.inference.mean.mean_field import METHODS
 from gpuargo.inference.method import KrigingOptions, Prediction
 from gpuargo.inference.settings import Mean
 from gpuargo.models import vertical
@@ -28,7 +28,7 @@ from gpuargo.products.predictions import from_run
 from gpuargo.resources import serial_blas
 from gpuargo.store.sources import read_points
 from gpuargo.sweep.context import Context
-from gpuargo.sweep.methods import method_of
+from gpuargo.sweep.method_table import method_of
 from gpuargo.sweep.run import Placement, StoredRun
 
 WITHHELD_SHARE = 0.2

@@ -124,8 +124,8 @@ def fit(
 
 def _from_model(path: str, data: list[str] | None, mean: Path | None, targets: Any, layers: list, options: Any) -> Any:
     from gpuargo.api.functions import predict_from
-    from gpuargo.inference.mean.field import MeanField
-    from gpuargo.sweep.methods import offering
+    from gpuargo.inference.mean.mean_field import MeanField
+    from gpuargo.sweep.method_table import offering
 
     model = _load_model(path)
     if not data:

@@ -13,8 +13,10 @@ NODES = 9
 BANDWIDTHS_KM = (360.0, 200.0)  # east and north, since fronts lie east and west
 LOCAL_PRIOR_FLOATS = 1.5  # A place's factor is shrunk as if so many floats had shown no variation,
 DEPTH_PRIOR_FLOATS = 10.0  # and a depth's likewise.
-# Of left-out errors, inside 90% intervals. It is a little more, since the parameters have seen those floats.
-HELD = 0.91
+# The parameters and the factors have seen the floats that are left out, which flatters them, and few profiles most.
+HELD = 0.91  # of left-out errors, inside 90% intervals
+FLATTERED_PROFILES = 8.0  # Errors are then widened by this over the number of profiles,
+MOST_WIDENING = 0.3  # up to this share.
 LARGEST_SQUARE = 16.0  # of a standardised error. One wild value must not widen a whole area.
 
 
@@ -90,8 +92,10 @@ def error_factors(
     groups = groups_of(heads)
     for i, name in enumerate(variables):
         sizes = np.abs(z[..., i])
-        count = len(np.unique(groups[np.isfinite(sizes).any(1)]))
+        known = np.isfinite(sizes).any(1)
+        count = len(np.unique(groups[known]))
         overall = max(np.nanquantile(sizes, HELD) / Z_90, 0.1) if count > 1 else 1.0
         factors = _factors(place, axes, groups, sizes / overall, vertical.hats(levels, PRESSURES))
-        grid[name] = np.maximum(factors * overall ** (count / (count + 2)), 0.05).round(3).tolist()
+        widening = 1 + min(FLATTERED_PROFILES / max(known.sum(), 1), MOST_WIDENING)
+        grid[name] = np.maximum(factors * widening * overall ** (count / (count + 2)), 0.05).round(3).tolist()
     return grid

@@ -49,6 +49,7 @@ class GridRequest:
     bottoms: np.ndarray  # (cells, layers): where each ends, in dbar, or NaN if it is masked
     members: int = 0
     seed: int = 0
+    of_anomalies: bool = False  # Whether the members are errors of the anomaly, with what the climatology misses.
 
     def only(self, cells: np.ndarray) -> "GridRequest":
         return replace(self, places=self.places[cells], bottoms=self.bottoms[cells])
@@ -108,10 +109,11 @@ class Summable(Protocol):
 
     trust: np.ndarray  # (cells, 1, depths, QUANTITIES): the prediction's, and 0 where that will be NaN
 
-    def with_loadings(self, weights: np.ndarray) -> tuple[Prediction, np.ndarray]:
-        """And g (times, depths, VARIABLES, modes): the error of the sum with `weights` is Re Σ g ξ.
+    def with_loadings(self, weights: np.ndarray, of_anomalies: bool) -> tuple[Prediction, np.ndarray]:
+        """And g (times, parts, depths, VARIABLES, modes): the error of the sum with `weights` is Re Σ g ξ.
 
         `weights` is (cells, depths, VARIABLES). The ξ are complex normal, and the same in every region.
+        The parts are the value and, if asked for, the anomaly.
         """
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from gpuargo import sphere
 from gpuargo.errors import InputError
 from gpuargo.folder import Folder, region_key
-from gpuargo.inference.mean.field import WIDEST, WINDOW_KM, MeanField, lattice_nodes, window_km
+from gpuargo.inference.mean.mean_field import WIDEST, WINDOW_KM, MeanField, lattice_nodes, window_km
 from gpuargo.inference.settings import Evaluate, Mean
 from gpuargo.points import NO_FLOAT, VARIABLES, Points, expand, scramble
 from gpuargo.sphere import Centre

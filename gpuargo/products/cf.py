@@ -21,7 +21,7 @@ from gpuargo.products import derived
 from gpuargo.products.chunks import max_distance_km
 from gpuargo.products.grid import Grid
 from gpuargo.sweep.job import Map
-from gpuargo.sweep.methods import method_of
+from gpuargo.sweep.method_table import method_of
 from gpuargo.sweep.results import load_results
 from gpuargo.sweep.run import StoredRun
 from gpuargo.times import Times
@@ -244,7 +244,7 @@ def write(dataset: xr.Dataset, out: str) -> None:
 
     dataset = dataset.copy()
     for name in (*dataset.coords, *(name for name in map(str, dataset) if name.endswith("_bounds"))):
-        dataset[name].encoding["_FillValue"] = None
+        dataset[name].encoding |= {"_FillValue": None, "coordinates": None}
     folder = Folder(out)
     with dask.config.set(scheduler="synchronous"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata")  # It is not yet in Zarr's standard.

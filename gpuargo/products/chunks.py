@@ -32,7 +32,7 @@ from gpuargo.sweep.cluster import Pool
 from gpuargo.sweep.context import Context, context_of, open_context
 from gpuargo.sweep.dispatch import dispatch
 from gpuargo.sweep.job import Gridded
-from gpuargo.sweep.methods import method_of
+from gpuargo.sweep.method_table import method_of
 from gpuargo.sweep.run import Placement, StoredRun
 from gpuargo.times import Times
 

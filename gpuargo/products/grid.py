@@ -85,6 +85,7 @@ class Depths:
     layers: list[Layer]
     members: int = 0
     seed: int = 0
+    of_anomalies: bool = False  # as in `GridRequest`
 
     @property
     def ends(self) -> list[Layer]:

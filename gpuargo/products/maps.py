@@ -2,13 +2,13 @@
 
 import json
 import uuid
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 import xarray as xr
 
-from gpuargo.errors import InputError
+from gpuargo.errors import InputError, log
 from gpuargo.folder import Folder
 from gpuargo.inference.layers import QUANTITIES
 from gpuargo.points import VARIABLES
@@ -19,7 +19,7 @@ from gpuargo.products.grid import Depths, map_grid, plan_times
 from gpuargo.sweep.cluster import Pool
 from gpuargo.sweep.context import Context
 from gpuargo.sweep.job import Map
-from gpuargo.sweep.methods import method_of, warn_of_times
+from gpuargo.sweep.method_table import method_of, warn_of_times
 from gpuargo.sweep.run import StoredRun
 from gpuargo.times import Times, calendar_month
 
@@ -176,16 +176,21 @@ def make_map(run: StoredRun, options: Map, pool: Pool | None) -> LazyMap:
         raise InputError(f"derived fields need both temperature and salinity, and the data have {alone} alone")
     context = Context.of(run)
     times = plan_times(context, options)
-    if options.trend:
-        if len(times) < 2:
-            raise InputError("a trend needs two months or more; give more months")
-        time_weights.warn_of_short_trend(times)
+    if options.trend and len(times) < 2:
+        raise InputError("a trend needs two months or more; give more months")
     plan = plan_map(run, options, times)
     warn_of_times(family, context.profiles, times.middles)
     blend.warn_of_unfitted(run, family, plan.grid.places)
     has_values = "values" in method_of(family.name).offers or context.job.mean is not None
     variables = cf.variables_of(options, run.variables, has_values)
     made = _fields(run, plan, options, variables, pool)
+    if options.trend and not time_weights.repeats_its_months(times):
+        log.warning(time_weights.SHORT_TREND)
+        of_anomalies = replace(depths_of(options), of_anomalies=True)
+        trend_errors = [variable for variable in variables if variable.part == "trend_sd"]
+        again = plan_chunks(run, family, options, plan.grid, of_anomalies, times)
+        errors = _fields(run, again, options, trend_errors, pool)
+        made = LazyMap(made.dataset.assign(errors.dataset), made.chunks + errors.chunks)
     if options.baseline:
         baseline = _baseline(run, plan, options, variables, pool)
         anomalies = {

@@ -19,7 +19,7 @@ from gpuargo.products.blend import Blend, Share
 from gpuargo.products.export import layers_dataset, to_dataset
 from gpuargo.resources import serial_blas
 from gpuargo.sweep.context import Context
-from gpuargo.sweep.methods import method_of, warn_of_times
+from gpuargo.sweep.method_table import method_of, warn_of_times
 from gpuargo.sweep.run import StoredRun
 
 Fitted = tuple[CovarianceModel, Region, Share]

@@ -20,7 +20,7 @@ from gpuargo.products.series_grid import SeriesGrid, series_grid
 from gpuargo.sweep.cluster import Pool
 from gpuargo.sweep.context import Context
 from gpuargo.sweep.job import Series
-from gpuargo.sweep.methods import warn_of_times
+from gpuargo.sweep.method_table import warn_of_times
 from gpuargo.sweep.run import StoredRun
 from gpuargo.times import Times
 
@@ -30,7 +30,7 @@ W_M2_PER_ZJ_YEAR_KM2 = 1e21 / (YEAR_DAYS * 86_400) / 1e6
 TOLERATED_GAP = 0.001  # of the area, which may be missing without a warning
 
 
-def series_chunk(context: Context, chunk: Chunk, _: None) -> dict[str, np.ndarray]:
+def series_chunk(context: Context, chunk: Chunk, of_anomalies: bool) -> dict[str, np.ndarray]:
     """Sums over its cells, along (times, depths, QUANTITIES); and the loadings of their errors."""
     grid = chunk.grid
     assert grid.volume is not None and grid.area_km2 is not None
@@ -46,7 +46,8 @@ def series_chunk(context: Context, chunk: Chunk, _: None) -> dict[str, np.ndarra
     loadings = np.zeros((), np.complex64)
     predictions = []
     for share, region in regions:
-        prediction, of_region = region.with_loadings(share.weights(region.trust[:, 0]) * per_weight[share.rows])
+        weights = share.weights(region.trust[:, 0]) * per_weight[share.rows]
+        prediction, of_region = region.with_loadings(weights, of_anomalies)
         predictions.append((share, prediction))
         loadings = loadings + of_region
     cells = chunk.blended(predictions)
@@ -64,14 +65,14 @@ def series_chunk(context: Context, chunk: Chunk, _: None) -> dict[str, np.ndarra
 
 
 def _totals(run: StoredRun, names: dict[tuple, str]) -> xr.Dataset:
-    """Over all the chunks, along `month`, `level` and `quantity`, or for the loadings `variable` and `mode`."""
+    """Over all the chunks. The loadings' parts are the value's, and then perhaps the anomaly's."""
     batches = [[name for place, name in names.items() if place[0] == batch] for batch in sorted({p[0] for p in names})]
 
     def summed(key: str) -> np.ndarray:
         return np.concatenate([sum(read_chunk(run.folder, name, key) for name in batch) for batch in batches])
 
     sums = {key: (("month", "level", "quantity"), summed(key)) for key in ("value", "anomaly", "volume", "area")}
-    loadings = ("month", "level", "variable", "mode"), summed("loadings")
+    loadings = ("month", "part", "level", "variable", "mode"), summed("loadings")
     return xr.Dataset(sums | {"loadings": loadings}, {"quantity": list(QUANTITIES), "variable": list(VARIABLES)})
 
 
@@ -112,7 +113,7 @@ def _columns(totals: xr.Dataset, name: str, rows: _Rows, options: Series) -> dic
         scale = ZJ_PER_GJ_M2_KM2 + 0 * scale
         error_scale = ZJ_PER_DEGREE + 0 * scale
     anomaly = sums.anomaly.values * scale
-    loadings = sums.loadings.values
+    loadings = sums.loadings.isel(part=0).values
     from_baseline = rows.means if rows.baseline is None else rows.means - rows.baseline
     columns = {
         "": rows.means @ sums.value.values * scale,
@@ -123,7 +124,8 @@ def _columns(totals: xr.Dataset, name: str, rows: _Rows, options: Series) -> dic
         columns["_anomaly_sd"] = _sd(from_baseline, loadings) * error_scale
     if rows.trend is not None:
         columns["_trend"] = np.tile(rows.trend @ anomaly, (len(rows.times), 1))
-        columns["_trend_sd"] = np.tile(_sd(rows.trend, loadings) * error_scale, (len(rows.times), 1))
+        trend_sd = _sd(rows.trend, sums.loadings.isel(part=-1).values) * error_scale
+        columns["_trend_sd"] = np.tile(trend_sd, (len(rows.times), 1))
     if options.members:
         errors = (loadings @ mode_coefficients(options.seed, options.members, loadings.shape[-1]).T).real
         columns["_members"] = columns[""] + np.einsum("tm,mln->ntl", rows.means, errors) * error_scale
@@ -162,9 +164,10 @@ def make_series(run: StoredRun, options: Series, pool: Pool | None) -> xr.Datase
     plan, cells, rows = plan_series(run, options)
     family = blend.chosen_family(run, options.model)
     warn_of_times(family, Context.of(run).profiles, rows.months.middles)
-    if rows.trend is not None:
-        time_weights.warn_of_short_trend(rows.times)
-    totals = _totals(run, make_all(run, plan, series_chunk, None, "series", pool))
+    of_anomalies = rows.trend is not None and not time_weights.repeats_its_months(rows.times)
+    if of_anomalies:
+        log.warning(time_weights.SHORT_TREND)
+    totals = _totals(run, make_all(run, plan, series_chunk, of_anomalies, f"series {of_anomalies}", pool))
     mapped_km2 = {name: totals.area.sel(quantity=name).values[0] for name in run.variables}
     missing = [blend.warn_of_unfitted(run, family, cells.grid.places), _warn_of_gaps(mapped_km2, cells)]
     each_row = np.ones((len(rows.times), 1))

@@ -6,6 +6,8 @@ from gpuargo.errors import InputError, log
 from gpuargo.points import DAY, YEAR_DAYS
 from gpuargo.times import Times, calendar_month
 
+SHORT_TREND = "these months do not repeat, so their trend rests on the climatology's seasons; use two years or more"
+
 
 def repeats_its_months(times: Times) -> bool:
     """Whether each calendar month is there in two years or more, so that a trend can be told from the seasons."""
@@ -19,14 +21,6 @@ def trend(times: Times) -> np.ndarray:
     season = calendar_month(times.months) * repeats_its_months(times)
     centred = years - (np.bincount(season, years) / np.maximum(np.bincount(season), 1))[season]
     return centred / (centred @ centred)
-
-
-def warn_of_short_trend(times: Times) -> None:
-    if not repeats_its_months(times):
-        log.warning(
-            "these months do not repeat, so their trend is that of the anomalies. Its error does not count what the "
-            "climatology misses of the seasons; use two whole years or more"
-        )
 
 
 def annual_means(times: Times) -> tuple[Times, np.ndarray]:

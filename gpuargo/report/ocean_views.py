@@ -22,7 +22,7 @@ from gpuargo.products.time_weights import repeats_its_months
 from gpuargo.report.style import FIELD_COLOURS, MAPS, NARROW, legend, panels, with_unit
 from gpuargo.sweep.context import Context
 from gpuargo.sweep.job import Map, Series
-from gpuargo.sweep.methods import offering
+from gpuargo.sweep.method_table import offering
 from gpuargo.sweep.run import StoredRun
 from gpuargo.times import Times
 

@@ -30,7 +30,7 @@ from gpuargo.report.style import render
 from gpuargo.report.viewer import viewer
 from gpuargo.resources import serial_blas
 from gpuargo.sweep.context import Context
-from gpuargo.sweep.methods import method_of, offering
+from gpuargo.sweep.method_table import method_of, offering
 from gpuargo.sweep.results import load_results
 from gpuargo.sweep.run import StoredRun, describe_status
 

@@ -20,7 +20,7 @@ from gpuargo.inference.settings import Evaluate, FitSettings, Mean
 from gpuargo.models import registry
 from gpuargo.readers.rules import Rules
 from gpuargo.schema import Schema, validate
-from gpuargo.sweep.methods import offering, require_offer
+from gpuargo.sweep.method_table import offering, require_offer
 
 MAX_REGIONS = 1_000_000
 MAX_JOB_BYTES = 64_000_000

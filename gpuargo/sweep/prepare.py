@@ -19,7 +19,7 @@ from gpuargo.store.ingest import Runner, in_turn, ingest
 from gpuargo.store.reading import Store, is_store
 from gpuargo.sweep.centres import centres_of, plan_regions
 from gpuargo.sweep.job import Job
-from gpuargo.sweep.methods import by_method
+from gpuargo.sweep.method_table import by_method
 from gpuargo.sweep.run import FORMAT_VERSION, StoredRun, read_manifest
 
 

@@ -19,7 +19,7 @@ from gpuargo.resources import OutOfTime, limits, serial_blas, threads
 from gpuargo.sphere import Centre
 from gpuargo.sweep import anchors
 from gpuargo.sweep.context import driver_pids, open_context
-from gpuargo.sweep.methods import by_method, method_of
+from gpuargo.sweep.method_table import by_method, method_of
 from gpuargo.sweep.run import Placement, commit, committed
 
 GRACE_SECONDS = 30.0  # for an evaluation that is under way when the time runs out

@@ -24,7 +24,7 @@ from gpuargo.errors import DeviceError
 from gpuargo.geography.barriers import Barriers
 from gpuargo.inference import calibration, layers
 from gpuargo.points import VARIABLES, Points
-from gpuargo.simulated.basin import Basin
+from gpuargo.simulated.basin import NOISE, Basin
 from gpuargo.store.sources import read_points
 
 TARGETS = columns([-31.0, -29.5], [-22.0, -20.0], LEVELS, "2022-02-01")
@@ -65,10 +65,18 @@ def test_kriging_equals_a_dense_solve_of_each_level(anywhere, variables):
     targets = TARGETS.assign(float_id=np.repeat([1003, 77], len(LEVELS)))
     found = gpuargo.predict(m, table.drop(columns=set(VARIABLES) - set(variables)), targets, backend=anywhere)
     assert [name for name in VARIABLES if name in found] == list(variables)
+    table = table.dropna(subset=variables, how="all")
+    spec = ocean.with_wide_priors(m.to_dict(), table)
+    heads = table.drop_duplicates("profile")
+    everywhere = columns(*heads[["latitude", "longitude"]].values.T, LEVELS, heads.time.values)
     for name in variables:
-        weights, values = ocean.level_kriging(m.to_dict(), table, targets, name)
-        variance = np.diag(ocean.error_covariance(m.to_dict(), table, targets, name, weights))
-        _, seasonal = ocean.level_kriging(m.to_dict(), table, targets, name, ("basin", "fronts", "annual"))
+        weights, values = ocean.level_kriging(spec, table, targets, name)
+        variance = np.diag(ocean.error_covariance(spec, table, targets, name, weights))
+        _, seasonal = ocean.level_kriging(spec, table, targets, name, ocean.CLIMATOLOGY)
+        # The climatology is that of the record's middle, so it takes the mean over the profiles of their slow change.
+        slow = pd.Series(ocean.level_kriging(spec, table, everywhere, name, ("trend", "swing"))[1])
+        slow = slow.groupby(everywhere.pressure).mean() - table.groupby("pressure")[name].mean()
+        seasonal += slow[targets.pressure].values
         np.testing.assert_allclose(found[f"{name}_full"], values, atol=1e-6)
         np.testing.assert_allclose(found[name], values - seasonal, atol=1e-6)
         np.testing.assert_allclose(found[f"{name}_sd"], np.sqrt(variance), rtol=1e-5)
@@ -96,8 +104,9 @@ def test_a_months_mean_and_its_error_equal_those_of_its_days():
     table = floats()
     m = guessed(table)
     days = columns([-31.0] * 30, -22.0, [300], pd.date_range("2022-01-17 12:00", periods=30))
-    weights, values = ocean.level_kriging(m.to_dict(), table, days, "temperature", ocean.OCEAN)
-    sd = np.sqrt(ocean.error_covariance(m.to_dict(), table, days, "temperature", weights, ocean.OCEAN).mean())
+    spec = ocean.with_wide_priors(m.to_dict(), table)
+    weights, values = ocean.level_kriging(spec, table, days, "temperature", ocean.OCEAN)
+    sd = np.sqrt(ocean.error_covariance(spec, table, days, "temperature", weights, ocean.OCEAN).mean())
     month = LevelTargets(Points.at(-31, -22, 0, "2022-02-01"), np.array([2]), with_noise=False, days=np.array([30.0]))
     found = LevelKriger(inner(m), read_points(table), "cpu").krige(month)
     assert found.value[0, 0, 0] + m.to_dict()["mean"]["temperature"][2] == pytest.approx(values.mean(), abs=0.02 * sd)
@@ -109,10 +118,11 @@ def test_a_layers_error_is_near_that_of_the_joint_errors_of_its_levels():
     table = floats(levels=levels)
     m = guessed(table)
     column = columns([-31.0], -22.0, levels, "2022-02-01")
-    weights, values = ocean.level_kriging(m.to_dict(), table, column, "temperature", ocean.OCEAN)
+    spec = ocean.with_wide_priors(m.to_dict(), table)
+    weights, values = ocean.level_kriging(spec, table, column, "temperature", ocean.OCEAN)
     trapezoid = np.r_[0.5, np.ones(len(levels) - 2), 0.5] / (len(levels) - 1)
     sd = np.sqrt(
-        trapezoid @ ocean.error_covariance(m.to_dict(), table, column, "temperature", weights, ocean.OCEAN) @ trapezoid
+        trapezoid @ ocean.error_covariance(spec, table, column, "temperature", weights, ocean.OCEAN) @ trapezoid
     )
     found = gpuargo.predict_layers(m, table, column[:1], [(0, 700)]).to_dataframe().iloc[0]
     assert found.temperature_full == pytest.approx(trapezoid @ values, abs=0.02)
@@ -183,6 +193,7 @@ def test_fits_miss_the_truth_by_their_errors():
     for seed in range(8):
         table = floats(14, 120, seed=seed)
         truth = Basin(ocean.SMALL, seed).truth(places, targets.pressure.values[:, None])[:, 0]
+        truth += random.normal(size=truth.shape) * NOISE * (0.1 + np.exp(-targets.pressure.values / 600))[:, None]
         found = gpuargo.predict(gpuargo.fit(table, "m5", backend="cpu").model, table, targets)
         for name, true in zip(VARIABLES, truth.T):
             errors = found[f"{name}_full"].values - true

@@ -103,7 +103,7 @@ def test_without_a_device_cuda_is_refused_with_what_is_missing(table):
         ("gpuargo.cli", "numpy pandas xarray"),
         ("gpuargo.sweep.run", "numpy"),
         ("gpuargo.inference.evaluate, gpuargo.inference.estimators.fit", "dask zarr matplotlib"),
-        ("gpuargo.store.ingest, gpuargo.inference.mean.field", "distributed"),
+        ("gpuargo.store.ingest, gpuargo.inference.mean.mean_field", "distributed"),
     ],
 )
 def test_heavy_packages_load_late(module, forbidden):

@@ -7,8 +7,8 @@ from support.ocean import columns, floats
 
 import gpuargo
 from gpuargo import sphere
-from gpuargo.geography.areas import OCEANS, ocean_of
 from gpuargo.geography.barriers import Barriers
+from gpuargo.geography.oceans import OCEANS, ocean_of
 from gpuargo.points import Points
 
 
@@ -48,12 +48,23 @@ def test_real_seas_are_joined_or_parted(a, b, pressure, joined):
         ((-40, 130), "indian"),
         ((-40, 155), "pacific"),
         ((12, 114), "pacific"),
+        ((-21, -71), "pacific"),  # off Chile
+        ((-53, -75.5), "pacific"),
+        ((8, -79), "pacific"),  # the Gulf of Panama
+        ((10, -80), "atlantic"),
+        ((-51, -67), "atlantic"),
+        ((10, 96), "indian"),  # the Andaman Sea
+        ((10, 101), "pacific"),  # the Gulf of Thailand
+        ((-9, 110), "indian"),
+        ((-5, 112), "pacific"),  # the Java Sea
+        ((-14, 139), "pacific"),  # the Gulf of Carpentaria
+        ((27, 51), "indian"),
         ((-65, 0), "southern"),
         ((80, 0), "arctic"),
     ],
 )
 def test_oceans_hold_their_seas(place, name):
-    assert OCEANS[ocean_of(Points.at(*place, 0))[0]] == name
+    assert OCEANS[ocean_of(*np.array(place))] == name
 
 
 def test_the_gulf_of_aden_does_not_inform_the_deep_red_sea():
@@ -72,7 +83,7 @@ def test_the_gulf_of_aden_does_not_inform_the_deep_red_sea():
 def test_a_warmer_caribbean_changes_no_pacific_cell(real, tmp_path):
     table = pd.read_parquet(real / "data/ocean/global_2016.parquet")
     table = table[sphere.distance_km(table.latitude, table.longitude, (10, -82)) < 2800]
-    pacific = ocean_of(Points.at(table.latitude, table.longitude, 0)) == OCEANS.index("pacific")
+    pacific = ocean_of(table.latitude.values, table.longitude.values) == OCEANS.index("pacific")
     caribbean = ~pacific & table.latitude.between(8, 22) & ((table.longitude % 360).between(271, 300))
     maps = []
     for warming in (0, 5):
@@ -81,6 +92,6 @@ def test_a_warmer_caribbean_changes_no_pacific_cell(real, tmp_path):
         job |= {"regions": {"grid_degrees": 6, "bounds": [0, 18, -96, -72]}, "map": {"pressures": [100, 200]}}
         maps.append(gpuargo.run(job, tmp_path / f"run{warming}").map().temperature.squeeze("time"))
     change = abs(maps[1] - maps[0]).max("pressure").values.ravel()
-    cells = ocean_of(Points.at(maps[0].latitude.values[:, None], maps[0].longitude.values, 0))
+    cells = ocean_of(maps[0].latitude.values[:, None], maps[0].longitude.values).ravel()
     assert np.nanmax(change[cells == OCEANS.index("pacific")]) < 0.05 and np.nanmax(change) > 4.9
     assert np.isfinite(change[cells == OCEANS.index("pacific")]).sum() > 300

@@ -7,8 +7,15 @@ from support.cases import model, sample
 from support.runs import write_job
 
 import gpuargo
-from gpuargo.geography.bathymetry import floor_dbar
-from gpuargo.points import Points
+from gpuargo.geography.sea_floor import SeaFloor
+
+
+def floor_dbar(latitudes, longitudes, path=None):
+    latitudes, longitudes = np.atleast_1d(latitudes, longitudes)
+    with SeaFloor(path) as floor:
+        found = floor.dbar(latitudes + 0.0, longitudes + 0.0, np.ones((len(latitudes), len(longitudes)), bool))
+        floor.check_coverage()
+    return found
 
 
 @pytest.mark.parametrize(
@@ -23,28 +30,48 @@ from gpuargo.points import Points
     ],
 )
 def test_the_shipped_floor_knows_real_seas(latitude, longitude, least, most):
-    assert least <= floor_dbar(Points.at(latitude, longitude, 0.0))[0] <= most
+    assert least <= floor_dbar(latitude, longitude).item() <= most
 
 
-def write_floor(path, names=("elevation", "lat", "lon"), turn=0, falling=False):
+def write_floor(path, names=("elevation", "lat", "lon"), turn=0, falling=False, scale=1, **attributes):
     """A shelf of 300 m west of 20.5°W, in a file that covers only this sea."""
     latitude = np.arange(-34, -26, 0.1)[:: -1 if falling else 1]
     longitude = np.arange(-24, -16, 0.1)
-    height = np.tile(np.where(longitude < -20.5, -300, -4000), (len(latitude), 1))
-    xr.Dataset({names[0]: (names[1:], height)}, {names[1]: latitude, names[2]: longitude + turn}).to_netcdf(path)
+    height = np.tile(np.where(longitude < -20.5, -300, -4000), (len(latitude), 1)) * scale
+    axes = {names[1]: latitude, names[2]: longitude + turn}
+    xr.Dataset({names[0]: (names[1:], height, attributes)}, axes).to_netcdf(path)
     return str(path)
 
 
-@pytest.mark.parametrize("layout", [{}, {"names": ("z", "y", "x"), "turn": 360, "falling": True}])
-def test_a_users_floor_is_read_in_either_layout_and_ours_fills_its_gaps(tmp_path, layout):
-    places = Points.at(np.array([-30.0, -30, 56]), np.array([-22.0, -18, 3]), 0.0)
-    found = floor_dbar(places, write_floor(tmp_path / "floor.nc", **layout))
-    np.testing.assert_allclose(found, [302, 4060, floor_dbar(places)[2]], rtol=0.005)
+@pytest.mark.parametrize(
+    "layout",
+    [
+        {},
+        {"names": ("z", "y", "x"), "turn": 360, "falling": True},
+        {"names": ("floor", "lat", "lon"), "scale": -1, "standard_name": "sea_floor_depth_below_geoid"},
+        {"scale": -1},
+        {"names": ("depth", "lat", "lon"), "scale": 1e-3, "units": "km"},
+    ],
+    ids=["GEBCO", "ETOPO", "depths", "depths that are called heights", "heights in km that are called depths"],
+)
+def test_a_users_floor_is_read_in_any_layout_and_ours_fills_its_gaps(tmp_path, layout, caplog):
+    found = floor_dbar(-30, [-22, -18, 0], write_floor(tmp_path / "floor.nc", **layout))
+    np.testing.assert_allclose(found[0], [302, 4060, floor_dbar(-30, 0).item()], rtol=0.005)
+    assert "covers 67% of the area" in caplog.text
 
 
-def test_a_file_without_heights_is_refused(tmp_path):
-    with pytest.raises(gpuargo.InputError, match="no grid of heights"):
-        floor_dbar(Points.at(0.0, 0.0, 0.0), write_floor(tmp_path / "floor.nc", ("sst", "lat", "lon")))
+@pytest.mark.parametrize(
+    ("layout", "message"),
+    [
+        ({"names": ("sst", "lat", "lon")}, "no grid of heights"),
+        ({"turn": 90}, "covers none of the area"),
+        ({"units": "fathoms"}, "in metres"),
+        ({"names": ("z", "row", "column")}, "no grid with a latitude and a longitude"),
+    ],
+)
+def test_a_floor_that_cannot_be_used_is_refused(tmp_path, layout, message):
+    with pytest.raises(gpuargo.InputError, match=message):
+        floor_dbar(-30, -22, write_floor(tmp_path / "floor.nc", **layout))
 
 
 def test_a_map_ends_at_the_floor_and_where_the_data_end(tmp_path):

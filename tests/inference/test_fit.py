@@ -11,7 +11,7 @@ from gpuargo.inference.estimators import inflation, optimise
 from gpuargo.inference.estimators.composite import composite_blocks
 from gpuargo.inference.estimators.fit import ResidualFitter
 from gpuargo.inference.estimators.ridges import Ridges
-from gpuargo.inference.mean.field import MeanField
+from gpuargo.inference.mean.mean_field import MeanField
 from gpuargo.inference.region import withheld
 from gpuargo.inference.settings import FitSettings
 from gpuargo.models.parameters import get

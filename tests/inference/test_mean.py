@@ -4,7 +4,7 @@ import pytest
 from support.cases import places
 
 import gpuargo
-from gpuargo.inference.mean.field import METHODS, MeanField
+from gpuargo.inference.mean.mean_field import METHODS, MeanField
 from gpuargo.store.sources import read_points, read_targets
 
 pytestmark = pytest.mark.parametrize("method", METHODS)

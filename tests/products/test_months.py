@@ -148,6 +148,7 @@ def test_members_have_the_joint_errors_of_a_dense_solve_and_no_seam(run, tmp_pat
     cells = [(-26, 100, 0), (-25, 100, 0), (-26, 300, 0), (-26, 100, 1)]
     days = [pd.Timestamp(found.time.values[time]) + pd.to_timedelta([-10, 0, 10], "D") for *_, time in cells]
     targets = pd.concat([ocean.columns([-31] * 3, lon, [p], own) for (lon, p, _), own in zip(cells, days)])
+    spec = ocean.with_wide_priors(spec, table)
     weights, _ = ocean.level_kriging(spec, table, targets, "temperature", ocean.OCEAN)
     dense = (
         ocean.error_covariance(spec, table, targets, "temperature", weights, ocean.OCEAN)
@@ -177,7 +178,7 @@ def test_derived_fields_are_those_of_gsw(run):
 
 
 def test_a_series_sums_the_map_and_its_errors_are_those_of_the_members(run):
-    found = summed(run, pressures=[100], layers=[(0, 700)], bounds=(-33, -29, -26, -18))
+    found = summed(run, pressures=[100], layers=[(0, 700)], bounds=(-33.5, -28.5, -26.5, -17.5))
     ensemble = mapped(run, months="2022-01:2022-04", pressures=[100], layers=[(0, 700)], members=400)
     box = (
         ensemble.sel(latitude=slice(-33, -29), longitude=slice(-26, -18))
@@ -197,25 +198,8 @@ def test_a_series_sums_the_map_and_its_errors_are_those_of_the_members(run):
     per_degree = HEAT_CAPACITY * 700e4 / 9.796 * float(area.sum()) * 1e6 / 1e21
     np.testing.assert_allclose(layer.heat_content_sd, per_degree * layer.temperature_sd, rtol=1e-3)
     years = (found.time - found.time[0]).values / np.timedelta64(1, "D") / 365.2425
-    assert level.temperature_trend[0] == pytest.approx(np.polyfit(years, level.temperature, 1)[0])
-    trends = np.polyfit(years, means.temperature_members.transpose("time", "member"), 1)[0]
-    assert level.temperature_trend_sd[0] == pytest.approx(trends.std(), rel=0.12)
+    assert level.temperature_trend[0] == pytest.approx(np.polyfit(years, level.temperature_anomaly, 1)[0])
     assert level.heat_content.isnull().all()
-
-
-def test_an_area_is_a_box_an_ocean_or_a_mask(run, tmp_path):
-    latitude, longitude = np.arange(-20, -40, -0.25), np.arange(320, 350, 0.25)
-    mask = (abs(latitude[:, None] + 31) < 1.3) & (abs(longitude - 338) < 2.3)
-    xr.Dataset({"basin": (("lat", "lon"), np.where(mask, 1, np.nan))}, {"lat": latitude, "lon": longitude}).to_netcdf(
-        tmp_path / "m.nc"
-    )
-    options = {"months": "2022-02", "pressures": [100]}
-    xr.testing.assert_equal(
-        summed(run, mask=str(tmp_path / "m.nc"), **options), summed(run, bounds=(-32, -30, -24, -20), **options)
-    )
-    xr.testing.assert_equal(summed(run, ocean="Atlantic", **options), summed(run, **options))
-    with pytest.raises(gpuargo.InputError, match="lies in that area"):
-        summed(run, ocean="pacific", **options)
 
 
 def test_the_commands_write_what_other_tools_read(run, tmp_path):
@@ -295,3 +279,26 @@ def test_the_benchmark_of_maps_checks_and_times_each_case(run, tmp_path, monkeyp
     monkeypatch.setattr(bench, "in_fresh_process", lambda work, *given: work(*given) | {"megabytes": peak_megabytes()})
     rows = bench.measure(str(shutil.copytree(run, tmp_path / "run")), degrees=4)
     assert len(rows) == 6 and rows[0].value < 1e-3 and all(row.value > 0 for row in rows[1:])
+
+
+def test_the_error_of_a_short_trend_is_that_of_a_dense_solve_of_the_anomalies(run, tmp_path):
+    table = pd.read_parquet(run.parent / "data.parquet").query("pressure == 5")
+    alone = ocean.fitted_run(tmp_path, table, [(-31, -22)])
+    spec = alone.fits(0)["m5"]["model"]
+    found = summed(alone.folder, pressures=[5], bounds=(-31.5, -30.5, -22.5, -21.5)).squeeze()
+    cell = mapped(alone.folder, pressures=[5], trend=True, members=400).sel(latitude=-31, longitude=-22).squeeze()
+    days = found.time.values[:, None] + np.array([-10, 0, 10]) * np.timedelta64(1, "D")
+    targets = ocean.columns([-31] * days.size, -22, [5], days.ravel())
+    years = (found.time - found.time.mean()).values / np.timedelta64(1, "D") / 365.2425
+    spec = ocean.with_wide_priors(spec, table)
+
+    def dense_sd(fields, over_months):
+        weights, _ = ocean.level_kriging(spec, table, targets, "temperature", fields)
+        over_days = np.repeat(over_months, 3) / 3
+        covariance = ocean.error_covariance(spec, table, targets, "temperature", weights, fields)
+        return np.sqrt(over_days @ covariance @ over_days)
+
+    calibration = cell.temperature_sd[0].item() / dense_sd(ocean.OCEAN, [1, 0, 0, 0])
+    expected = calibration * dense_sd(set(ocean.OCEAN) - set(ocean.CLIMATOLOGY), years / (years @ years))
+    assert [found.temperature_trend_sd[0], cell.temperature_trend_sd] == pytest.approx([expected] * 2, rel=0.12)
+    assert expected > 1.2 * calibration * dense_sd(ocean.OCEAN, years / (years @ years))

@@ -12,6 +12,7 @@ import sys
 import tarfile
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
@@ -19,6 +20,8 @@ from support.runs import records, results
 from support.warm import cli
 
 import gpuargo
+from gpuargo.analysis import level_kriging
+from gpuargo.api.sweeping import Run
 from gpuargo.models.parameters import leaves
 from gpuargo.sweep.run import StoredRun
 
@@ -80,11 +83,8 @@ def test_a_store_holds_its_table(old):
     pd.testing.assert_frame_equal(*(t.sort_values("temperature", ignore_index=True) for t in (stored, table)))
 
 
-@pytest.mark.parametrize(
-    ("release", "name"),
-    [(release, name) for release in ("formats-1", "release-0.2.0") for name in ("m3", "m4")]
-    + [("release-0.4.0", "m5")],
-)
+@pytest.mark.parametrize("release", ["formats-1", "release-0.2.0"])
+@pytest.mark.parametrize("name", ["m3", "m4"])
 def test_models_and_means_predict_as_they_did(tmp_path, release, name):
     old = unpacked(release, tmp_path)
     entry = StoredRun(str(old / "run")).fits(0)[name]
@@ -93,14 +93,37 @@ def test_models_and_means_predict_as_they_did(tmp_path, release, name):
     pd.testing.assert_frame_equal(pd.read_csv(old / "now.csv"), pd.read_csv(old / f"{name}.csv"), rtol=1e-7)
 
 
-def test_a_file_of_m5_predicts_as_it_did(fourth):
+def assert_corrected(now, then, names):
+    """0.4.0 had no wide priors, whose correction is a fraction of the error where there are data."""
+    assert set(then) <= set(now)
+    for name in names:
+        sd = then[f"{name.removesuffix('_full')}_sd"]
+        assert np.nanmax(abs(now[name] - then[name]) / sd) < 0.6 and now[name].notnull().sum() >= sd.notnull().sum()
+
+
+def test_a_file_of_m5_predicts_as_it_did_but_for_its_wide_priors(fourth):
     cli("predict", "m5.json", "targets.csv", "--data", "data.parquet", "--out", "now.csv", cwd=fourth)
-    pd.testing.assert_frame_equal(pd.read_csv(fourth / "now.csv"), pd.read_csv(fourth / "file.csv"), rtol=1e-7)
+    now, then = pd.read_csv(fourth / "now.csv"), pd.read_csv(fourth / "file.csv")
+    assert_corrected(now, then, ["temperature_full", "salinity_full"])
 
 
-def test_a_run_of_m5_gives_the_map_and_series_that_it_did(fourth):
-    shutil.rmtree(fourth / "run/maps")
-    run = gpuargo.open_run(fourth / "run")
-    xr.testing.assert_allclose(run.map(), xr.open_dataset(fourth / "run/map.nc"))
+def test_a_run_of_m5_gets_corrected_maps_and_series_though_it_holds_the_old_chunks(fourth, client):
+    run = Run(fourth / "run", client)
+    then = xr.open_dataset(fourth / "run/map.nc")
+    now = run.map()
+    assert_corrected(now, then, ["temperature", "salinity", "heat_content_0_700"])
+    assert not now.temperature_sd.equals(then.temperature_sd) and now.sizes == then.sizes
     run.series(fourth / "now.csv")
-    pd.testing.assert_frame_equal(pd.read_csv(fourth / "now.csv"), pd.read_csv(fourth / "run/series.csv"), rtol=1e-6)
+    now, then = pd.read_csv(fourth / "now.csv"), pd.read_csv(fourth / "run/series.csv")
+    assert_corrected(now, then, ["temperature", "salinity", "heat_content"])
+
+
+def test_without_its_wide_priors_a_run_of_m5_gives_what_it_did(fourth, monkeypatch, client):
+    spec = StoredRun(str(fourth / "run")).fits(0)["m5"]["model"]
+    assert gpuargo.Model.from_dict(spec).to_dict() == spec
+    monkeypatch.setattr(level_kriging, "wide_fields", lambda *_: [])
+    run = Run(fourth / "run", client)
+    numbers = pd.read_csv(fourth / "m5.csv").select_dtypes(float)
+    np.testing.assert_allclose(run.predict(fourth / "targets.csv").to_dataframe()[numbers.columns], numbers, rtol=1e-6)
+    now = run.map(max_distance_km=300, members=0)
+    xr.testing.assert_allclose(now, xr.open_dataset(fourth / "run/map.nc")[list(now)], atol=1e-6)

@@ -9,9 +9,15 @@ import gpuargo
 from gpuargo import sphere
 from gpuargo.models.form import Form
 from gpuargo.models.registry import family_named
+from gpuargo.points import VARIABLES
 from gpuargo.products.export import to_dataset
 from gpuargo.simulated.basin import Basin
 from gpuargo.store.sources import read_points
+from gpuargo.sweep import task
+from gpuargo.sweep.context import context_of
+from gpuargo.sweep.job import job_from
+from gpuargo.sweep.prepare import prepare
+from gpuargo.sweep.run import Placement, StoredRun
 
 LEVELS = np.array([10, 100, 300, 700, 1200, 1900.0])
 SMALL = (-34, -28, -26, -18)
@@ -36,6 +42,18 @@ def fitted():
     return table, gpuargo.fit(table, "m5", backend="cpu")
 
 
+def fitted_run(folder, table, centres, radius_km=900, fitted=None, **job):
+    """Of m5, made in this process. Only the regions that `fitted` lists are, if it is given."""
+    folder.mkdir(exist_ok=True)
+    table.to_parquet(folder / "data.parquet")
+    job |= {"data": {"input": "data.parquet"}, "regions": {"centres": centres, "radius_km": radius_km}}
+    job = job_from(job | {"fit": {"models": ["m5"], "backend": "cpu"}}, "the job", folder)
+    context = context_of(prepare(job, job.data.input, str(folder / "run")))
+    for centre in centres if fitted is None else fitted:
+        task.fit_region(context, Placement(centre), ["m5"])
+    return StoredRun(str(folder / "run"))
+
+
 def covariance(spec, a, b, fields=None):
     """(a, 2, b, 2), as docs/models.md defines it, between tables that have latitude, longitude, pressure and time."""
     nodes = [0, 60, 150, 400, 1000, 2000]
@@ -43,7 +61,10 @@ def covariance(spec, a, b, fields=None):
     def mixing(name, table):
         field = spec[name]
         spread = spec["lasting_spread" if name in ("basin", "fronts", "annual", "half_yearly") else "passing_spread"]
+        spread = field.get("spread", spread)
         t, s = (np.exp(np.interp(table.pressure, spec["levels"], np.log(own))) for own in spread.values())
+        if "origin" in field:
+            t, s = np.array([t, s]) * np.asarray((table.time - field["origin"]) / pd.Timedelta("365.2425D"))
         share, rho = np.array(field["salinity"]), np.array(field["rho"])
         tt, st, ss = (
             np.interp(table.pressure, nodes, own)
@@ -68,14 +89,36 @@ def covariance(spec, a, b, fields=None):
         h = abs(
             apart(lambda t, f=f, o=offsets: np.log1p(t.pressure.values[:, None] / o) / np.log1p(2000 / o) @ f["warp"])
         )
-        cycle = np.cos(2 * np.pi * {"annual": 1, "half_yearly": 2}.get(name, 0) * dt / 365.2425)
+        cycle = np.cos(2 * np.pi * {"annual": 1, "half_yearly": 2}.get(name, f.get("cycles", 0)) * dt / 365.2425)
         shared = {"platform": same_float | same_profile, "profile": same_profile}.get(name, True)
         correlation = (1 + d) * np.exp(-d) * cycle * (1 + f["vertical_shape"] * h) * np.exp(-h) * shared
         total = total + np.einsum("aik,bjk,ab->aibj", mixing(name, a), mixing(name, b), correlation)
     return total
 
 
-OCEAN = ("basin", "fronts", "annual", "slow", "large", "eddies")
+def with_wide_priors(spec, table):
+    """The model that is kriged, as docs/models.md has it. The table has whole profiles, from one season."""
+    wide = {"range_east_km": 3000, "range_north_km": 3000, "warp": [1, 1, 1], "vertical_shape": 1, "rho": [0] * 6}
+    fading = np.exp(-np.array(spec["levels"]) / 100)
+    seasonal = {"temperature": (0.8 + 1.7 * np.exp(-(((-spec["centre"][0] - 38) / 18) ** 2))) * fading}
+    seasonal["salinity"] = 0.15 * fading
+    return (
+        spec
+        | {
+            "trend": wide
+            | dict.fromkeys(VARIABLES, [0.3] * 6)
+            | {"origin": table.drop_duplicates("profile").time.mean()},
+            "swing": wide | dict.fromkeys(VARIABLES, [1.0] * 6) | {"range_days": 500},
+        }
+        | {
+            f"unseen {cycles}": wide | dict.fromkeys(VARIABLES, [share] * 6) | {"spread": seasonal, "cycles": cycles}
+            for cycles, share in enumerate([2.0, 1.2, 0.5])
+        }
+    )
+
+
+CLIMATOLOGY = ("basin", "fronts", "annual", "unseen 0", "unseen 1", "unseen 2")
+OCEAN = (*CLIMATOLOGY, "slow", "large", "eddies", "trend", "swing")
 
 
 def level_kriging(spec, table, targets, variable, fields=None):

@@ -16,7 +16,7 @@ from gpuargo.store.reading import Store
 from gpuargo.sweep.centres import centres_of
 from gpuargo.sweep.context import Context
 from gpuargo.sweep.job import Regions, read_job
-from gpuargo.sweep.methods import method_of
+from gpuargo.sweep.method_table import method_of
 from gpuargo.sweep.run import Placement
 
 WITH_EMPTY = [*CENTRES, [40, 40]]
