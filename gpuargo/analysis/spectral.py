@@ -32,9 +32,9 @@ OCEAN_MODES = ANOMALY_MODES + HARMONICS * CLIMATOLOGY_MODES + TREND_MODES
 SHAPE_MODE = OCEAN_MODES + sum(LOCAL_MODES.values())
 MODES = SHAPE_MODE + 1
 # Wavenumbers and frequencies are normal, with each of these inverse scales equally often.
-ANOMALY_KM = np.geomspace(12, 3000, 9)
+ANOMALY_KM = np.geomspace(12, 8000, 10)
 CLIMATOLOGY_KM = np.geomspace(40, 10_000, 9)
-TREND_KM = np.geomspace(1000, 5000, 4)
+TREND_KM = np.geomspace(2500, 15_000, 4)
 ANOMALY_DAYS = np.geomspace(4, 2000, 7)
 SLOTS = 2 * len(vertical.LEVELS)  # of levels, for each variable
 PLACES_AT_ONCE = 256
@@ -128,7 +128,7 @@ def _amplitudes(kriger: LevelKriger, wanted: np.ndarray) -> np.ndarray:
         columns = (root.astype(np.float32) @ noise.view(np.float32)).view(np.complex64)
         # The sample's variance is put right, so that only the correlations are noisy.
         sample = np.abs(columns) ** 2 @ (weights / weights.sum())
-        amplitudes[..., modes] += columns * np.sqrt(weights) * (sd[wanted] / np.sqrt(sample))[..., None]
+        amplitudes[..., modes] += columns * np.sqrt(weights) * (field.likely * sd[wanted] / np.sqrt(sample))[..., None]
     return amplitudes
 
 

@@ -5,18 +5,22 @@ survives a sum over the ocean while the errors average out. One region's likelih
 only in that sum, and it sees nothing of a season without data. So these stand for unknown terms of the mean.
 """
 
+from typing import cast
+
 import numpy as np
 
 from gpuargo.models.coordinates import DAY_OFFSET
 from gpuargo.models.covariance_model import CovarianceModel
-from gpuargo.models.fields import NODES, Field
+from gpuargo.models.fields import NODES, AnalysisFamily, Field
 from gpuargo.points import YEAR_DAYS, Points
 
-RANGE_KM = 3000.0  # Nearly level across a region. It says how far regions share what they fail to recover.
-# Standard deviations, as shares of each level's spread from one float to the next.
+RANGE_KM = 8000.0  # Nearly level across a region. It says how far regions share what they fail to recover.
+# Standard deviations, as shares of each level's spread about the climatology.
 TREND_SHARE = 0.3  # a year
-SWING_SHARE = 1.0
-SWING_DAYS = 500.0
+SWING_SHARE = 1.2
+SWING_DAYS = 400.0
+# A basin's real swings are far smaller than that prior. What kriging loses of them counts at this share of it.
+LIKELY_SWING = 0.2
 WARP = [1.0, 1.0, 1.0]  # The ocean is three vertical ranges deep.
 UNSEEN_DAYS = 75.0  # A wider gap in the days of the year leaves the seasonal cycle open.
 SEASON_DBAR = 100.0  # over which the seasons fade by a factor of e
@@ -48,6 +52,12 @@ def _seasonal_spread(spec: dict) -> dict[str, np.ndarray]:
     return spread
 
 
+def _anomaly_spread(model: CovarianceModel) -> dict[str, np.ndarray]:
+    fields = cast(AnalysisFamily, model.family).fields(model.spec, model.variables)
+    covariance = sum(field.on_levels(model.spec) for field in fields if not field.in_climatology)
+    return dict(zip(model.variables, np.sqrt(np.einsum("lvlv->vl", covariance))))
+
+
 def _has_unseen_season(days: np.ndarray) -> bool:
     in_year = np.sort(days % YEAR_DAYS)
     return bool(np.diff(in_year, append=in_year[0] + YEAR_DAYS).max() > UNSEEN_DAYS)
@@ -57,11 +67,11 @@ def wide_fields(model: CovarianceModel, heads: Points) -> list[tuple[Field, np.n
     """Each with its covariance on the levels. `heads` are the region's profiles."""
     if heads.time is None:
         return []
-    spec = model.spec | {"seasonal_spread": _seasonal_spread(model.spec)}
+    spec = model.spec | {"seasonal_spread": _seasonal_spread(model.spec), "anomaly_spread": _anomaly_spread(model)}
     origin_days = float(heads.days.mean()) - DAY_OFFSET
     fields = [
-        _field("trend", model.variables, "passing_spread", TREND_SHARE, origin_days=origin_days),
-        _field("swing", model.variables, "passing_spread", SWING_SHARE, range_days=SWING_DAYS),
+        _field("trend", model.variables, "anomaly_spread", TREND_SHARE, origin_days=origin_days),
+        _field("swing", model.variables, "anomaly_spread", SWING_SHARE, range_days=SWING_DAYS, likely=LIKELY_SWING),
     ]
     if _has_unseen_season(heads.days):
         for cycles, share in CYCLE_SHARES.items():

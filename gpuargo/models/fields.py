@@ -53,6 +53,7 @@ class Field:
     warp: list  # the depth of the ocean in vertical ranges, on each of `vertical.warps`
     vertical_shape: Any
     origin_days: float | None = None  # Of a trend, which is the field times the years since then.
+    likely: float = 1.0  # Of a prior that is wider than the ocean: the share of it that members and sums count.
 
     @property
     def in_climatology(self) -> bool:

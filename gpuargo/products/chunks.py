@@ -10,7 +10,7 @@ import zipfile
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -21,11 +21,11 @@ from gpuargo.folder import Folder
 from gpuargo.inference.layers import QUANTITIES
 from gpuargo.inference.method import GridRequest, Prediction, Predictor
 from gpuargo.models import vertical
-from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.family import Family
 from gpuargo.products import blend, reach
 from gpuargo.products.blend import Share
 from gpuargo.products.grid import Depths, Grid
+from gpuargo.products.sources import Source, load, sources_of
 from gpuargo.progress import progress, track
 from gpuargo.resources import serial_blas
 from gpuargo.sweep.cluster import Pool
@@ -33,18 +33,11 @@ from gpuargo.sweep.context import Context, context_of, open_context
 from gpuargo.sweep.dispatch import dispatch
 from gpuargo.sweep.job import Gridded
 from gpuargo.sweep.method_table import method_of
-from gpuargo.sweep.run import Placement, StoredRun
+from gpuargo.sweep.run import StoredRun
 from gpuargo.times import Times
 
 MOST_TIMES = 12
 MOST_NUMBERS = 10_000_000  # of a chunk, which a worker holds a few times over
-
-
-class Source(NamedTuple):
-    """A fitted region, and the names of its records."""
-
-    placement: Placement
-    records: list[str]
 
 
 @dataclass(frozen=True)
@@ -75,13 +68,8 @@ class Chunk:
         backend = context.ready_backend()
         request = GridRequest(self.grid.places, self.times, bottoms=self.grid.bottoms, **vars(self.depths))
         for source, share in zip(self.sources, self.shares()):
-            records = [context.folder.read_json(f"regions/{name}") or {} for name in source.records]
-            specs = [record["fits"][self.model]["model"] for record in records if self.model in record.get("fits", {})]
-            if not specs:  # A shared disk may lag.
-                raise OSError(f"{context.folder.path('regions')}/{source.records[0]} is not there")
-            model = CovarianceModel.validated(specs[-1])
-            region = context.region(source.placement, method)
-            yield method.predictor(model, region, backend), request.only(share.rows), share
+            if fitted := load(context, source, self.model):
+                yield method.predictor(*fitted, backend), request.only(share.rows), share
 
     def blended(self, predictions: Iterable[tuple[Share, Prediction]]) -> xr.Dataset:
         """The arrays of a `Prediction`, masked, along `cell`, `time`, `depth`, `quantity` and `member`."""
@@ -128,23 +116,23 @@ def plan_chunks(
     context = Context.of(run)
     distance_km = max_distance_km(family, options)
     coverage = reach.Coverage.of(context.store, context.job.select) if distance_km else None
-    regions = run.fitted(family.name) if regions is None else regions
+    sources = sources_of(run, family.name, regions)
     shape = _shape(family, depths, times)
     reach_km = blend.support_km(run)
 
     @cache
     def pieces(year: int | None) -> dict:
         if not (coverage and distance_km):
-            return _pieces(run, grid, shape[1], regions)
+            return _pieces(run, grid, shape[1], sources)
         near = grid.near(coverage if year is None else coverage.in_year(year), depths, distance_km)
-        return _pieces(run, near, shape[1], regions)
+        return _pieces(run, near, shape[1], sources)
 
     chunks = {}
     for batch, first in enumerate(range(0, len(times), shape[0])):
         year = None if family.space_time else int(times.years[first])  # Then only the year's own profiles bear on it.
-        for place, (piece, sources) in pieces(year).items():
+        for place, (piece, reaching) in pieces(year).items():
             chunks[batch, *place] = Chunk(
-                family.name, piece, times[first : first + shape[0]], depths, sources, reach_km
+                family.name, piece, times[first : first + shape[0]], depths, reaching, reach_km
             )
     if not chunks:
         when = "" if times.middles is None or family.space_time else f" for {times.middles[0]}"
@@ -157,16 +145,14 @@ def plan_chunks(
 
 
 def _pieces(
-    run: StoredRun, grid: Grid, side: int, regions: list[int]
+    run: StoredRun, grid: Grid, side: int, sources: dict[int, Source]
 ) -> dict[tuple[int, int], tuple[Grid, list[Source]]]:
     pieces = {}
     for row, column in np.ndindex(*(-(-length // side) for length in grid.shape)):
         piece = grid.cut(slice(row * side, (row + 1) * side), slice(column * side, (column + 1) * side))
-        sources = [
-            Source(run.placement(k), run.names.get(run.keys[k], [])) for k in blend.reaching(run, piece.places, regions)
-        ]
-        if sources:
-            pieces[row, column] = piece, sources
+        reaching = [sources[k] for k in blend.reaching(run, piece.places, list(sources))]
+        if reaching:
+            pieces[row, column] = piece, reaching
     return pieces
 
 

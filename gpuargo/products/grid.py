@@ -12,9 +12,10 @@ from gpuargo.geography.sea_floor import SeaFloor
 from gpuargo.inference.layers import Layer
 from gpuargo.points import Points
 from gpuargo.products import blend, reach
+from gpuargo.products.sources import sparse_regions
 from gpuargo.sweep.centres import grid_axes
 from gpuargo.sweep.context import Context
-from gpuargo.sweep.job import MAX_REGIONS, Map
+from gpuargo.sweep.job import MAX_REGIONS, Gridded, Map
 from gpuargo.sweep.run import StoredRun
 from gpuargo.times import Times, calendar_month
 
@@ -60,9 +61,11 @@ def plan_times(context: Context, options: Map) -> Times:
     return Times(known[[len(known) // 2]].astype("M8[D]").astype("M8[s]"))
 
 
-def axes_of(run: StoredRun, step: float, most: float = MAX_REGIONS) -> tuple[np.ndarray, np.ndarray]:
+def axes_of(run: StoredRun, options: Gridded, most: float = MAX_REGIONS) -> tuple[np.ndarray, np.ndarray]:
     """A grid that covers every region with data, and no more of the globe than that needs."""
-    with_data = [centre for index, centre in enumerate(run.centres) if not run.too_few(index)]
+    step = options.grid_degrees
+    sparse = sparse_regions(run, blend.chosen_family(run, options.model).name)
+    with_data = [centre for index, centre in enumerate(run.centres) if index in sparse or not run.too_few(index)]
     latitude, longitude = np.array(with_data or run.centres).T
     margin = blend.support_km(run) / sphere.KM_PER_DEGREE
     south = max(latitude.min() - margin, -90)
@@ -149,7 +152,7 @@ def check_size(latitudes: np.ndarray, longitudes: np.ndarray, depths: Depths) ->
 
 def map_grid(run: StoredRun, options: Map, depths: Depths) -> Grid:
     """The cells whose centres are in the water."""
-    latitudes, longitudes = axes_of(run, options.grid_degrees)
+    latitudes, longitudes = axes_of(run, options)
     check_size(latitudes, longitudes, depths)
     at_sea = ~is_land(latitudes[:, None], longitudes)
     with SeaFloor(options.sea_floor) as sea_floor:

@@ -17,6 +17,7 @@ from gpuargo.points import VARIABLES, Points
 from gpuargo.products import blend
 from gpuargo.products.blend import Blend, Share
 from gpuargo.products.export import layers_dataset, to_dataset
+from gpuargo.products.sources import load, sources_of
 from gpuargo.resources import serial_blas
 from gpuargo.sweep.context import Context
 from gpuargo.sweep.method_table import method_of, warn_of_times
@@ -64,9 +65,12 @@ def from_run(
     warn_of_times(family, context.profiles, targets.time)
 
     def regions() -> Iterator[Fitted]:
-        for index, share in blend.shares(run, targets, run.fitted(family.name)).items():
-            model = CovarianceModel.validated(run.fits(index)[family.name]["model"])
-            yield model, context.region(run.placement(index), method_of(family.name)), share
+        sources = sources_of(run, family.name)
+        for index, share in blend.shares(run, targets, list(sources)).items():
+            with serial_blas:
+                fitted = load(context, sources[index], family.name)
+            if fitted:
+                yield *fitted, share
 
     return _blended(family, regions(), targets, layers, options)
 

@@ -47,9 +47,10 @@ def default_depths(run: StoredRun, regions: list[int]) -> Depths:
     return Depths([] if reached else levels[:: -(-len(levels) // DEFAULT_LEVELS) or 1], reached)
 
 
-def _cells(run: StoredRun, area: Area, step: float) -> tuple[list[np.ndarray], list[np.ndarray]]:
+def _cells(run: StoredRun, area: Area, options: Series) -> tuple[list[np.ndarray], list[np.ndarray]]:
     """For each axis, the centres and the edges (cells, 2) of the run's cells that the area may touch."""
-    latitudes, longitudes = axes_of(run, step, np.inf)
+    step = options.grid_degrees
+    latitudes, longitudes = axes_of(run, options, np.inf)
     rows, columns = (centres[:, None] + [-step / 2, step / 2] for centres in (latitudes, longitudes))
     if columns[-1, 1] > columns[0, 0] + 360 - step:  # A step need not divide the circle.
         columns[-1, 1] = columns[0, 0] + 360
@@ -60,9 +61,9 @@ def _cells(run: StoredRun, area: Area, step: float) -> tuple[list[np.ndarray], l
     return [latitudes[touched[0]], longitudes[touched[1]]], [edges[0][touched[0]], edges[1][touched[1]]]
 
 
-def _grid(run: StoredRun, area: Area, step: float, floor: SeaFloor, depths: Depths) -> Grid:
+def _grid(run: StoredRun, area: Area, options: Series, floor: SeaFloor, depths: Depths) -> Grid:
     """A layer ends at the mean depth of the cell's water."""
-    (latitudes, longitudes), edges = _cells(run, area, step)
+    (latitudes, longitudes), edges = _cells(run, area, options)
     check_size(latitudes, longitudes, depths)
     water = area.water(edges[0], edges[1], floor, depths.ends)
     area_km2, volume = (array.reshape(-1, len(depths.ends)) for array in (water.area_km2, water.volume))
@@ -92,12 +93,12 @@ def series_grid(run: StoredRun, options: Series) -> SeriesGrid:
     area = Area(options.bounds, options.ocean, Mask(options.mask, options.mask_region) if options.mask else None)
     depths = Depths(options.pressures, options.layers)
     if not depths.ends:
-        surface = _grid(run, area, options.grid_degrees, SeaFloor(), Depths([0.0], []))
+        surface = _grid(run, area, options, SeaFloor(), Depths([0.0], []))
         regions = blend.reaching(run, surface.places, range(len(run.keys)))
         depths = default_depths(run, regions or list(range(len(run.keys))))
     job_regions = run.manifest["job"]["regions"]
     with SeaFloor(options.sea_floor) as floor:
-        grid = _grid(run, area, options.grid_degrees, floor, depths)
+        grid = _grid(run, area, options, floor, depths)
         floor.check_coverage()
         if area != Area() or (job_regions["grid_degrees"] and not job_regions["bounds"]):
             return SeriesGrid(grid, depths, area.whole(floor, depths.ends))

@@ -47,7 +47,7 @@ class Context:
             read=self.selected,
             folder=self.folder,
             centre=placement.centre,
-            radius_km=job.regions.radius_km,
+            radius_km=placement.radius_km or job.regions.radius_km,
             min_profiles=job.regions.min_profiles,
             max_levels=job.select.max_levels,
             mean=job.mean_of_residuals,

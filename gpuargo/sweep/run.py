@@ -5,6 +5,7 @@
     regions/KEY~STATE~MODELS.json  one region's record for some models, written once and atomically
     means/KEY.npz                  that region's mean field; or node~KEY.npz, one that crowded regions share
     anchors/KEY~MODEL.json         what crowded regions start from
+    sparse/KEY~MODEL.json          the model of a skipped region that fills a gap
     results.zarr                   all records as arrays; it can always be rebuilt from them
 
 A record's name says what it holds, so one listing gives the state of the whole run.
@@ -29,6 +30,7 @@ class Placement(NamedTuple):
     centre: tuple[float, float]
     crowded: bool = False  # It starts from anchors, and shares its mean.
     neighboured: bool = False  # It can learn a prior from anchors.
+    radius_km: float | None = None  # of a sparse region, which reaches further than the job says
 
 
 def record_name(key: str, state: str, models: Iterable[str]) -> str:

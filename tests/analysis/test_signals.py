@@ -49,7 +49,6 @@ def test_errors_hold_in_seasons_that_were_never_seen(real, caplog):
             unseen = table[(distance_km < 500) & ~in_season & table.pressure.between(5, 15)].drop_duplicates("profile")
             found = gpuargo.predict(gpuargo.fit(seen, "m5").model, seen, unseen.drop(columns="float_id"))
             z += list((found.temperature_full.values - unseen.temperature.values) / found.temperature_sd.values)
-    print("UNSEEN", len(z), np.mean(np.abs(z) < 1.645), np.sqrt(np.mean(np.square(z))))
     assert np.mean(np.abs(z) < 1.645) == pytest.approx(0.9, abs=0.05)
     assert "the season there is a guess" in caplog.text
 

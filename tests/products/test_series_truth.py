@@ -70,7 +70,6 @@ def test_means_and_trends_of_eight_months_miss_the_truth_by_their_errors(tmp_pat
             means.append((found.temperature - truth) / found.temperature_sd)
             trend = np.polyfit(years_of(found.time), truth - sea.season(found.time), 1)[0]
             trends.append((found.temperature_trend[0] - trend) / found.temperature_trend_sd[0])
-    print(size(means), size(trends))
     assert size(means) == pytest.approx(1, abs=0.12)
     assert size(trends) == pytest.approx(1, abs=0.2)  # 80 trends fix their size to 0.08.
 
