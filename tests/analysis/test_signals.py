@@ -61,3 +61,19 @@ def test_every_level_counts_whatever_max_levels_says(real, tmp_path):
     runs = [ocean.fitted_run(tmp_path / str(n), table, [(-28, 101)], select={"max_levels": n}) for n in (None, 20)]
     whole, limited = (gpuargo.open_run(str(run.folder)).predict(targets) for run in runs)
     assert whole.equals(limited)
+
+
+def test_two_halves_of_the_fleet_agree_on_large_boxes_within_their_errors(real, tmp_path):
+    """Half the fleet leaves many regions with too few profiles, and other ones in each half."""
+    table = pd.read_parquet(real / "data/ocean/global_2008.parquet")
+    boxes = [(south, south + 30, west, west + 30) for south in (-50, -20, 10) for west in (-180, -150)]
+    boxes += [(-50, -20, west, west + 30) for west in (-120, -30, 55, 85)]
+    centres = [(latitude, longitude) for latitude in range(-50, 41, 10) for longitude in range(-180, 121, 10)]
+    centres = [c for c in centres if any(s <= c[0] <= n and w <= c[1] <= e for s, n, w, e in boxes)]
+    halves = []
+    for half in range(2):
+        run = ocean.fitted_run(tmp_path / str(half), table[table.float_id % 2 == half], centres)
+        found = [series.make_series(run, Series(bounds=box, grid_degrees=2), None).squeeze() for box in boxes]
+        halves.append(np.transpose([(mean.temperature, mean.temperature_sd) for mean in found]))
+    (first, first_sd), (second, second_sd) = halves
+    assert np.sqrt(np.mean((first - second) ** 2 / (first_sd**2 + second_sd**2))) == pytest.approx(1, abs=0.45)

@@ -210,3 +210,16 @@ def test_a_file_records_its_area_and_its_methods(run, tmp_path):
 def test_bad_options_say_what_to_do(run, options, message):
     with pytest.raises(gpuargo.InputError, match=re.escape(message)):
         gpuargo.open_run(str(run.folder)).series(**options)
+
+
+def test_a_region_with_too_few_profiles_is_filled_from_further_out(table, tmp_path):
+    thinned = table[(table.longitude < -22) | (table.profile % 90 == 0)]
+    run = ocean.fitted_run(tmp_path, thinned, [(-31, -25), (-31, -18.5)], 350, fitted=[(-31, -25)])
+    assert run.status()["skipped"] == 1
+    box = (-32, -30, -19.5, -17.5)
+    found = summed(run, bounds=box, months="2023-02", grid_degrees=1)
+    assert found.area_km2.item() == pytest.approx(exact_km2(*box))
+    hidden = table[(table.pressure == 100) & (table.longitude > -20) & table.latitude.between(-33, -29)]
+    predicted = gpuargo.open_run(str(run.folder)).predict(hidden.drop(columns="float_id"))
+    z = (predicted.temperature_full.values - hidden.temperature) / predicted.temperature_sd.values
+    assert z.notnull().all() and 0.5 < np.sqrt(np.mean(z**2)) < 1.3

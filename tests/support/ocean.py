@@ -96,9 +96,14 @@ def covariance(spec, a, b, fields=None):
     return total
 
 
-def with_wide_priors(spec, table):
+def with_wide_priors(spec, table, swing=1.2):
     """The model that is kriged, as docs/models.md has it. The table has whole profiles, from one season."""
-    wide = {"range_east_km": 3000, "range_north_km": 3000, "warp": [1, 1, 1], "vertical_shape": 1, "rho": [0] * 6}
+    wide = {"range_east_km": 8000, "range_north_km": 8000, "warp": [1, 1, 1], "vertical_shape": 1, "rho": [0] * 6}
+    column = columns(0.0, 0.0, spec["levels"], "2022-01-01")
+    variances = np.einsum(
+        "lvlv->vl", covariance(spec, column, column, ("slow", "large", "eddies", "platform", "profile"))
+    )
+    wide["spread"] = dict(zip(VARIABLES, np.sqrt(variances)))
     fading = np.exp(-np.array(spec["levels"]) / 100)
     seasonal = {"temperature": (0.8 + 1.7 * np.exp(-(((-spec["centre"][0] - 38) / 18) ** 2))) * fading}
     seasonal["salinity"] = 0.15 * fading
@@ -108,7 +113,7 @@ def with_wide_priors(spec, table):
             "trend": wide
             | dict.fromkeys(VARIABLES, [0.3] * 6)
             | {"origin": table.drop_duplicates("profile").time.mean()},
-            "swing": wide | dict.fromkeys(VARIABLES, [1.0] * 6) | {"range_days": 500},
+            "swing": wide | dict.fromkeys(VARIABLES, [swing] * 6) | {"range_days": 400},
         }
         | {
             f"unseen {cycles}": wide | dict.fromkeys(VARIABLES, [share] * 6) | {"spread": seasonal, "cycles": cycles}
