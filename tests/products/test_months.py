@@ -148,10 +148,10 @@ def test_members_have_the_joint_errors_of_a_dense_solve_and_no_seam(run, tmp_pat
     cells = [(-26, 100, 0), (-25, 100, 0), (-26, 300, 0), (-26, 100, 1)]
     days = [pd.Timestamp(found.time.values[time]) + pd.to_timedelta([-10, 0, 10], "D") for *_, time in cells]
     targets = pd.concat([ocean.columns([-31] * 3, lon, [p], own) for (lon, p, _), own in zip(cells, days)])
-    spec = ocean.with_wide_priors(spec, table)
-    weights, _ = ocean.level_kriging(spec, table, targets, "temperature", ocean.OCEAN)
+    weights, _ = ocean.level_kriging(ocean.with_wide_priors(spec, table), table, targets, "temperature", ocean.OCEAN)
+    likely = ocean.with_wide_priors(spec, table, swing=0.24)
     dense = (
-        ocean.error_covariance(spec, table, targets, "temperature", weights, ocean.OCEAN)
+        ocean.error_covariance(likely, table, targets, "temperature", weights, ocean.OCEAN)
         .reshape(4, 3, 4, 3)
         .mean((1, 3))
     )
@@ -290,12 +290,12 @@ def test_the_error_of_a_short_trend_is_that_of_a_dense_solve_of_the_anomalies(ru
     days = found.time.values[:, None] + np.array([-10, 0, 10]) * np.timedelta64(1, "D")
     targets = ocean.columns([-31] * days.size, -22, [5], days.ravel())
     years = (found.time - found.time.mean()).values / np.timedelta64(1, "D") / 365.2425
-    spec = ocean.with_wide_priors(spec, table)
+    kriged, likely = ocean.with_wide_priors(spec, table), ocean.with_wide_priors(spec, table, swing=0.24)
 
     def dense_sd(fields, over_months):
-        weights, _ = ocean.level_kriging(spec, table, targets, "temperature", fields)
+        weights, _ = ocean.level_kriging(kriged, table, targets, "temperature", fields)
         over_days = np.repeat(over_months, 3) / 3
-        covariance = ocean.error_covariance(spec, table, targets, "temperature", weights, fields)
+        covariance = ocean.error_covariance(likely, table, targets, "temperature", weights, fields)
         return np.sqrt(over_days @ covariance @ over_days)
 
     calibration = cell.temperature_sd[0].item() / dense_sd(ocean.OCEAN, [1, 0, 0, 0])
