@@ -11,7 +11,7 @@ import numpy as np
 from gpuargo import sphere
 from gpuargo.geography.land import CELLS_PER_DEGREE, is_land
 from gpuargo.geography.masks import Mask
-from gpuargo.geography.oceans import OCEANS, ocean_of
+from gpuargo.geography.named_oceans import OCEANS, ocean_of
 from gpuargo.geography.sea_floor import SeaFloor
 from gpuargo.sphere import Bounds
 

@@ -14,7 +14,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from gpuargo.errors import InputError
 from gpuargo.folder import is_url
-from gpuargo.geography.oceans import OCEANS
+from gpuargo.geography.named_oceans import OCEANS
 from gpuargo.inference import levelwise
 from gpuargo.inference.settings import Evaluate, FitSettings, Mean
 from gpuargo.models import registry

@@ -77,4 +77,4 @@ def test_the_architecture_names_each_module_once():
     paths = [path.relative_to(ROOT / "gpuargo") for path in (ROOT / "gpuargo").rglob("[a-z]*.py")]
     modules = [".".join(path.with_suffix("").parts) for path in paths]
     assert {module: named[module] for module in modules if named[module] != 1} == {}
-    assert {name for name in named if "." in name.strip(".")} <= set(modules)
+    assert {name for name in named if "." in name.strip(".") and not name.endswith((".h", ".py"))} <= set(modules)

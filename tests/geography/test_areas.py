@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import gpuargo
 from gpuargo.geography.areas import Area
 from gpuargo.geography.masks import Mask
-from gpuargo.geography.oceans import OCEANS
+from gpuargo.geography.named_oceans import OCEANS
 from gpuargo.geography.sea_floor import SeaFloor
 
 LAT = np.arange(-89.5, 90)

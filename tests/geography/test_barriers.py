@@ -8,7 +8,7 @@ from support.ocean import columns, floats
 import gpuargo
 from gpuargo import sphere
 from gpuargo.geography.barriers import Barriers
-from gpuargo.geography.oceans import OCEANS, ocean_of
+from gpuargo.geography.named_oceans import OCEANS, ocean_of
 from gpuargo.points import Points
 
 

@@ -141,22 +141,26 @@ def test_members_have_the_joint_errors_of_a_dense_solve_and_no_seam(run, tmp_pat
     ].mean("member")
     line = errors.temperature_members.sel(latitude=-31, pressure=100, longitude=slice(-27, -17)).isel(time=0)
     neighbours = xr.corr(line, line.shift(longitude=1), "member")[1:]
-    assert neighbours.min() > 0.6 and neighbours.sel(longitude=slice(-23, -21)).mean() > neighbours.mean() - 0.1
-
     spec = StoredRun(str(run)).fits(0)["m5"]["model"]
-    table = pd.read_parquet(run.parent / "data.parquet").query("pressure in (100, 300) and longitude < -18.5")
+    everywhere = pd.read_parquet(run.parent / "data.parquet").query("pressure in (100, 300)")
+
+    def dense_correlations(table, cells):
+        days = [pd.Timestamp(found.time.values[time]) + pd.to_timedelta([-10, 0, 10], "D") for *_, time in cells]
+        targets = pd.concat([ocean.columns([-31] * 3, lon, [p], own) for (lon, p, _), own in zip(cells, days)])
+        kriged, likely = ocean.with_wide_priors(spec, table), ocean.with_wide_priors(spec, table, swing=0.24)
+        weights, _ = ocean.level_kriging(kriged, table, targets, "temperature", ocean.OCEAN)
+        covariance = ocean.error_covariance(likely, table, targets, "temperature", weights, ocean.OCEAN)
+        dense = covariance.reshape(len(cells), 3, len(cells), 3).mean((1, 3))
+        return dense / np.sqrt(np.outer(*[np.diag(dense)] * 2))
+
+    # A seam would show as a pair of neighbours that agree less than they do with no regions at all.
+    seamless = dense_correlations(everywhere, [(longitude, 100, 0) for longitude in line.longitude.values])
+    np.testing.assert_allclose(neighbours, np.diag(seamless, 1), atol=0.1)
     cells = [(-26, 100, 0), (-25, 100, 0), (-26, 300, 0), (-26, 100, 1)]
-    days = [pd.Timestamp(found.time.values[time]) + pd.to_timedelta([-10, 0, 10], "D") for *_, time in cells]
-    targets = pd.concat([ocean.columns([-31] * 3, lon, [p], own) for (lon, p, _), own in zip(cells, days)])
-    weights, _ = ocean.level_kriging(ocean.with_wide_priors(spec, table), table, targets, "temperature", ocean.OCEAN)
-    likely = ocean.with_wide_priors(spec, table, swing=0.24)
-    dense = (
-        ocean.error_covariance(likely, table, targets, "temperature", weights, ocean.OCEAN)
-        .reshape(4, 3, 4, 3)
-        .mean((1, 3))
-    )
     drawn = [errors.temperature_members.sel(latitude=-31, longitude=lon, pressure=p)[:, time] for lon, p, time in cells]
-    np.testing.assert_allclose(np.corrcoef(drawn), dense / np.sqrt(np.outer(*[np.diag(dense)] * 2)), atol=0.15)
+    np.testing.assert_allclose(
+        np.corrcoef(drawn), dense_correlations(everywhere.query("longitude < -18.5"), cells), atol=0.15
+    )
     assert xr.corr(errors.temperature_members, errors.salinity_members, "member").sel(pressure=300).mean() > 0.4
 
 
