@@ -78,7 +78,7 @@ def _true_map(mapped: xr.Dataset, times: Times) -> xr.Dataset:
 def _true_heat(run: StoredRun, job: Job, times: Times) -> np.ndarray:
     """In ZJ, of the series' own cells."""
     assert job.series is not None
-    grid = series.plan_series(run, job.series)[0].grid
+    grid = series.plan_series(run, job.series).cells.grid
     assert grid.area_km2 is not None
     pressures, widths = layers.quadrature(job.series.layers[0])
     nodes = layers.columns(grid.places, pressures)

@@ -17,6 +17,15 @@ def is_url(location: str) -> bool:
     return re.match(r"[a-z][a-z0-9+]+://", location) is not None
 
 
+def _replace(new: Path, path: Path) -> None:
+    if new.is_dir() and path.is_dir():  # A folder cannot be replaced at once, so the old one steps aside.
+        aside = path.rename(new.with_suffix(f".{uuid.uuid4().hex[:8]}.old"))
+        new.rename(path)
+        shutil.rmtree(aside, ignore_errors=True)
+    else:
+        new.replace(path)
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """A hidden name to write to, which takes the place of `path` only if all went well."""
@@ -24,12 +33,7 @@ def replacing(path: Path) -> Iterator[Path]:
     partial = path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:8]}.partial")
     try:
         yield partial
-        if partial.is_dir() and path.is_dir():  # A folder cannot be replaced at once, so the old one steps aside.
-            aside = path.rename(partial.with_suffix(".old"))
-            partial.rename(path)
-            shutil.rmtree(aside, ignore_errors=True)
-        else:
-            partial.replace(path)
+        _replace(partial, path)
     finally:
         if partial.is_dir():
             shutil.rmtree(partial, ignore_errors=True)
@@ -60,12 +64,24 @@ class Folder:
         except (ImportError, ValueError) as error:
             raise InputError(f"{self.location}: {error}. For s3://, install gpuargo's s3 extra") from None
 
-    def names(self) -> list[str]:
+    @property
+    def is_writable(self) -> bool:
+        return self.remote or os.access(self.location, os.W_OK)
+
+    @property
+    def parent(self) -> "Folder":
+        return Folder(self.location.rpartition("/")[0] or "/")
+
+    @property
+    def name(self) -> str:
+        return self.location.rpartition("/")[2]
+
+    def names(self, hidden: bool = False) -> list[str]:
         try:
             paths = self._fs.ls(self.location, detail=False) if self.remote else os.listdir(self.location)
         except (FileNotFoundError, NotADirectoryError):
             return []
-        return sorted(name for path in paths if not (name := path.rpartition("/")[2]).startswith("."))
+        return sorted(name for path in paths if not (name := path.rpartition("/")[2]).startswith(".") or hidden)
 
     def exists(self, name: str) -> bool:
         return self._fs.exists(self.path(name)) if self.remote else os.path.exists(self.path(name))
@@ -102,6 +118,19 @@ class Folder:
     def remove(self, name: str) -> None:
         with suppress(FileNotFoundError):
             self._fs.rm(self.path(name), recursive=True)
+
+    def move(self, old: str, new: str) -> None:
+        """A file or a Zarr group, in place of any that has the new name. Behind a URL, a group's root comes last."""
+        if not self.remote:
+            _replace(Path(self.path(old)), Path(self.path(new)))
+            return
+        self.remove(f"{new}/zarr.json")
+        self.remove(new)
+        prefix = self._fs._strip_protocol(self.path(old))
+        ends = [path.removeprefix(prefix) for path in self._fs.find(prefix)]
+        for end in sorted(ends, key="/zarr.json".__eq__):
+            self._fs.cp_file(self.path(old + end), self.path(new + end))
+        self.remove(old)
 
 
 def region_key(latitude: float, longitude: float) -> str:

@@ -8,9 +8,10 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar
 
 from gpuargo.errors import InputError
@@ -127,3 +128,19 @@ def parallel_map(function: Callable[[A], B], items: Iterable[A]) -> list[B]:
             return list(pool.map(checked, work))
         finally:
             pool.shutdown(cancel_futures=True)
+
+
+def peak_megabytes(pid: int | str = "self") -> float:
+    """Of one process alone. getrusage would count the parent's, from before the exec."""
+    status = Path(f"/proc/{pid}/status")
+    if status.exists():
+        return int(status.read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
+def forget_peak() -> None:
+    """Let `peak_megabytes` start again from now, where Linux allows that."""
+    with suppress(OSError):
+        Path("/proc/self/clear_refs").write_text("5")

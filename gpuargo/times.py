@@ -22,7 +22,7 @@ class Times:
     def __len__(self) -> int:
         return 1 if self.middles is None else len(self.middles)
 
-    def __getitem__(self, rows: slice) -> "Times":
+    def __getitem__(self, rows: slice | np.ndarray) -> "Times":
         return Times(*(None if array is None else array[rows] for array in (self.middles, self.days)))
 
     @classmethod

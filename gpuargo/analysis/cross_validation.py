@@ -5,12 +5,31 @@ from collections.abc import Sequence
 import numpy as np
 
 from gpuargo.analysis import tiles
-from gpuargo.analysis.field_set import FieldSet, among
+from gpuargo.analysis.field_set import FieldSet
 from gpuargo.analysis.level_table import LevelTable
-from gpuargo.backends.systems import HostFactored, Systems
+from gpuargo.backends.choice import on_engine
+from gpuargo.backends.engine import Engine
 from gpuargo.inference.calibration import from_other_groups, groups_of
 from gpuargo.models.coordinates import profile_columns
 from gpuargo.models.covariance_model import CovarianceModel
+
+
+def _of_stretch(
+    engine: Engine, sites: np.ndarray, variances: np.ndarray, values: np.ndarray, groups: np.ndarray
+) -> np.ndarray:
+    """Errors and their sd, (2, systems, profiles). A singular system has NaN."""
+    xp = engine.xp
+    n = len(groups)
+    given = engine.put(sites)
+    measured = engine.put(values)
+    among = xp.empty((len(sites), n, n))
+    engine.correlations(given[:, :, None], given, among)
+    factors = xp.empty((len(values), 1, n, n))
+    engine.mix(engine.put(variances), among[:, None], measured[:, None], True, factors)
+    singular = engine.factor(factors)
+    precision = engine.inverse(factors)[:, 0]
+    z = (precision @ xp.where(xp.isnan(measured), 0.0, measured)[..., None])[..., 0]
+    return engine.get(xp.where(singular, np.nan, from_other_groups(engine, precision, z, groups)))
 
 
 def left_out(
@@ -20,12 +39,15 @@ def left_out(
     fields = FieldSet(model, wide)
     sites = fields.of_data(table.heads, profile_columns(table.heads, model.spec["centre"]))
     variances = fields.variances[levels].reshape(-1, len(sites))
-    values = table.values[:, levels].reshape(len(table.heads), -1)
+    values = table.values[:, levels].reshape(len(table.heads), -1).T
     groups = groups_of(table.heads)
-    left = np.empty((2, *values.shape))
-    for rows in tiles.even_parts(np.argsort(table.heads.days, kind="stable")):
-        solved = HostFactored(among(sites[:, rows], backend), Systems(variances, values[rows].T))
-        precision = np.array([solved.precision(k) for k in range(len(variances))])
-        left[:, rows] = np.transpose(from_other_groups(precision, solved.alpha, groups[rows]), (0, 2, 1))
-    errors, sd = np.where(np.isnan(values), np.nan, left).reshape(2, len(values), len(levels), -1)
+
+    def leave_out(engine: Engine) -> np.ndarray:
+        left = np.empty((2, *values.shape))
+        for rows in tiles.even_parts(np.argsort(table.heads.days, kind="stable")):
+            left[..., rows] = _of_stretch(engine, sites[:, rows], variances, values[:, rows], groups[rows])
+        return left
+
+    left = np.where(np.isnan(values), np.nan, on_engine(backend, leave_out))
+    errors, sd = left.mT.reshape(2, len(groups), len(levels), -1)
     return errors, sd

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpuargo.backends.systems import correlations
+from gpuargo.backends.engine import Array, Engine
 from gpuargo.models.coordinates import Columns
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.fields import AnalysisFamily, Field, sites_of
@@ -68,23 +68,9 @@ class FieldSet:
         return by_field
 
 
-def between(targets: list[np.ndarray], given: np.ndarray, backend: str) -> np.ndarray:
-    """Correlations (fields, targets, given), for as many fields as the targets have sites."""
-    matrices = np.empty((len(targets), len(targets[0]), given.shape[1]))
-    for target_sites, given_sites, matrix in zip(targets, given, matrices):
-        correlations(target_sites, given_sites, backend, matrix)
-    return matrices
-
-
-def among(given: np.ndarray, backend: str) -> np.ndarray:
-    """Correlations (fields, given, given)."""
-    return between(list(given[:, :, None]), given, backend)
-
-
-def prior_variance(targets: list[np.ndarray]) -> np.ndarray:
-    """(fields, targets): of the mean over each target's sites, for fields of unit variance."""
-    variances = []
-    for sites in targets:
-        distance = np.linalg.norm(sites[:, :, None, :3] - sites[:, None, :, :3], axis=-1)
-        variances.append(((1 + distance) * np.exp(-distance) * (sites[..., 3:] @ sites[..., 3:].mT)).mean((1, 2)))
-    return np.array(variances)
+def prior_variance(engine: Engine, sites: Array) -> Array:
+    """(targets,): of the mean over each target's sites (targets, moments, 5), for a field of unit variance."""
+    xp = engine.xp
+    distance = xp.sqrt(((sites[:, :, None, :3] - sites[:, None, :, :3]) ** 2).sum(-1))
+    cycle = (sites[:, :, None, 3:] * sites[:, None, :, 3:]).sum(-1)
+    return ((1 + distance) * xp.exp(-distance) * cycle).mean((1, 2))

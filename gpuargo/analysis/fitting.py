@@ -9,8 +9,18 @@ from typing import cast
 
 import numpy as np
 
+from gpuargo.analysis import tiles
 from gpuargo.analysis.cross_validation import left_out
-from gpuargo.analysis.level_table import LevelTable, commonest, in_main_basin, main_basin_only, without_spikes
+from gpuargo.analysis.level_profiles import LevelProfiles
+from gpuargo.analysis.level_table import (
+    LevelTable,
+    commonest,
+    in_main_basin,
+    main_basin_only,
+    spread_over,
+    without_spikes,
+    without_suspects,
+)
 from gpuargo.analysis.suspects import suspect_floats
 from gpuargo.analysis.wide_priors import wide_fields
 from gpuargo.backends.interface import Blocks
@@ -41,6 +51,8 @@ COLUMN_LEVELS = 8
 TOLERANCE = 0.3  # in log-likelihood, which with some 200 parameters is a twentieth of a standard error in each
 MOST_BURSTS = 10
 CHECKED_LEVELS = 13
+CHECKED_STRETCHES = 10
+FITTED_PROFILES = 3000  # Some 200 parameters need no more.
 
 
 def _patches(coordinates: np.ndarray, rows: np.ndarray, size: int) -> list[np.ndarray]:
@@ -59,19 +71,23 @@ def _padded(blocks: list[np.ndarray]) -> Blocks:
     return Blocks.of(index[:, :0], index)
 
 
-def _spread_over(count: int, wanted: int) -> np.ndarray:
-    return ((np.arange(wanted) + 0.5) * count / wanted).astype(int)
+def _sampled(blocks: list[np.ndarray], share: float) -> list[np.ndarray]:
+    return [blocks[k] for k in spread_over(len(blocks), int(np.ceil(share * len(blocks))))] if share < 1 else blocks
 
 
-def _blocks(table: LevelTable, centre: tuple[float, float]) -> list[Blocks]:
-    """Of points that are numbered by profile and then by level."""
+def _blocks(table: LevelTable, centre: tuple[float, float]) -> list[list[np.ndarray]]:
+    """Of points that are numbered by profile and then by level: those on single levels, and then those of columns.
+
+    A long record keeps a sample of them. They are still cut from all of it, so that they keep its closest pairs.
+    """
+    share = FITTED_PROFILES / len(table.heads)
     columns = profile_columns(table.heads, centre)
     known = np.isfinite(table.values).any(2)
     filled = np.flatnonzero(known.any(0))
     number = np.arange(known.size).reshape(known.shape)
     random = np.random.default_rng(0)
     level_blocks = []
-    for turn, k in enumerate(_spread_over(len(filled), int(np.clip(len(filled), FEWEST_PASSES, PASSES)))):
+    for turn, k in enumerate(spread_over(len(filled), int(np.clip(len(filled), FEWEST_PASSES, PASSES)))):
         speed = KM_PER_DAY[turn % len(KM_PER_DAY)]
         angle = random.uniform(0, np.pi)  # so that the patches' edges fall elsewhere each time
         rotated = (columns["east"] + 1j * columns["north"]) * np.exp(1j * angle)
@@ -79,31 +95,25 @@ def _blocks(table: LevelTable, centre: tuple[float, float]) -> list[Blocks]:
         if speed is None:
             coordinates = random.uniform(size=(len(known), 1))
         patches = _patches(coordinates, np.flatnonzero(known[:, filled[k]]), PATCH_PROFILES)
-        level_blocks += [number[rows, filled[k]] for rows in patches]
+        level_blocks += [number[rows, filled[k]] for rows in _sampled(patches, share)]
     if len(filled) == 1:
-        return [_padded(level_blocks)]
+        return [level_blocks]
     coordinates = np.column_stack([columns["east"], columns["north"], KM_PER_DAY[0] * columns["days"]])
     column_blocks = []
-    for rows in _patches(coordinates, np.arange(len(known)), COLUMN_PROFILES):
+    for rows in _sampled(_patches(coordinates, np.arange(len(known)), COLUMN_PROFILES), share):
         levels = np.sort(random.permutation(filled)[:COLUMN_LEVELS])
         column_blocks.append(number[np.ix_(rows, levels)].ravel())
-    return [_padded(level_blocks), _padded(column_blocks)]
+    return [level_blocks, column_blocks]
 
 
-def _points(model: CovarianceModel, table: LevelTable) -> Points:
-    """Every profile on every level."""
-    rows = np.repeat(np.arange(len(table.heads)), len(table.levels))
-    values = (table.values + model.reference(table.levels)).reshape(len(rows), -1)
-    pressure = np.tile(table.levels, len(table.heads))
-    return replace(table.heads[rows], pressure=pressure, values=as_pairs(values, model.variables), profile=rows)
-
-
-def _without(values: np.ndarray, heads: Points, suspects: list[dict], variables: tuple[str, ...]) -> np.ndarray:
-    """(profiles, levels, variables), with NaN for what the suspect sensors measured."""
-    values = values.copy()
-    for suspect in suspects:
-        values[heads.float_id == suspect["float_id"], :, variables.index(suspect["variable"])] = np.nan
-    return values
+def _likelihood(model: CovarianceModel, table: LevelTable, backend: str) -> tuple[BlockSum, list[Blocks]]:
+    parts = _blocks(table, model.spec["centre"])
+    used = np.unique(np.concatenate([block for part in parts for block in part]))
+    blocks = [_padded([np.searchsorted(used, block) for block in part]) for part in parts]
+    rows, levels = np.divmod(used, len(table.levels))
+    values = as_pairs(table.values[rows, levels] + model.reference(table.levels)[levels], model.variables)
+    points = replace(table.heads[rows], pressure=table.levels[levels], values=values, profile=rows)
+    return BlockSum(points, backend, lambda *_: blocks), blocks
 
 
 def _in_same_basin(others: list[dict], heads: Points) -> list[dict]:
@@ -126,18 +136,13 @@ def _notes(spec: dict, parted: int) -> list[str]:
     return notes
 
 
-def _prior_model(family: AnalysisFamily, points: Points, hints: list[Hint], suspects: list[dict]) -> dict:
-    heads = points.heads
-    levels = vertical.kriging_levels(points)
-    basins = Barriers(heads).basins(heads, levels)
-    values = main_basin_only(without_spikes(heads, vertical.on_levels(points, levels), basins), basins)
-    others = _in_same_basin([hint.maxima[0] for hint in hints], heads)
-    return family.prior_model(heads, levels, _without(values, heads, suspects, VARIABLES), others)
-
-
 def _error_factors(model: CovarianceModel, table: LevelTable, backend: str) -> dict:
-    checked = np.unique(_spread_over(len(table.levels), CHECKED_LEVELS))
-    errors, sd = left_out(model, table, checked, backend, wide_fields(model, table.heads))
+    """From some stretches of a long record."""
+    checked = np.unique(spread_over(len(table.levels), CHECKED_LEVELS))
+    wide = wide_fields(model, table.heads)
+    stretches = tiles.even_parts(np.argsort(table.heads.days, kind="stable"))
+    table = table[np.sort(np.concatenate(_sampled(stretches, CHECKED_STRETCHES / len(stretches))))]
+    errors, sd = left_out(model, table, checked, backend, wide)
     return calibration.error_factors(
         table.heads, model.spec["centre"], table.levels[checked], errors / sd, model.variables
     )
@@ -146,34 +151,56 @@ def _error_factors(model: CovarianceModel, table: LevelTable, backend: str) -> d
 class AnalysisFitter(Fitter):
     """It fits the basin that holds `centre`. A given model keeps its levels, mean profile, spreads and prior."""
 
-    def __init__(self, points: Points, settings: FitSettings, centre: Centre | None) -> None:
+    def __init__(
+        self, points: Points, settings: FitSettings, centre: Centre | None, profiles: LevelProfiles | None = None
+    ) -> None:
+        """Where `profiles` are given, they are what is fitted, and `points` are a sample of them."""
         super().__init__(points, settings)
-        self._barriers = Barriers(self.points.heads)
-        self._in_basin = in_main_basin(self.points.heads, self._barriers, centre)
+        self._profiles = profiles
+        heads = self.points.heads if profiles is None else profiles.heads
+        self._barriers = Barriers(heads)
+        self._in_basin = in_main_basin(heads, self._barriers, centre)
 
-    def _start(
-        self, family: AnalysisFamily, given: CovarianceModel | None, hints: list[Hint], suspects: list[dict]
-    ) -> tuple[CovarianceModel, LevelTable]:
-        points = self.points.profiles(np.flatnonzero(self._in_basin))
-        model = given or constrained(_prior_model(family, points, hints, suspects), self.settings, points)
-        table = LevelTable.of(model, points, self._barriers)
-        values = _without(main_basin_only(table.values, table.basins), table.heads, suspects, model.variables)
-        return model, replace(table, values=values)
+    def _on_levels(self, given: CovarianceModel | None) -> tuple[LevelProfiles, np.ndarray]:
+        """The fitted basin's profiles without their spikes, and their basins on each level."""
+        rows = np.flatnonzero(self._in_basin)
+        if self._profiles is None:
+            points = self.points.profiles(rows)
+            profiles = LevelProfiles.of(
+                points, np.array(given.spec["levels"]) if given else vertical.kriging_levels(points)
+            )
+        else:
+            profiles = self._profiles[rows]
+            profiles.values[..., ~np.isin(VARIABLES, self.points.observed_variables)] = np.nan
+            filled = np.flatnonzero(np.isfinite(profiles.values).any((0, 2)))
+            profiles = profiles.on(profiles.levels[filled[0] : filled[-1] + 1])
+        basins = self._barriers.basins(profiles.heads, profiles.levels)
+        profiles, _ = without_spikes(profiles, basins)
+        return replace(profiles, values=main_basin_only(profiles.values, basins)), basins
 
     def _solve(self, family: Family, given: CovarianceModel | None, hints: list[Hint]) -> Solution:
         """Screen the floats, maximise the composite likelihood under the prior, and calibrate the errors."""
         family = cast(AnalysisFamily, family)
         backend = self.likelihood.backend
-        model, table = self._start(family, given, hints, [])
+        profiles, basins = self._on_levels(given)
+        others = _in_same_basin([hint.maxima[0] for hint in hints], profiles.heads)
+
+        def start(suspects: list[dict]) -> tuple[CovarianceModel, LevelTable]:
+            sound = replace(profiles, values=without_suspects(profiles.values, profiles.heads, suspects, VARIABLES))
+            model = given or constrained(
+                family.prior_model(sound.heads, sound.levels, sound.values, others), self.settings, sound.as_points()
+            )
+            return model, LevelTable.of(model, sound, basins)
+
+        model, table = start([])
         suspects = suspect_floats(model, table, backend)
         if suspects:
-            model, table = self._start(family, given, hints, suspects)
+            model, table = start(suspects)
 
         stored = model.spec.get("prior_centre", {})
         prior_centre = {free.name: stored.get(free.name, get(model.spec, free.path)) for free in model.free}
         typical = model.moved(np.array(list(prior_centre.values())))
-        blocks = _blocks(table, model.spec["centre"])
-        likelihood = BlockSum(_points(model, table), backend, lambda *_: blocks)
+        likelihood, blocks = _likelihood(model, table, backend)
         objective = Objective(likelihood, model, self.settings.gradient)
         objective.prior = family.prior(model.free, objective.position(typical))
         x = climb(objective, objective.position(model), TOLERANCE / 2, MOST_BURSTS)

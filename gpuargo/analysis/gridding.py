@@ -1,12 +1,16 @@
 """One region's cells. They are kriged once, on the levels that all the pressures and layers need."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from gpuargo.analysis import spectral
+from gpuargo.analysis.grid_errors import GridDepths, Loadings, Members
 from gpuargo.analysis.interpolation import Interpolation, LayerMean, layer_nodes
-from gpuargo.analysis.level_kriging import Kriged, LevelKriger, LevelTargets, TileBatch
+from gpuargo.analysis.level_kriging import Kriged, LevelKriger, LevelTargets
+from gpuargo.analysis.tile_kriging import Follower, TileSolver
 from gpuargo.inference.layers import QUANTITIES
 from gpuargo.inference.method import GridRequest, Prediction
 from gpuargo.inference.simulate import mode_coefficients
@@ -71,48 +75,72 @@ class GridKriging:
         masked = {name: np.where(self.trust > 0, array, np.nan) for name, array in arrays.items()}
         return Prediction(**masked, trust=self.trust)
 
+    @cached_property
+    def _depths(self) -> GridDepths:
+        """The same at all times, so it is taken from the first."""
+        request = self._request
+        kriger = self._kriger
+        cells = len(request.places)
+        points = slice(cells * len(request.pressures))
+        at_pressures = self._pressures.level_weights(points)
+        at_pressures = at_pressures.reshape(cells, len(request.pressures), *at_pressures.shape[1:])
+        weights = np.concatenate([at_pressures, *(layer.level_weights[:cells, None] for layer in self._layers)], 1)
+        weights *= kriger.calibration(request.places, kriger.levels[self._targets.levels][None])[:, None]
+        gap_sd = self._by_depth(self._pressures.gap_sd, [layer.gap_sd for layer in self._layers])[:cells]
+        by_variable = np.ascontiguousarray(weights.transpose(0, 3, 1, 2), np.float32)
+        return GridDepths(request.places, request.times, kriger.heads, by_variable, gap_sd.mT)
+
+    def _as_quantities(self, draws: np.ndarray) -> np.ndarray:
+        """(times, cells, variables, depths, members) as (cells, times, depths, QUANTITIES, members)."""
+        by_cell = draws.transpose(1, 0, 3, 2, 4)
+        quantities = np.full((*by_cell.shape[:3], len(QUANTITIES), draws.shape[-1]), np.nan, np.float32)
+        quantities[..., self._slots, :] = by_cell
+        for k, layer in enumerate(self._layers, len(self._request.pressures)):
+            quantities[:, :, k, -1] = quantities[:, :, k, 0] * layer.heat_per_degree[: len(by_cell), None, None]
+        return quantities
+
+    def _kriged(self, summed: GridDepths | None = None, parts: Sequence[bool] = ()) -> tuple[Prediction, Sequence]:
+        """With members, if the request has any. And the loadings of `summed`, for the values or the anomalies."""
+        request = self._request
+        kriger = self._kriger
+        depths = self._depths if request.members else None
+
+        def followers_of(solver: TileSolver) -> list[Follower]:
+            if not (depths or summed):
+                return []
+            waves = spectral.Waves(solver.engine, kriger, self._targets.levels)
+            followers: list[Follower] = [Loadings(solver, waves, summed, part) for part in parts if summed]
+            if depths:
+                xi = mode_coefficients(request.seed, request.members, spectral.MODES)
+                followers.append(Members(solver, waves, depths, xi, request.of_anomalies))
+            return followers
+
+        kriged = kriger.krige(self._targets, bool(self._layers), followers_of)
+        prediction = self._prediction(kriged)
+        if not request.members:
+            return prediction, kriged.followed
+        members, *noise = map(self._as_quantities, kriged.followed[-1])
+        for of_instants in noise:
+            of_instants[:, :, len(request.pressures) :] = 0  # A layer's errors are the ocean's own.
+        return replace(prediction, members=members, noise=noise[0] if noise else None), kriged.followed[:-1]
+
     def predict(self) -> Prediction:
-        """With members, if the request has any."""
-        if not self._request.members:
-            return self._prediction(self._kriger.krige(self._targets, bool(self._layers)))
-        xi = mode_coefficients(self._request.seed, self._request.members, spectral.MODES)
-        errors = spectral.SpectralErrors(self._kriger, self._targets, self._request.of_anomalies)
-        draws = np.zeros((len(self._cell), len(self._targets.levels), len(self._slots), len(xi)), np.float32)
+        if self._request.of_climatology:
+            return self._prediction(self._kriger.krige_climatology(self._targets))
+        return self._kriged()[0]
 
-        def draw(batch: TileBatch, factors: np.ndarray) -> None:
-            draws[batch.rows] += errors.draws(batch, xi) * factors[..., None]
-
-        def departures(depth: Interpolation | LayerMean) -> np.ndarray:
-            return depth.of(draws) + depth.gap_sd[..., None] * xi[:, spectral.SHAPE_MODE].real
-
-        kriged = self._kriger.krige(self._targets, bool(self._layers), draw)
-        in_layers = [layer.as_quantities(departures(layer)) for layer in self._layers]
-        prediction = replace(self._prediction(kriged), members=self._on_cells(departures(self._pressures), in_layers))
-        if self._targets.days is not None:
-            return prediction
-        noise = self._pressures.of(errors.noise(xi) * kriged.factors[..., None])
-        return replace(prediction, noise=self._on_cells(noise, [np.zeros_like(layer) for layer in in_layers]))
-
-    def with_loadings(self, weights: np.ndarray, of_anomalies: bool) -> tuple[Prediction, np.ndarray]:
+    def with_loadings(
+        self, weights: np.ndarray, depths: np.ndarray, of_anomalies: bool
+    ) -> tuple[Prediction, np.ndarray]:
         """As `Summable` describes it."""
-        parts = [spectral.SpectralErrors(self._kriger, self._targets, flag) for flag in sorted({False, of_anomalies})]
-        n_times = len(self._request.times)
-        n_depths = weights.shape[1]
-        weights = weights[..., self._slots][self._cell]  # (columns, depths, variables)
-        by_level = self._by_depth(self._pressures.level_weights, [layer.level_weights for layer in self._layers])
-        gap_sd = self._by_depth(self._pressures.gap_sd, [layer.gap_sd for layer in self._layers])
-        loadings = np.zeros((n_times, len(parts), n_depths, len(self._slots), spectral.MODES), np.complex64)
-        np.add.at(loadings[..., spectral.SHAPE_MODE], self._time, (gap_sd * weights)[:, None])
-
-        def add(batch: TileBatch, factors: np.ndarray) -> None:
-            by_depth = np.einsum("rdlv,rdv,rlv->drlv", by_level[batch.rows], weights[batch.rows], factors)
-            times = np.unique(self._time[batch.rows])
-            by_time = by_depth * (self._time[batch.rows] == times[:, None])[:, None, :, None, None]
-            for part, errors in enumerate(parts):
-                of_sums = errors.loadings(batch, by_time.reshape(-1, *factors.shape))
-                loadings[times, part] += of_sums.reshape(len(times), *loadings.shape[2:])
-
-        kriged = self._kriger.krige(self._targets, bool(self._layers), add)
-        of_both = np.zeros((*loadings.shape[:3], len(VARIABLES), spectral.MODES), np.complex64)
-        of_both[..., self._slots, :] = loadings
-        return self._prediction(kriged), of_both
+        parts = sorted({False, of_anomalies})
+        shape = len(self._request.times), len(parts), len(depths), len(VARIABLES), spectral.MODES
+        loadings = np.zeros(shape, np.complex64)
+        if not weights.any():
+            return self.predict(), loadings
+        own = weights[..., self._slots].mT
+        by_level = self._depths.weights[:, :, depths] * own[..., None].astype(np.float32)
+        summed = replace(self._depths, weights=by_level, gap_sd=self._depths.gap_sd[:, :, depths] * own)
+        prediction, by_part = self._kriged(summed, parts)
+        loadings[..., self._slots, :] = np.stack(by_part, 1)
+        return prediction, loadings

@@ -7,6 +7,8 @@ A result is blind where its basin has no data at its depth: its value is then th
 import numpy as np
 
 from gpuargo.analysis.level_kriging import Kriged, LevelKriger
+from gpuargo.backends.choice import on_engine
+from gpuargo.backends.engine import Engine
 from gpuargo.inference import layers
 from gpuargo.inference.checks import MEASURED_ABOVE
 from gpuargo.inference.method import Prediction
@@ -22,10 +24,9 @@ def _lift_to_freezing(kriger: LevelKriger, values: np.ndarray, pressure: np.ndar
     import gsw
 
     lift = np.zeros_like(values)
-    table = kriger.table
     if kriger.model.variables[0] != "temperature" or not (values[:, 0] < 0).any():
         return lift
-    if (table.values[..., 0] + kriger.model.reference(table.levels)[:, 0] < COLDEST_SEA).any():
+    if (kriger.profiles.values[..., 0] < COLDEST_SEA).any():
         return lift
     salinity = values[:, 1] if values.shape[1] == 2 else np.full(len(values), layers.REFERENCE[1])
     cold = (values[:, 0] < 0) & (salinity > MEASURED_ABOVE["salinity"])
@@ -46,7 +47,7 @@ class Interpolation:
         pressure: np.ndarray,
     ) -> None:
         """`known` is (columns, levels, variables). Each point has a `column` and a `pressure`."""
-        levels = kriger.table.levels[kriged_levels]
+        levels = kriger.levels[kriged_levels]
         position = np.interp(pressure, levels, np.arange(len(levels)))
         fraction = position % 1
         self._kriger = kriger
@@ -65,12 +66,11 @@ class Interpolation:
         step = np.abs(np.diff(kriger.model.reference(levels)[self._sides], axis=1)[:, 0])
         self.gap_sd = (~near.any(1) * fraction * (1 - fraction))[:, None] * step  # (points, variables)
 
-    @property
-    def level_weights(self) -> np.ndarray:
-        """Each level's part in each point: (points, levels, variables)."""
-        weights = np.zeros((len(self._sides), self._n_levels, self._weights.shape[-1]))
+    def level_weights(self, points: slice = slice(None)) -> np.ndarray:
+        """Each level's part in each of these points: (points, levels, variables)."""
+        weights = np.zeros((len(self._sides[points]), self._n_levels, self._weights.shape[-1]))
         for side in range(2):
-            weights[np.arange(len(weights)), self._sides[:, side]] += self._weights[:, side]
+            weights[np.arange(len(weights)), self._sides[points, side]] += self._weights[points, side]
         return weights
 
     def of(self, on_levels: np.ndarray) -> np.ndarray:
@@ -126,13 +126,14 @@ class LayerMean:
         self._fractions = widths / widths.sum(1, keepdims=True)
         kind_of_node = np.repeat(np.arange(len(first)), layers.NODES)
         nodes = Interpolation(kriger, kriged_levels, known[first], kind_of_node, self._pressure.ravel())
-        self._node_weights = nodes.level_weights.reshape(*widths.shape, *known.shape[1:])
-        self.level_weights = self._mean(nodes.level_weights)  # (columns, levels, variables)
+        self._node_weights = nodes.level_weights().reshape(*widths.shape, *known.shape[1:])
+        self.level_weights = self._mean(nodes.level_weights())  # (columns, levels, variables)
         self.gap_sd = self._mean(nodes.gap_sd)  # (columns, variables)
         self._blind_sd = self._mean(nodes.blind) * [BLIND_SD[name] for name in kriger.model.variables]
         self.blind = self._blind_sd > 0
         gravity = gsw.grav(latitude[:, None], self._pressure[self._kind])
         self._heat_weights = layers.HEAT_CAPACITY * 1e4 / gravity / 1e9 * widths[self._kind]  # GJ m⁻² K⁻¹
+        self.heat_per_degree = self._heat_weights.sum(1)
 
     def _mean(self, at_nodes: np.ndarray) -> np.ndarray:
         """(kinds * NODES, ...) to (columns, ...)."""
@@ -141,19 +142,24 @@ class LayerMean:
 
     def _sd(self, kriged: Kriged) -> np.ndarray:
         """Each level has its own exact error. Their correlations are as if all levels had the same kriging weights."""
-        variances = []
-        for i in range(self.level_weights.shape[-1]):
-            covariances = self._kriger.field_set.covariances[:, :, i, :, i][:, self._levels[:, None], self._levels]
-            unscaled_sd = np.sqrt(kriged.shares @ np.einsum("kll->kl", covariances))
-            scaled = self.level_weights[..., i] * np.nan_to_num(kriged.sd[..., i]) / unscaled_sd
-            variances.append(np.einsum("kcl,cl,ck->c", scaled @ covariances, scaled, kriged.shares))
-        return np.hypot(np.sqrt(np.column_stack(variances)), self._blind_sd + self.gap_sd)
+        inside = np.flatnonzero(self.level_weights.any((0, 2)))
+        levels = self._levels[inside]
+        by_variable = np.einsum("klvmv->vklm", self._kriger.field_set.covariances)[:, :, levels[:, None], levels]
+        weighted_sd = np.moveaxis(self.level_weights[:, inside] * np.nan_to_num(kriged.sd[:, inside]), -1, 0)
+
+        def summed(engine: Engine) -> np.ndarray:
+            covariances, shares = engine.put(by_variable), engine.put(kriged.shares)
+            scaled = (engine.put(weighted_sd) / engine.xp.sqrt(shares @ covariances.diagonal(0, 2, 3)))[:, None]
+            return engine.get((((scaled @ covariances) * scaled).sum(-1) * shares.T).sum(1))
+
+        variances = on_engine(self._kriger.backend, summed).T if len(inside) else 0.0
+        return np.hypot(np.sqrt(variances), self._blind_sd + self.gap_sd)
 
     def as_quantities(self, means: np.ndarray) -> np.ndarray:
         """Departures of the layer's means, (columns, variables, ...), as (columns, QUANTITIES, ...)."""
         quantities = np.full((len(means), len(layers.QUANTITIES), *means.shape[2:]), np.nan)
         quantities[:, slots(self._kriger.model.variables)] = means
-        quantities[:, -1] = (quantities[:, 0].T * self._heat_weights.sum(1)).T
+        quantities[:, -1] = (quantities[:, 0].T * self.heat_per_degree).T
         return quantities
 
     def of(self, on_levels: np.ndarray) -> np.ndarray:

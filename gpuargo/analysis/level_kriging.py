@@ -1,28 +1,34 @@
-"""Kriging of measured values, one level at a time. A tile's levels, cells and dates share their correlations."""
+"""Kriging of measured values, one level at a time: from a region's profiles to its tiles, and back."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
 from gpuargo.analysis import tiles
-from gpuargo.analysis.field_set import FieldSet, among, between, prior_variance
-from gpuargo.analysis.level_table import LevelTable
-from gpuargo.analysis.tiles import Tile
+from gpuargo.analysis.climate import record_mean
+from gpuargo.analysis.climate.climatology import Climatology
+from gpuargo.analysis.climate.regression import Regression
+from gpuargo.analysis.field_set import FieldSet
+from gpuargo.analysis.level_profiles import LevelProfiles
+from gpuargo.analysis.level_table import LevelTable, are_spikes, excess, without_spikes, without_suspects
+from gpuargo.analysis.tile_kriging import FactoredTiles, Follower, TileProblem, TileSolver
 from gpuargo.analysis.wide_priors import wide_fields
 from gpuargo.backends import choice
-from gpuargo.backends.choice import factored
-from gpuargo.backends.systems import Factored, Systems
+from gpuargo.backends.choice import on_engine
+from gpuargo.backends.engine import Engine
 from gpuargo.errors import InputError
 from gpuargo.geography.barriers import Barriers
 from gpuargo.models.coordinates import Columns, on_grid, profile_columns
 from gpuargo.models.covariance_model import CovarianceModel
-from gpuargo.points import Points
+from gpuargo.points import Points, as_pairs, slots
 
-TARGETS_AT_ONCE = 256  # bounds the working memory
 OTHER_BASIN_TRUST = 1e-9  # Such a region counts only where no better one reaches.
 JITTER = 1e-11  # of the variance, against rounding
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -42,67 +48,66 @@ class Kriged:
     sd: np.ndarray
     factors: np.ndarray  # of the calibration, which `sd` includes
     shares: np.ndarray  # (targets, fields): each one's part of the error, over its variance
-
-
-@dataclass(frozen=True)
-class TileBatch:
-    """Some targets of one tile, and what is needed to krige them."""
-
-    rows: np.ndarray  # of the targets
-    weights: np.ndarray  # (rows, 1, 1): this tile's share in each
-    given: np.ndarray  # of the profiles
-    among: np.ndarray  # (fields, given, given)
-    cross: np.ndarray  # (fields, rows, given)
-    prior: np.ndarray  # (fields, rows): the variance of each target
-    systems: Systems  # the last of which stands for all levels
-    offsets: np.ndarray  # (systems,): the mean of each one's basin
-    solved: Factored
-    system: np.ndarray  # (rows, levels, variables): which one each takes, or -1
-
-    def picked(self, by_system: np.ndarray) -> np.ndarray:
-        """(systems, rows) as (rows, levels, variables)."""
-        return np.where(self.system >= 0, by_system[self.system, np.arange(len(self.rows))[:, None, None]], np.nan)
-
-    def mean(self, n_fields: int | None = None) -> np.ndarray:
-        """Of all the fields, or of the first so many."""
-        by_field = self.cross[:n_fields] @ self.solved.alpha.T
-        variances = self.systems.variances[:, : len(by_field)]
-        return self.picked(np.einsum("kts,sk->st", by_field, variances) + self.offsets[:, None])
-
-    def mean_over_data(self, fields: slice) -> np.ndarray:
-        """Of these fields' kriged values at the given profiles."""
-        by_field = self.among[fields].mean(1) @ self.solved.alpha.T
-        by_system = np.einsum("ks,sk->s", by_field, self.systems.variances[:, fields])
-        return np.where(self.system >= 0, by_system[self.system], np.nan)
-
-    def variance(self) -> np.ndarray:
-        prior = self.systems.variances[:, : len(self.prior)] @ self.prior
-        return self.picked(np.maximum(prior - self.solved.explained(self.cross), 0))
-
-    def shares(self) -> np.ndarray:
-        """(rows, fields): the variance of each field's part of the error, under the last system's weights."""
-        weights = self.solved.weights(self.cross, len(self.offsets) - 1, 1)[0]
-        shares = np.einsum("ktn,tn->kt", weights @ self.among, weights)
-        shares[: len(self.prior)] += self.prior - 2 * np.einsum("ktn,tn->kt", self.cross, weights)
-        return np.maximum(shares.T, 0)
+    followed: Sequence[np.ndarray] = ()  # the results of the followers
 
 
 class LevelKriger:
-    """A model and its data, ready for any targets."""
+    """A model and its data, ready for any targets.
 
-    def __init__(self, model: CovarianceModel, data: Points, backend: str) -> None:
+    A short record is kriged whole. In a long one, tiles krige the departures from a climatology of all of it, and
+    their errors do not count on what that gains.
+    """
+
+    def __init__(
+        self, model: CovarianceModel, profiles: LevelProfiles, backend: str, climatology: Climatology | None = None
+    ) -> None:
+        """`profiles` are on the model's levels. Anomalies are taken from a stored `climatology`, if one is given."""
         self.model = model
         self.backend = choice.resolve(backend)
-        data = data.sorted()
-        self.field_set = FieldSet(model, wide_fields(model, data.heads))
-        self._barriers = Barriers(data.heads)
-        self.table = LevelTable.of(model, data, self._barriers)
-        self.columns = profile_columns(self.table.heads, model.spec["centre"])
-        self._sites = self.field_set.of_data(self.table.heads, self.columns)
+        self.profiles = profiles
+        self.heads = profiles.heads
+        self.levels = profiles.levels
+        self.is_long = len(profiles) > tiles.MOST_NEIGHBOURS
+        self.field_set = FieldSet(model, wide_fields(model, self.heads))
+        self.columns = profile_columns(self.heads, model.spec["centre"])
+        self._stored = climatology
+        self._slots = slots(model.variables)
+        self._barriers = Barriers(self.heads)
+        self._basins = self._barriers.basins(self.heads, self.levels)
+
+    @classmethod
+    def of(
+        cls, model: CovarianceModel, data: Points, backend: str, climatology: Climatology | None = None
+    ) -> "LevelKriger":
+        return cls(model, LevelProfiles.of(data.sorted(), np.array(model.spec["levels"])), backend, climatology)
+
+    @cached_property
+    def _screened(self) -> tuple[LevelProfiles, np.ndarray]:
+        return without_spikes(self.profiles, self._basins)
+
+    def table(self, rows: np.ndarray) -> LevelTable:
+        """Of some profiles. With a stored climatology, only these are screened for spikes."""
+        if self._stored is None:
+            profiles = self._screened[0][rows]
+        else:
+            profiles = self.profiles[rows]
+            sizes = excess(self.heads, self.profiles.values, self._basins, rows)
+            profiles.values[are_spikes(sizes, as_pairs(self._stored.spike_spread, self.model.variables))] = np.nan
+        return LevelTable.of(self.model, profiles, self._basins[rows])
+
+    @cached_property
+    def _basins_with_data(self) -> list[list[np.ndarray]]:
+        """By level and variable."""
+        known = np.isfinite(self.profiles.values[..., self._slots])
+        by_level = []
+        for labels, on_level in zip(self._basins.T, known.swapaxes(0, 1)):
+            distinct = labels[:1] if (labels == labels[0]).all() else np.unique(labels)
+            by_level.append([distinct[[(rows & (labels == label)).any() for label in distinct]] for rows in on_level.T])
+        return by_level
 
     def timed(self, heads: Points) -> Points:
-        """LevelTargets with a time exactly where the data have one."""
-        if self.table.heads.time is None:
+        """Targets with a time exactly where the data have one."""
+        if self.heads.time is None:
             return replace(heads, time=None)
         if heads.time is None:
             raise InputError(
@@ -119,7 +124,7 @@ class LevelKriger:
 
     def levels_for(self, pressure: np.ndarray) -> np.ndarray:
         """The numbers of the levels between which these pressures lie."""
-        position = np.interp(pressure, self.table.levels, np.arange(len(self.table.levels)))
+        position = np.interp(pressure, self.levels, np.arange(len(self.levels)))
         return np.unique([np.floor(position), np.ceil(position)]).astype(int)
 
     def calibration(self, heads: Points, pressure: np.ndarray) -> np.ndarray:
@@ -133,124 +138,168 @@ class LevelKriger:
 
     def known(self, places: Points, levels: np.ndarray) -> np.ndarray:
         """(places, levels, variables): whether a place's basin has data."""
-        basins = self._barriers.basins(places, self.table.levels)
+        basins = self._barriers.basins(places, self.levels)
         known = np.empty((len(places), len(levels), len(self.model.variables)), bool)
         for (k, level), i in itertools.product(enumerate(levels), range(known.shape[-1])):
-            with_data = self.table.basins[np.isfinite(self.table.values[:, level, i]), level]
-            known[:, k, i] = np.isin(basins[:, level], with_data)
+            known[:, k, i] = (basins[:, level, None] == self._basins_with_data[level][i]).any(1)
         return known
 
     def _typical_variances(self) -> np.ndarray:
         """Of a system that stands for all levels, in which no float is suspect."""
-        variances = self.field_set.variances.reshape(-1, len(self._sites)).copy()
+        variances = self.field_set.variances.reshape(-1, self.field_set.variances.shape[-1]).copy()
         variances[:, len(self.field_set.fields) :] = 0
         return np.median(variances / variances[:, self.field_set.n_climatology :].sum(1, keepdims=True), axis=0)
 
     def _systems(
-        self, given: np.ndarray, levels: np.ndarray, basins: np.ndarray, guess: np.ndarray | None
-    ) -> tuple[Systems, np.ndarray, np.ndarray]:
-        """The systems that targets in `basins` (targets, levels) need, their offsets, and each target's choice.
+        self, table: LevelTable, guess: np.ndarray, levels: np.ndarray, basins: np.ndarray
+    ) -> dict[str, np.ndarray]:
+        """The systems that targets in `basins` (targets, levels) need, as fields of a `TileProblem`.
 
-        What is kriged is the departure from the `guess` (profiles, levels, variables), or else from each basin's mean.
+        What is kriged is the departure from the `guess` (profiles, levels, variables), or without one from the mean.
         """
-        table = self.table
-        system = np.full((*basins.shape, len(self.model.variables)), -1)
-        variances = []
-        values: list[np.ndarray] = []
-        offsets = []
-        for k, level in enumerate(levels):
-            for basin in np.unique(basins[:, k]):
-                joined = np.where((table.basins[:, level] == basin)[:, None], table.values[:, level], np.nan)
-                for i, of_variable in enumerate(joined.T):
-                    known = of_variable[~np.isnan(of_variable)]
-                    if len(known):
-                        system[basins[:, k] == basin, k, i] = len(values)
-                        offsets.append(known.mean() if guess is None else 0.0)
-                        values.append(of_variable[given] - (offsets[-1] if guess is None else guess[given, k, i]))
-                        variances.append(self.field_set.variances[level, i])
-        systems = Systems(np.array([*variances, self._typical_variances()]), np.array([*values, np.zeros(len(given))]))
-        return systems, np.array([*offsets, 0.0]), system
+        n_variables = len(self._slots)
+        system = np.full((len(basins), len(levels) * n_variables), -1)
+        slot: list[int] = []
+        joined = []
+        for (k, level), i in itertools.product(enumerate(levels), range(n_variables)):
+            for basin in self._basins_with_data[level][i]:
+                if (inside := basins[:, k] == basin).any():
+                    system[inside, k * n_variables + i] = len(slot)
+                    slot.append(k * n_variables + i)
+                    joined.append(table.basins[:, level] == basin)
+        by_slot = (table.values[:, levels] - np.nan_to_num(guess)).reshape(len(guess), -1).T
+        departures = np.where(np.reshape(joined, (len(slot), len(guess))), by_slot[slot], np.nan)
+        centred = np.isnan(guess).reshape(len(guess), -1).T[slot] & np.isfinite(departures)
+        variances = self.field_set.variances[levels].reshape(len(by_slot), -1)[slot]
+        return {
+            "variances": np.vstack([variances, self._typical_variances()]),
+            "departures": np.vstack([departures, np.zeros(len(guess))]),
+            "centred": np.vstack([centred, np.zeros(len(guess), bool)]),
+            "slot": np.array([*slot, 0]),
+            "system": system % (len(slot) + 1),
+        }
 
-    def _sites_of(self, targets: LevelTargets, columns: Columns, rows: np.ndarray) -> list[np.ndarray]:
-        columns = {name: column[rows] for name, column in columns.items()}
+    def _sites_of(self, targets: LevelTargets, columns: Columns) -> list[np.ndarray]:
         if targets.with_noise:
             return self.field_set.of_measurements(columns)
-        return self.field_set.of_ocean(columns, np.zeros(len(rows)) if targets.days is None else targets.days[rows])
+        return self.field_set.of_ocean(columns, np.zeros(len(targets.heads)) if targets.days is None else targets.days)
 
-    def _batches(
-        self, targets: LevelTargets, groups: list[Tile], guess: np.ndarray | None = None, parts: int | None = None
-    ) -> Iterator[TileBatch]:
-        """With `parts`, only the climatology is wanted, and that many estimates of it will be averaged.
+    def _basins_of(self, targets: LevelTargets) -> np.ndarray:
+        return self._barriers.basins(targets.heads, self.levels)[:, targets.levels]
 
-        Their mean is that much less noisy, so each is shrunk that much less.
-        """
+    def _problem(self, targets: LevelTargets, neighbours: int | None = None) -> TileProblem:
         columns = profile_columns(targets.heads, self.model.spec["centre"])
-        basins = self._barriers.basins(targets.heads, self.table.levels)[:, targets.levels]
-        for tile in groups:
-            given = tile.given
-            rows = tile.rows
-            systems, offsets, system = self._systems(given, targets.levels, basins[rows], guess)
-            if parts:
-                systems.variances[:, : self.field_set.n_climatology] *= parts
-                systems.variances[:, self.field_set.wide_anomalies] = 0  # A part's few years cannot place their mean.
-            sites = self._sites[:, given]
-            matrices = among(sites, self.backend)
-            np.einsum("kii->ki", matrices)[...] *= 1 + JITTER + self.model.plan.nugget[0]
-            solved = factored(matrices, systems, self.backend)
-            if not np.isfinite(solved.alpha).all():
-                raise InputError("the data's covariance is singular under this model; give it a larger nugget")
-            for first in range(0, len(rows), TARGETS_AT_ONCE):
-                part = slice(first, first + TARGETS_AT_ONCE)
-                wanted = self._sites_of(targets, columns, rows[part])[: self.field_set.n_climatology if parts else None]
-                cross = between(wanted, sites, self.backend)
-                prior = prior_variance(wanted)
-                weights = tile.weights[part, None, None]
-                yield TileBatch(
-                    rows[part], weights, given, matrices, cross, prior, systems, offsets, solved, system[part]
-                )
+        cut = list(tiles.tiles(self.columns, columns, neighbours))
+        needed = np.unique([tile.given for tile in cut])
+        table = self.table(needed)
+        guess = np.full((len(needed), len(targets.levels), len(self._slots)), np.nan)
+        if self.is_long:
+            guess = self._climatology_at(LevelTargets(table.heads, targets.levels))
+        return TileProblem(
+            tiles=[replace(tile, given=np.searchsorted(needed, tile.given)) for tile in cut],
+            profiles=needed,
+            sites=self.field_set.of_data(table.heads, profile_columns(table.heads, self.model.spec["centre"])),
+            target_sites=self._sites_of(targets, columns),
+            **self._systems(table, guess, targets.levels, self._basins_of(targets)),
+            jitter=JITTER + self.model.plan.nugget[0],
+            n_climatology=self.field_set.n_climatology,
+            wide_anomalies=self.field_set.wide_anomalies,
+        )
 
-    def _climatology(self, targets: LevelTargets, profiles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """From a record that is too long to factor: the mean over several parts of the floats.
+    def _regressed(self, work: Callable[[Regression], T]) -> T:
+        table = self.table(np.arange(len(self.heads)))
+        suspects = self.model.spec.get("suspects", [])
+        table = replace(table, values=without_suspects(table.values, table.heads, suspects, self.model.variables))
+        return on_engine(self.backend, lambda engine: work(Regression(engine, self.field_set, table, self.columns)))
 
-        It is given at the targets, and on the rows of the table that `profiles` lists.
-        """
-        count = len(targets.heads)
-        days = np.zeros(count + len(profiles))
-        days[:count] = 0 if targets.days is None else targets.days
-        both = LevelTargets(Points.join([targets.heads, self.table.heads[profiles]]), targets.levels, False, days)
-        parts = tiles.even_parts(np.argsort(self.columns["platform"], kind="stable"))
-        mean = np.zeros((len(days), len(targets.levels), len(self.model.variables)))
-        groups = [Tile(part, np.arange(len(days)), np.full(len(days), 1 / len(parts))) for part in parts]
-        for batch in self._batches(both, groups, parts=len(parts)):
-            mean[batch.rows] += batch.weights * batch.mean()
-        at_data = np.zeros((len(self.table.heads), *mean.shape[1:]))
-        at_data[profiles] = mean[count:]
-        return mean[:count], at_data
+    def _whole_climatology(self, spike_spread: np.ndarray) -> Climatology:
+        """Of a short record: its part of the kriging."""
+        places = self.heads[np.unique(self._basins[:, -1], return_index=True)[1]]
+        problem = self._problem(LevelTargets(places, np.arange(len(self.levels)), with_noise=False))
+
+        def solve(engine: Engine) -> tuple[np.ndarray, np.ndarray]:
+            solver = TileSolver(engine, problem)
+            whole = FactoredTiles(solver, problem.tiles)
+            solver.check()
+            return engine.get(whole.alpha[:-1, 0]), engine.get(whole.mean_level()[:-1, 0])
+
+        alpha, offsets = on_engine(self.backend, solve)
+        lasting = self.field_set.fields[: self.field_set.n_climatology]
+        slot = problem.slot[:-1]
+        return Climatology.of(
+            [(field, field.sites(self.columns)) for field in lasting],
+            np.transpose(np.divmod(slot, len(self._slots))),
+            places[(problem.system[:, slot] == np.arange(len(slot))).argmax(0)],
+            offsets=offsets,
+            weights=(problem.variances[:-1, : len(lasting), None] * alpha[:, None]).reshape(len(slot), -1),
+            spike_spread=spike_spread,
+        )
+
+    @cached_property
+    def climatology(self) -> Climatology:
+        if self._stored is not None:
+            return self._stored
+        spread = self._screened[1][:, self._slots]
+        if not self.is_long:
+            return self._whole_climatology(spread)
+        regressed = self._regressed(lambda regression: regression.climatology(spread))
+        if not record_mean.has_many_years(self.heads):
+            return regressed
+        inside = self._basins.T[regressed.systems[:, 0]] == regressed.basins(self._barriers, self.levels)[:, None]
+        anomalies_at = LevelKriger(self.model, self.profiles, self.backend, regressed)._rough_anomalies
+        return record_mean.with_record_mean(regressed, self.field_set, self.heads, self.columns, inside, anomalies_at)
+
+    def _rough_anomalies(self, heads: Points) -> np.ndarray:
+        """(heads, levels, variables), of a long record."""
+        problem = self._problem(LevelTargets(heads, np.arange(len(self.levels)), False), record_mean.NEIGHBOURS)
+        values = on_engine(self.backend, lambda engine: TileSolver(engine, problem).values())
+        values[problem.system == len(problem.slot) - 1] = np.nan
+        return values.reshape(len(heads), len(self.levels), -1)
+
+    def _climatology_at(self, targets: LevelTargets, part: Climatology | None = None) -> np.ndarray:
+        climatology = part or self.climatology
+        columns = profile_columns(targets.heads, self.model.spec["centre"])
+        days = np.zeros(len(targets.heads)) if targets.days is None else targets.days
+        own_basins = climatology.basins(self._barriers, self.levels)
+        return climatology.at(columns, days, targets.levels, self._basins_of(targets), own_basins, self.backend)
 
     def krige(
-        self, targets: LevelTargets, shares: bool = False, visit: Callable[[TileBatch, np.ndarray], None] | None = None
+        self,
+        targets: LevelTargets,
+        shares: bool = False,
+        followers_of: Callable[[TileSolver], list[Follower]] = lambda _: [],
     ) -> Kriged:
-        """`visit` is shown each batch, with the factors on its errors: its share, times the calibration.
+        factors = self.calibration(targets.heads, self.levels[targets.levels][None])
+        climatology = np.full(factors.shape, np.nan)
+        if self.is_long or self._stored is not None:
+            climatology = self._climatology_at(targets)
+        problem = self._problem(targets)
+        known = (problem.system < len(problem.slot) - 1).reshape(factors.shape)
+        lacks_climatology = bool(np.isnan(climatology[known]).any())
 
-        In a long record, tiles krige the departures from a climatology of all of it, and their errors do not
-        count on what that gains.
-        """
-        factors = self.calibration(targets.heads, self.table.levels[targets.levels][None])
-        value, climatology, sd = np.zeros((3, *factors.shape))
-        by_field = np.zeros((len(value), len(self._sites)))
-        groups = list(tiles.tiles(self.columns, profile_columns(targets.heads, self.model.spec["centre"])))
-        guess = None
-        if len(self.table.heads) > tiles.MOST_NEIGHBOURS:
-            climatology, guess = self._climatology(targets, np.unique([tile.given for tile in groups]))
-        for batch in self._batches(targets, groups, guess):
-            scale = batch.weights * factors[batch.rows]
-            value[batch.rows] += batch.weights * (climatology[batch.rows] + batch.mean())
-            sd[batch.rows] += scale * np.sqrt(batch.variance())
-            if guess is None:
-                climatology[batch.rows] = batch.mean(self.field_set.n_climatology)
-                climatology[batch.rows] += batch.mean_over_data(self.field_set.wide_anomalies)
-            if shares:
-                by_field[batch.rows] += batch.weights[:, 0] * batch.shares()
-            if visit:
-                visit(batch, scale)
-        return Kriged(value, climatology, sd, factors, by_field[:, : len(self.field_set.fields)])
+        def solve(engine: Engine) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
+            solver = TileSolver(engine, problem)
+            followers = followers_of(solver)
+            return *solver.krige(lacks_climatology, shares, followers), [follower.result() for follower in followers]
+
+        totals, by_field, followed = on_engine(self.backend, solve)
+        value, sd, *kriged = np.where(known, np.moveaxis(totals, -1, 0).reshape(-1, *known.shape), np.nan)
+        if self.is_long:
+            value += np.nan_to_num(climatology)
+        if lacks_climatology:
+            climatology = np.where(np.isnan(climatology), kriged[0], climatology)
+        return Kriged(value, climatology, sd * factors, factors, by_field[:, : len(self.field_set.fields)], followed)
+
+    def krige_climatology(self, targets: LevelTargets) -> Kriged:
+        """The climatology as the value, with its errors as an estimate of the ocean's long-term mean."""
+        value = self._climatology_at(targets)
+        factors = self.calibration(targets.heads, self.levels[targets.levels][None])
+        columns = profile_columns(targets.heads, self.model.spec["centre"])
+        sites = self._sites_of(targets, columns)
+        sd = self._regressed(lambda regression: regression.errors(sites, targets.levels, self._basins_of(targets)))
+        value[np.isnan(sd)] = np.nan
+        # Its errors are mostly anomalies that did not average out, and have their shape in depth.
+        shares = np.zeros((len(value), len(self.field_set.fields)))
+        shares[:, self.field_set.n_climatology : self.field_set.wide_anomalies.start] = 1
+        sd = np.hypot(sd * factors, self._climatology_at(targets, self.climatology.correction))
+        return Kriged(value, value, sd, factors, shares)

@@ -1,12 +1,20 @@
 """The second job: an objective analysis of measured values, level by level, with a climatology of its own."""
 
 import calendar
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gpuargo.analysis.fitting import AnalysisFitter
+from gpuargo.analysis.level_kriging import LevelKriger
+from gpuargo.analysis.level_profiles import STANDARD_LEVELS, LevelProfiles, StandardProfiles
+from gpuargo.analysis.level_table import main_basin_only, spread_over
 from gpuargo.analysis.predictor import AnalysisPredictor
+from gpuargo.analysis.stored import stored_kriger
+from gpuargo.analysis.suspects import suspect_floats
+from gpuargo.analysis.tiles import MOST_NEIGHBOURS
 from gpuargo.errors import log
+from gpuargo.folder import Folder
 from gpuargo.inference.method import Method
 from gpuargo.inference.region import Region, RegionSource, as_measured
 from gpuargo.inference.settings import FitSettings
@@ -17,14 +25,35 @@ from gpuargo.sphere import Centre
 from gpuargo.times import calendar_month
 
 MARGIN = np.timedelta64(31, "D")  # beyond the ends of a record
+MEASURED_POINTS = 100_000  # A region with more is fitted from the table of standard levels,
+SAMPLED_PROFILES = 1000  # and its log-likelihood is that of so many profiles on them.
+
+
+@dataclass(frozen=True, kw_only=True)
+class LevelRegion(Region):
+    """Its `train` is a sample."""
+
+    profiles: LevelProfiles
+    measured: int
+
+    @property
+    def n_points(self) -> int:
+        return self.measured
+
+    @property
+    def n_profiles(self) -> int:
+        return len(self.profiles)
 
 
 class Analysis(Method):
-    offers = frozenset({"values", "months", "members", "derived", "trend", "baseline", "series"})
+    offers = frozenset({"values", "months", "members", "derived", "trend", "baseline", "climatology", "series"})
+    tables = (STANDARD_LEVELS,)
+    reach_months = 5
     about_mean_error = "include the uncertainty of the climatology, from which anomalies are taken"
     max_distance_km = None  # Its errors grow in the gaps between floats, and a hole would bias an area's mean.
     chunk_cells = 60  # A region on a chunk's edge is loaded and factored again for the next.
     sample_cells = 200
+    long_profiles = MOST_NEIGHBOURS
 
     def check(self, points: Points) -> None:
         """Any values will do."""
@@ -52,10 +81,48 @@ class Analysis(Method):
 
     def prepare(self, source: RegionSource) -> Region:
         """Every level counts, since thinning a profile would move its thermocline."""
-        return as_measured(source, None)
+        standard = None if source.evaluate else StandardProfiles.of(source)
+        if standard is None or not standard.resolved or standard.n_points <= MEASURED_POINTS:
+            return as_measured(source, None)
+        source.split(standard.profiles.heads)
+        profiles = standard.profiles.on(standard.spanned)
+        sample = profiles[np.unique(spread_over(len(profiles), SAMPLED_PROFILES))].as_points()
+        return LevelRegion(sample, sample[:0], profiles=profiles, measured=standard.n_points)
 
-    def fitter(self, points: Points, settings: FitSettings, centre: Centre | None = None) -> AnalysisFitter:
-        return AnalysisFitter(points, settings, centre)
+    def fitter(self, region: Region, settings: FitSettings, centre: Centre | None = None) -> AnalysisFitter:
+        return AnalysisFitter(
+            region.train, settings, centre, region.profiles if isinstance(region, LevelRegion) else None
+        )
 
     def predictor(self, model: CovarianceModel, region: Region, backend: str) -> AnalysisPredictor:
-        return AnalysisPredictor(model, region.everything, backend)
+        return AnalysisPredictor(LevelKriger.of(model, region.everything, backend), lambda: region.everything)
+
+    def stored_predictor(self, model: CovarianceModel, source: RegionSource, backend: str) -> AnalysisPredictor:
+        return AnalysisPredictor(
+            stored_kriger(model, source, backend), lambda: source.read(source.centre, source.radius_km)
+        )
+
+    def unsettled(self, folder: Folder, n_profiles: dict[str, int], for_good: bool = False) -> set[str]:
+        stored = {name.partition("~")[0] for name in (folder / "climatology").names()}
+        return {key for key, count in n_profiles.items() if for_good or count > MOST_NEIGHBOURS} - stored
+
+    def settle(self, model: CovarianceModel, source: RegionSource, backend: str, for_good: bool = False) -> None:
+        stored_kriger(model, source, backend, for_good)
+
+    def review(self, model: CovarianceModel, source: RegionSource, months: np.ndarray, backend: str) -> dict:
+        """Floats are judged again, in the stretches of time that changed."""
+        kriger = stored_kriger(model, source, backend)
+        if kriger.heads.time is None:
+            return {}
+        by_time = np.argsort(kriger.heads.days, kind="stable")
+        # The last stretch is a whole one, since that is where profiles are added.
+        stretches = [by_time[max(end - MOST_NEIGHBOURS, 0) : end] for end in range(len(by_time), 0, -MOST_NEIGHBOURS)]
+        known = {(suspect["float_id"], suspect["variable"]): suspect for suspect in model.spec.get("suspects", [])}
+        suspects = dict(known)
+        for rows in stretches:
+            if np.isin(kriger.heads.time[rows].astype("M8[M]"), months).any():
+                table = kriger.table(np.sort(rows))
+                table = replace(table, values=main_basin_only(table.values, table.basins))
+                for suspect in suspect_floats(CovarianceModel.of(model.spec | {"suspects": []}), table, backend):
+                    suspects.setdefault((suspect["float_id"], suspect["variable"]), suspect)
+        return {} if suspects == known else {"suspects": list(suspects.values())}

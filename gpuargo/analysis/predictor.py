@@ -1,6 +1,6 @@
 """The analysis at points, over layers and on grids."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +11,6 @@ from gpuargo.analysis.level_kriging import Kriged, LevelKriger, LevelTargets
 from gpuargo.inference.kriging import krige, without_values
 from gpuargo.inference.layers import LAYERS, QUANTITIES, Layer, heat_per_dbar, quadrature, spanning
 from gpuargo.inference.method import Forecast, Forecasts, GridRequest, KrigingOptions, Prediction
-from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.vertical import on_levels
 from gpuargo.points import VARIABLES, Points, as_pairs, changes
 
@@ -50,9 +49,14 @@ def _own_temperatures(kriger: LevelKriger, targets: Points, column: np.ndarray, 
 
 
 class AnalysisPredictor:
-    def __init__(self, model: CovarianceModel, data: Points, backend: str) -> None:
-        self._data = data
-        self._kriger = LevelKriger(model, data, backend)
+    def __init__(self, kriger: LevelKriger, read: Callable[[], Points]) -> None:
+        """`read` gives the measurements themselves, which only joint kriging needs."""
+        self._kriger = kriger
+        self._read = read
+
+    def years_without_data(self, targets: Points) -> set[int]:
+        """Every year bears on every other."""
+        return set()
 
     def _by_levels(self, targets: Points, given_temperature: bool = False) -> Prediction:
         """Krige the levels around each target, and interpolate between them."""
@@ -68,7 +72,7 @@ class AnalysisPredictor:
             kriged = kriger.krige(LevelTargets(heads[first : first + COLUMNS_AT_ONCE], levels), given_temperature)
             if given_temperature:
                 measured = replace(heads[column[rows]], pressure=pressure, values=targets.values[rows])
-                temperatures = _own_temperatures(kriger, measured, column[rows], kriger.table.levels[levels])
+                temperatures = _own_temperatures(kriger, measured, column[rows], kriger.levels[levels])
                 kriged = _given_temperature(kriger, levels, kriged, temperatures)
             interpolation = Interpolation(kriger, levels, np.isfinite(kriged.value), column[rows] - first, pressure)
             prediction.put(rows, interpolation.prediction(kriged))
@@ -82,7 +86,7 @@ class AnalysisPredictor:
         prediction = self._by_levels(targets, options.given_temperature)
         if not options.sets_conditioning:
             return prediction
-        value, sd = krige(kriger.model, self._data, targets, options.conditioning, options.profiles, kriger.backend)
+        value, sd = krige(kriger.model, self._read(), targets, options.conditioning, options.profiles, kriger.backend)
         sd *= as_pairs(kriger.calibration(targets, targets.pressure[:, None])[:, 0], kriger.model.variables)
         return replace(prediction, value=value, anomaly=value - (prediction.value - prediction.anomaly), sd=sd)
 

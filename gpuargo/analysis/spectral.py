@@ -15,8 +15,8 @@ import numpy as np
 from scipy import special
 
 from gpuargo import sphere
-from gpuargo.analysis.level_kriging import LevelKriger, LevelTargets, TileBatch
-from gpuargo.backends.systems import MIXED_AT_ONCE
+from gpuargo.analysis.level_kriging import LevelKriger
+from gpuargo.backends.engine import Array, Engine, unit_circle
 from gpuargo.models import vertical
 from gpuargo.models.coordinates import DAY_OFFSET, profile_columns
 from gpuargo.models.fields import Field
@@ -37,7 +37,7 @@ CLIMATOLOGY_KM = np.geomspace(40, 10_000, 9)
 TREND_KM = np.geomspace(2500, 15_000, 4)
 ANOMALY_DAYS = np.geomspace(4, 2000, 7)
 SLOTS = 2 * len(vertical.LEVELS)  # of levels, for each variable
-PLACES_AT_ONCE = 256
+LOADS_AT_ONCE = 512  # slots times members; bounds the working memory
 
 
 @dataclass(frozen=True)
@@ -64,21 +64,12 @@ def _modes() -> _Modes:
         wavenumber, _ = normal(CLIMATOLOGY_MODES, 1 + harmonic, CLIMATOLOGY_KM)
         parts.append((wavenumber, np.full(CLIMATOLOGY_MODES, 2 * np.pi * harmonic / YEAR_DAYS)))
     parts.append((normal(TREND_MODES, 1 + HARMONICS, TREND_KM)[0], np.zeros(TREND_MODES)))
-    columns = _unit(np.random.default_rng(0).uniform(0, 1, (SLOTS, 2, ANOMALY_MODES)))
+    columns = unit_circle(np.random.default_rng(0).uniform(0, 1, (SLOTS, 2, ANOMALY_MODES)))
     return _Modes(
         np.concatenate([wavenumber for wavenumber, _ in parts]),
         np.concatenate([frequency for _, frequency in parts]),
         columns,
     )
-
-
-def _unit(turns: np.ndarray) -> np.ndarray:
-    """exp(2π i turns). Whole turns come off in double precision."""
-    angle = (turns - np.rint(turns)).astype(np.float32) * np.float32(2 * np.pi)
-    unit = np.empty(angle.shape, np.complex64)
-    unit.real = np.cos(angle)
-    unit.imag = np.sin(angle)
-    return unit
 
 
 def _mixture(squares: np.ndarray, scales: np.ndarray, dimensions: int) -> np.ndarray:
@@ -110,130 +101,102 @@ def _spectrum(field: Field, centre: tuple[float, float]) -> tuple[slice, np.ndar
     return modes, weights / weights.sum()
 
 
-def _amplitudes(kriger: LevelKriger, wanted: np.ndarray) -> np.ndarray:
-    """A, (levels, variables, MODES). The symmetric root changes little from one region's parameters to the next's."""
-    levels = kriger.table.levels
+def _amplitudes(engine: Engine, kriger: LevelKriger, wanted: np.ndarray) -> Array:
+    """A, (slots, MODES). The symmetric root changes little from one region's parameters to the next's."""
+    xp = engine.xp
+    levels = kriger.levels
     steps = np.arange(len(levels))
     slot = np.maximum.accumulate(np.searchsorted(vertical.LEVELS, levels) - steps) + steps
-    white = _modes().columns[slot % SLOTS][:, slots(kriger.model.variables)].reshape(-1, ANOMALY_MODES)
-    amplitudes = np.zeros((len(wanted), len(kriger.model.variables), MODES), np.complex64)
+    white = engine.put(_modes().columns[slot % SLOTS][:, slots(kriger.model.variables)].reshape(-1, ANOMALY_MODES))
+    amplitudes = xp.zeros((len(wanted) * len(kriger.model.variables), MODES), np.complex64)
     for field, covariance in zip(kriger.field_set.fields, kriger.field_set.covariances):
         sd = np.sqrt(np.einsum("lvlv->lv", covariance))
         eigenvalues, vectors = np.linalg.eigh(covariance.reshape(sd.size, -1) / np.outer(sd, sd))
         root = ((vectors * np.sqrt(np.maximum(eigenvalues, 0))) @ vectors.T).reshape(*sd.shape, -1)[wanted]
         modes, weights = _spectrum(field, kriger.model.spec["centre"])
-        noise = np.take(
-            white, np.arange(len(weights)) + zlib.crc32(field.name.encode()) % ANOMALY_MODES, 1, mode="wrap"
-        )
-        columns = (root.astype(np.float32) @ noise.view(np.float32)).view(np.complex64)
+        shifted = (np.arange(len(weights)) + zlib.crc32(field.name.encode())) % ANOMALY_MODES
+        noise = xp.take(white, engine.put(shifted), 1).view(np.float32)
+        columns = engine.put(root.reshape(len(amplitudes), -1).astype(np.float32)) @ noise
         # The sample's variance is put right, so that only the correlations are noisy.
-        sample = np.abs(columns) ** 2 @ (weights / weights.sum())
-        amplitudes[..., modes] += columns * np.sqrt(weights) * (field.likely * sd[wanted] / np.sqrt(sample))[..., None]
+        sample = columns**2 @ engine.put(np.repeat(weights / weights.sum(), 2).astype(np.float32))
+        columns *= engine.put(np.repeat(np.sqrt(weights), 2).astype(np.float32))
+        columns *= (engine.put(field.likely * sd[wanted].ravel().astype(np.float32)) / xp.sqrt(sample))[:, None]
+        amplitudes[:, modes] += columns.view(np.complex64)
     return amplitudes
 
 
-class SpectralErrors:
-    """The errors of one region's kriging at some targets: of the values, or of the anomalies up to a constant."""
+class Waves:
+    """One region's modes on an engine. A slot is one of the wanted levels and a variable."""
 
-    def __init__(self, kriger: LevelKriger, targets: LevelTargets, of_anomalies: bool = False) -> None:
-        self._of_anomalies = of_anomalies
+    def __init__(self, engine: Engine, kriger: LevelKriger, levels: np.ndarray) -> None:
+        self._engine = engine
         self._kriger = kriger
-        self._targets = targets
-        self._amplitudes = _amplitudes(kriger, targets.levels)
-        self._given: np.ndarray | None = None
-
-    def _ocean(self, heads: Points, days: np.ndarray | None = None) -> np.ndarray:
-        """exp(i θ), (places, OCEAN_MODES), or its mean over so many days."""
+        self.amplitudes = _amplitudes(engine, kriger, levels)
         modes = _modes()
-        turns = sphere.position_km(heads.latitude, heads.longitude) @ (modes.wavenumber.T / (2 * np.pi))
-        turns += np.outer(heads.days, modes.frequency / (2 * np.pi))
-        phases = _unit(turns)
-        if days is not None:
-            distinct, which = np.unique(days, return_inverse=True)
-            phases *= np.sinc(np.outer(distinct, modes.frequency / (2 * np.pi))).astype(np.float32)[which]
-        for field in self._kriger.field_set.fields:
-            if field.origin_days is not None:
-                phases[:, -TREND_MODES:] *= ((heads.days - DAY_OFFSET - field.origin_days) / YEAR_DAYS)[:, None]
-        return phases
+        self._turns = engine.put(np.column_stack([modes.wavenumber, modes.frequency]) / (2 * np.pi))
 
-    def _local(self, heads: Points) -> np.ndarray:
-        """(places, the rest of the modes). A float's one mode has a frequency drawn from its field's spectrum."""
+    def in_space(self, places: Points) -> Array:
+        """(places, OCEAN_MODES): the factor of exp(i θ) that depends on the place."""
+        position = np.column_stack([sphere.position_km(places.latitude, places.longitude), np.zeros(len(places))])
+        return self._engine.waves(self._engine.put(position), self._turns)
+
+    def in_time(self, heads: Points, days: np.ndarray | None, of_anomalies: bool) -> Array:
+        """Likewise on the time, as a mean over so many days. The anomalies have none of the climatology's modes."""
+        turns = _modes().frequency / (2 * np.pi)
+        waves = unit_circle(np.outer(heads.days, turns))
+        if days is not None:
+            waves *= np.sinc(np.outer(days, turns)).astype(np.float32)
+        waves[:, -TREND_MODES:] *= self._years(heads)
+        if of_anomalies:
+            waves[:, ANOMALY_MODES:-TREND_MODES] = 0
+        return self._engine.put(waves)
+
+    def _years(self, heads: Points) -> np.ndarray:
+        """(places, 1): by which the trend's modes are multiplied."""
+        origins = [field.origin_days for field in self._kriger.field_set.fields if field.origin_days is not None]
+        return ((heads.days - DAY_OFFSET - (origins or [0.0])[0]) / YEAR_DAYS).astype(np.float32)[:, None]
+
+    def at(self, heads: Points) -> Array:
+        """exp(i θ), (profiles, OCEAN_MODES)."""
+        position = np.column_stack([sphere.position_km(heads.latitude, heads.longitude), heads.days])
+        waves = self._engine.waves(self._engine.put(position), self._turns)
+        waves[:, -TREND_MODES:] *= self._engine.put(self._years(heads))
+        return waves
+
+    def local(self, heads: Points) -> Iterator[tuple[Array, Array]]:
+        """For each field of a float or a profile, every profile's one mode, and exp(i θ) of that.
+
+        A float's mode has a frequency that is drawn from its field's spectrum.
+        """
         columns = profile_columns(heads, self._kriger.model.spec["centre"])
-        phases = np.zeros((len(heads), MODES - OCEAN_MODES), np.complex64)
         for field in self._kriger.field_set.fields[self._kriger.field_set.n_ocean :]:
             slot, phase, speed = (scramble(columns[field.scope], seed=seed) for seed in range(3))
-            frequency = special.stdtrit(3, (speed / 2.0**64).clip(1e-6, 1 - 1e-6)) / np.sqrt(3)
-            frequency *= field.position[2].get("days", 0.0)
-            first = LOCAL_MODES["platform"] * (field.scope == "profile")
+            frequency = field.position[2].get("days", 0.0) / np.sqrt(3)
+            if frequency:
+                distinct, which = np.unique(speed, return_inverse=True)
+                frequency *= special.stdtrit(3, (distinct / 2.0**64).clip(1e-6, 1 - 1e-6))[which]
+            first = OCEAN_MODES + LOCAL_MODES["platform"] * (field.scope == "profile")
+            mode = first + (slot % LOCAL_MODES[field.scope]).astype(int)
             turns = phase / 2.0**64 + frequency * columns["days"] / (2 * np.pi)
-            phases[np.arange(len(heads)), first + (slot % LOCAL_MODES[field.scope]).astype(int)] = _unit(turns)
-        return phases
+            yield self._engine.put(mode), self._engine.put(unit_circle(turns))
 
-    def _phases(self, batch: TileBatch) -> tuple[np.ndarray, np.ndarray]:
-        """At the targets, and at the data. Batches of one tile share the latter."""
-        if batch.given is not self._given:
-            self._given = batch.given
-            heads = self._kriger.table.heads[batch.given]
-            self._at_data = np.hstack([self._ocean(heads), self._local(heads)])
-            self._drawn: dict[tuple[int, int], np.ndarray] = {}
-        days = self._targets.days
-        at_targets = self._ocean(self._targets.heads[batch.rows], None if days is None else days[batch.rows])
-        if self._of_anomalies:
-            at_targets[:, ANOMALY_MODES:-TREND_MODES] = 0
-        return at_targets, self._at_data
-
-    def _weights(self, batch: TileBatch) -> Iterator[tuple[int, int, np.ndarray, np.ndarray]]:
-        """Each system's level and variable, which targets take it, and their weights (those targets, given)."""
-        cross = batch.cross
-        if self._of_anomalies:
-            cross = cross.copy()
-            cross[: self._kriger.field_set.n_climatology] = 0
-        for first in range(0, len(batch.offsets) - 1, MIXED_AT_ONCE):
-            count = min(MIXED_AT_ONCE, len(batch.offsets) - 1 - first)
-            for system, weights in enumerate(batch.solved.weights(cross, first, count), first):
-                rows, levels, variables = np.nonzero(batch.system == system)
-                if len(rows):
-                    yield int(levels[0]), int(variables[0]), rows, weights[rows].astype(np.float32)
-
-    def draws(self, batch: TileBatch, xi: np.ndarray) -> np.ndarray:
-        """(rows, levels, variables, members), before the calibration."""
-        at_targets, at_data = self._phases(batch)
-        errors = np.zeros((*batch.system.shape, len(xi)), np.float32)
-        for level, variable, rows, weights in self._weights(batch):
+    def summed(self, waves: Array, xi: Array) -> Array:
+        """(places, slots, members): draws of the ocean, from its `waves` at some places."""
+        n_slots = len(self.amplitudes)
+        draws = self._engine.xp.empty((len(waves), n_slots, len(xi)), np.float32)
+        step = max(1, LOADS_AT_ONCE // len(xi))
+        for first in range(0, n_slots, step):
             # The real part of a product is a real product with the conjugate, of both parts side by side.
-            loads = (xi * self._amplitudes[level, variable]).conj().view(np.float32)
-            if (level, variable) not in self._drawn:
-                self._drawn[level, variable] = at_data.view(np.float32) @ loads.T
-            drawn = at_targets.view(np.float32) @ loads[:, : 2 * OCEAN_MODES].T
-            errors[rows, level, variable] = drawn[rows] - weights @ self._drawn[level, variable]
-        return errors
+            loads = self.amplitudes[first : first + step, None, :OCEAN_MODES].conj() * xi[:, :OCEAN_MODES].conj()
+            products = waves.view(np.float32) @ loads.reshape(-1, OCEAN_MODES).view(np.float32).T
+            draws[:, first : first + step] = products.reshape(len(waves), -1, len(xi))
+        return draws
 
-    def noise(self, xi: np.ndarray) -> np.ndarray:
-        """(targets, levels, variables, members): what a new measurement adds to the ocean, before the calibration."""
-        heads = self._targets.heads
-        noise = np.zeros((len(heads), *self._amplitudes.shape[:2], len(xi)), np.float32)
-        for first in range(0, len(heads), PLACES_AT_ONCE):
-            phases = self._local(heads[first : first + PLACES_AT_ONCE])
-            rows, modes = np.nonzero(phases)
-            loads = phases[rows, modes] * xi[:, OCEAN_MODES + modes]
-            np.add.at(
-                noise, first + rows, np.einsum("lvn,mn->nlvm", self._amplitudes[..., OCEAN_MODES + modes], loads).real
-            )
+    def noise(self, heads: Points, xi: Array) -> Array:
+        """(profiles, slots, members): what a measurement adds to the ocean."""
+        noise = self._engine.xp.zeros((len(heads), len(self.amplitudes), len(xi)), np.float32)
+        for mode, wave in self.local(heads):
+            loads = (self.amplitudes.T[mode] * wave[:, None])[..., None]
+            coefficients = xi.T[mode][:, None]
+            noise += loads.real * coefficients.real - loads.imag * coefficients.imag
         return noise
-
-    def loadings(self, batch: TileBatch, weights: np.ndarray) -> np.ndarray:
-        """g, (sums, variables, MODES): a sum of errors with `weights` (sums, rows, levels, variables) is Re Σ g ξ."""
-        at_targets, at_data = self._phases(batch)
-        on_data = np.zeros((len(weights), *weights.shape[2:], len(batch.given)), np.float32)
-        for level, variable, rows, kriging in self._weights(batch):
-            on_data[:, level, variable] += weights[:, rows, level, variable] @ kriging
-        on_targets = np.moveaxis(weights * (batch.system >= 0), 1, -1).astype(np.float32)
-        sums, levels, variables = np.nonzero(on_targets.any(-1))
-        by_level = -(on_data[sums, levels, variables] @ at_data.view(np.float32)).view(np.complex64)
-        by_level[:, :OCEAN_MODES] += (on_targets[sums, levels, variables] @ at_targets.view(np.float32)).view(
-            np.complex64
-        )
-        loadings = np.zeros((len(weights), weights.shape[-1], MODES), np.complex64)
-        for total, level, variable, row in zip(sums, levels.tolist(), variables.tolist(), by_level):
-            loadings[total, variable] += row * self._amplitudes[level, variable]
-        return loadings

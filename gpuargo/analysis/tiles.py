@@ -1,6 +1,7 @@
 """Tiles: boxes of space and time whose targets share their neighbours, and so their factorisations.
 
-The boxes depend on the data alone, so a target's prediction does not depend on the other targets.
+The boxes depend on the data alone, so a target's prediction does not depend on the other targets. They are cut in time
+between months, at the roundest date, so that a month's mean needs one tile and a longer record keeps the earlier ones.
 """
 
 from collections.abc import Iterator
@@ -8,13 +9,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpuargo.models.coordinates import Columns
+from gpuargo.models.coordinates import DAY_OFFSET, Columns
 from gpuargo.models.nearest import KM_PER_DAY
-from gpuargo.points import YEAR_DAYS
+from gpuargo.points import DAY, EPOCH, YEAR_DAYS
 
 MOST_NEIGHBOURS = 450  # On a record of twelve years, three times as many gain 1 to 2%.
 MOST_INSIDE = 130
 OVERLAP_KM = 150.0  # over which one tile fades into the next, so that there is no seam
+OVERLAP_DAYS = 20.0
+ROUND_MONTHS = (768, 384, 192, 96, 48, 24, 12, 6, 3, 1)
 SEASONAL_SHARE = 0.35  # of the neighbours, which are chosen for their place and season, whatever their year
 KM_PER_DAY_OF_YEAR = 1.5
 
@@ -33,19 +36,35 @@ def _coordinates(columns: Columns) -> np.ndarray:
     return np.column_stack([columns["east"], columns["north"], KM_PER_DAY * columns["days"]])
 
 
-def _neighbours(given: np.ndarray, inside: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+def _least(values: np.ndarray, count: int) -> np.ndarray:
+    """The start of a stable sort's order."""
+    rows = np.flatnonzero(values <= np.partition(values, count - 1)[count - 1])
+    return rows[np.argsort(values[rows], kind="stable")[:count]]
+
+
+def _neighbours(given: np.ndarray, inside: np.ndarray, low: np.ndarray, high: np.ndarray, count: int) -> np.ndarray:
     beyond = np.maximum(np.maximum(low - given, given - high), 0)
     in_time = np.linalg.norm(beyond, axis=1)
     days = (given[:, 2] - np.median(given[inside, 2])) / KM_PER_DAY
     season = np.abs((days + YEAR_DAYS / 2) % YEAR_DAYS - YEAR_DAYS / 2)
     in_season = np.hypot(np.linalg.norm(beyond[:, :2], axis=1), KM_PER_DAY_OF_YEAR * season)
-    ranks = [np.argsort(np.argsort(distance, kind="stable")) for distance in (in_time, in_season)]
-    turn = np.minimum(ranks[0] / (1 - SEASONAL_SHARE), ranks[1] / SEASONAL_SHARE)
-    return np.sort(np.argsort(turn, kind="stable")[:MOST_NEIGHBOURS])
+    turn = np.full(len(given), np.inf)
+    for distance, share in ((in_time, 1 - SEASONAL_SHARE), (in_season, SEASONAL_SHARE)):
+        nearest = _least(distance, count)
+        turn[nearest] = np.minimum(turn[nearest], np.arange(count) / share)
+    return np.sort(_least(turn, count))
 
 
-def tiles(data: Columns, targets: Columns) -> Iterator[Tile]:
-    """Those that have targets."""
+def _month_cut(days: np.ndarray) -> float | None:
+    """The roundest start of a month that has some of these days on each side."""
+    dates = EPOCH.astype("M8[D]") + np.floor([days.min() + DAY_OFFSET, days.max() + DAY_OFFSET]).astype(int)
+    first, last = dates.astype("M8[M]").astype(int).tolist()
+    month = next((last // step * step for step in ROUND_MONTHS if last // step * step > first), None)
+    return None if month is None else float((np.datetime64(month, "M") - EPOCH) / DAY - DAY_OFFSET)
+
+
+def tiles(data: Columns, targets: Columns, neighbours: int | None = None) -> Iterator[Tile]:
+    """Those that have targets. Each has so many `neighbours`, or else the most."""
     given = _coordinates(data)
     wanted = _coordinates(targets)
     whole = Tile(np.arange(len(given)), np.arange(len(wanted)), np.ones(len(wanted)))
@@ -58,13 +77,18 @@ def tiles(data: Columns, targets: Columns) -> Iterator[Tile]:
         if not len(box.rows):
             continue
         if len(box.given) <= MOST_INSIDE:
-            yield replace(box, given=_neighbours(given, box.given, low, high))
+            yield replace(box, given=_neighbours(given, box.given, low, high, neighbours or MOST_NEIGHBOURS))
             continue
         axis = given[box.given].std(0).argmax()
         first, second = np.array_split(box.given[np.argsort(given[box.given, axis], kind="stable")], 2)
         cut = (given[first[-1], axis] + given[second[0], axis]) / 2
+        days = data["days"][box.given]
+        if axis == 2 and (day := _month_cut(days)) is not None:
+            first, second = box.given[days < day], box.given[days >= day]
+            cut = KM_PER_DAY * day
         along = np.arange(3) == axis
-        beyond = np.clip(0.5 + (wanted[box.rows, axis] - cut) / OVERLAP_KM, 0, 1)
+        overlap = KM_PER_DAY * OVERLAP_DAYS if axis == 2 else OVERLAP_KM
+        beyond = np.clip(0.5 + (wanted[box.rows, axis] - cut) / overlap, 0, 1)
         boxes.append((box.part(second, beyond), np.where(along, cut, low), high))
         boxes.append((box.part(first, 1 - beyond), low, np.where(along, cut, high)))
 

@@ -57,11 +57,11 @@ def fit(
     if isinstance(model, str):
         family = family_named(model)
         check_settings(settings, [model])
-        return public_fit(method_of(model).fitter(read_points(data), settings).fit(family))
+        return public_fit(method_of(model).fitter(Region.of(read_points(data)), settings).fit(family))
     if form:
         raise InputError(f"{', '.join(form)} cannot go with a Model, which has its own form; set that in the Model")
     start = inner_model(model)
-    return public_fit(method_of(start.family.name).fitter(read_points(data), settings).fit(start))
+    return public_fit(method_of(start.family.name).fitter(Region.of(read_points(data)), settings).fit(start))
 
 
 def conditioned(model: Any, data: Any) -> tuple[CovarianceModel, Points]:

@@ -9,15 +9,16 @@ import xarray as xr
 
 from gpuargo.display import Tabular
 from gpuargo.errors import InputError
-from gpuargo.folder import Folder
 from gpuargo.inference.layers import Layer
 from gpuargo.inference.method import KrigingOptions
 from gpuargo.points import Points
-from gpuargo.products import cf
+from gpuargo.products import cf, map_files, maps
+from gpuargo.products.chunk_plan import prepare_masks
 from gpuargo.products.export import check_table_name, csv_text, write_frame
-from gpuargo.products.maps import LazyMap, make_map
+from gpuargo.products.making import KEPT, make_all, remove_scratch, scratch_for
+from gpuargo.products.maps import MapWork, make_map
 from gpuargo.products.predictions import as_dataset, from_run
-from gpuargo.products.series import make_series
+from gpuargo.products.series import SeriesWork, make_series
 from gpuargo.products.series_file import as_table
 from gpuargo.schema import validate
 from gpuargo.store.sources import read_targets
@@ -27,7 +28,6 @@ from gpuargo.sweep.job import Job, Map, Series, job_from, read_job
 from gpuargo.sweep.results import load_results
 from gpuargo.sweep.run import STATES, StoredRun
 
-LARGE_MAP_BYTES = 500_000_000
 RIVAL_KEYS = {"map": [{"time", "months"}], "series": [{"pressures", "layers"}, {"bounds", "ocean", "mask"}]}
 
 
@@ -67,16 +67,17 @@ class Run(Tabular):
     ) -> xr.Dataset:
         """Kriging at points, or over `layers` of (top, bottom) in dbar, blended between the regions."""
         options = KrigingOptions(backend, conditioning, profiles)
-        return predict_run(self._now(), model, read_targets(targets, columns=bool(layers)), layers, options)
+        points = read_targets(targets, columns=bool(layers))
+        return predict_run(self._now(), model, points, layers, options, theirs=self._running_client())
 
     def map(self, out: str | os.PathLike | None = None, **options: Any) -> xr.Dataset:
         """Predictions on a grid, also written to `out` (.nc or .zarr) if given. `options` are the keys of [map].
 
-        A map of over 500 MB is not loaded, but read as it is used.
+        With {year} in its name, `out` is a file for each year. A map of over 500 MB is read as it is used.
         """
         path = os.fspath(out) if out else None
         dataset = map_run(self._now(), path, options, theirs=self._running_client())
-        return dataset if dataset.nbytes > LARGE_MAP_BYTES else cf.loaded(dataset)
+        return dataset if dataset.nbytes > maps.LARGE_MAP_BYTES else cf.loaded(dataset)
 
     def series(self, out: str | os.PathLike | None = None, **options: Any) -> xr.Dataset:
         """Monthly or annual area means and heat content (ZJ) along `time` and `level`, with errors and trends.
@@ -100,17 +101,29 @@ class Run(Tabular):
 
 
 def predict_run(
-    run: StoredRun, model: str | None, targets: Points, layers: Sequence[Layer], options: KrigingOptions
+    run: StoredRun,
+    model: str | None,
+    targets: Points,
+    layers: Sequence[Layer],
+    options: KrigingOptions,
+    workers: int | None = None,
+    theirs: Any = None,
 ) -> xr.Dataset:
-    return as_dataset(from_run(run, model, targets, layers, options), targets, layers, run.variables)
+    with Pool(Job.model_validate(run.manifest["job"]).cluster, options.backend, workers, theirs) as pool:
+        return as_dataset(from_run(run, model, targets, layers, options, pool), targets, layers, run.variables)
 
 
 def _options(run: StoredRun, table: str, given: Mapping[str, Any]) -> dict[str, Any]:
     """The job's own, with what is given in their place. Either kind of time, depth or area replaces the others."""
     of_job = run.manifest["job"].get(table) or {}
     given = {key: os.fspath(v) if isinstance(v, os.PathLike) else v for key, v in given.items() if v is not None}
+    of_job = {key: value for key, value in of_job.items() if key != "file"}
     if "baseline" not in of_job and of_job.get("max_distance_km") == 300:  # Up to 0.4, runs stored that default.
         of_job = of_job | {"max_distance_km": None}
+    if given.get("climatology"):
+        of_job = {key: value for key, value in of_job.items() if key not in ("months", *Map.NOT_IN_CLIMATOLOGY)}
+    elif set(Map.NOT_IN_CLIMATOLOGY) & {key for key in given if given[key]} and table == "map":
+        of_job = of_job | {"climatology": False}
     if "time" in given:
         of_job = of_job | {"trend": False}
     if {"bounds", "ocean", "mask"} & set(given):
@@ -130,25 +143,14 @@ def _pool(run: StoredRun, workers: int | None, theirs: Any) -> Pool:
     return Pool(job.cluster, job.fit.backend, workers, theirs)
 
 
-def _write_map(run: StoredRun, made: LazyMap, out: str) -> xr.Dataset:
-    """A large map's chunks are removed from the run, since they would double the disk that it takes."""
-    cf.write(made.dataset, out)
-    if made.dataset.nbytes <= LARGE_MAP_BYTES:
-        return made.dataset
-    for name in made.chunks:
-        run.folder.remove(name)
-    return xr.open_dataset(Folder(out).location, engine="netcdf4" if out.endswith(".nc") else "zarr", chunks={})
-
-
 def map_run(
     run: StoredRun, out: str | None, given: Mapping[str, Any], workers: int | None = None, theirs: Any = None
 ) -> xr.Dataset:
     if out:
-        cf.check_output(out)
+        map_files.check_output(out)
     options = map_options(run, given)
     with _pool(run, workers, theirs) as pool:
-        made = make_map(run, options, pool)
-    return _write_map(run, made, out) if out else made.dataset
+        return make_map(run, options, pool, out)
 
 
 def series_run(
@@ -166,6 +168,35 @@ def series_run(
     return dataset
 
 
+def _make_products(
+    run: StoredRun, job: Job, pool: Pool, conclude: Callable[[], None], written: Callable[[str, str], None]
+) -> None:
+    """The job's map and series. They take the place of the old ones just as an update comes to count."""
+    scratch = scratch_for("the job")
+    if job.map:
+        map_files.check_output(map_files.own_map(run))
+    for options in filter(None, (job.map, job.series)):
+        prepare_masks(run, options, pool)
+    of_map = MapWork(run, job.map, map_files.own_map(run), scratch, KEPT) if job.map else None
+    beside = of_map.plan.chunks if of_map else None
+    of_series = SeriesWork(run, job.series, scratch, KEPT, beside) if job.series else None
+    make_all(run, [*(of_map.orders if of_map else []), *([of_series.order] if of_series else [])], pool)
+    if of_map:
+        of_map.stage(pool)
+    table = csv_text(as_table(of_series.dataset())).encode() if of_series else b""
+    conclude()
+    if of_map:
+        of_map.publish()
+        written("Map", map_files.own_map(run))
+    if of_series:
+        run.folder.write("series.csv", table)
+        written("Series", run.folder.path("series.csv"))
+    remove_scratch(run, scratch)
+    needed = {file for work in (of_map, of_series) if work for file in work.kept_files}
+    for file in {f"{KEPT}/{name}" for name in (run.folder / KEPT).names()} - needed if needed else ():
+        run.folder.remove(file)
+
+
 def carry_out(
     job: Job,
     out: str,
@@ -177,16 +208,15 @@ def carry_out(
     mapped: Callable[[StoredRun], None] = lambda _: None,
 ) -> StoredRun:
     """The fits, and then the map, series and report that the job asks for. The callbacks are told of each."""
-    with Pool(job.cluster, job.fit.backend, workers, theirs) as pool:
-        run = driver.sweep(job, out, pool, retry_failed)
+    with (
+        Pool(job.cluster, job.fit.backend, workers, theirs) as pool,
+        driver.swept(job, out, pool, retry_failed) as (run, conclude),
+    ):
         fitted(run)
-        if job.map and run.status()["done"]:
-            path = run.folder.path("map.zarr" if run.folder.remote else "map.nc")
-            _write_map(run, make_map(run, job.map, pool), path)
-            written("Map", path)
-        if job.series and run.status()["done"]:
-            run.folder.write("series.csv", csv_text(as_table(make_series(run, job.series, pool))).encode())
-            written("Series", run.folder.path("series.csv"))
+        if run.status()["done"]:
+            _make_products(run, job, pool, conclude, written)
+        else:
+            conclude()
     mapped(run)
     if job.report:
         from gpuargo.report.page import write_report
@@ -195,11 +225,14 @@ def carry_out(
     return run
 
 
-def run(job: str | os.PathLike | Mapping[str, Any], out: str | os.PathLike, client: Any = None) -> Run:
+def run(
+    job: str | os.PathLike | Mapping[str, Any], out: str | os.PathLike, client: Any = None, update: bool = False
+) -> Run:
     """Carry out a job in the folder `out`, or resume it there. Regions that fail are listed by `status`.
 
     `job` is a job file, or a dict shaped like one, whose paths are then from the working directory. With a Dask
     `client`, its workers do the work and stay open; otherwise the job's [cluster] table says which to start.
+    With `update`, a finished run takes in new and revised input.
     """
     if client is not None:
         from distributed import Client
@@ -207,7 +240,7 @@ def run(job: str | os.PathLike | Mapping[str, Any], out: str | os.PathLike, clie
         if not isinstance(client, Client) or client.asynchronous:
             raise InputError(f"client is {client!r:.60}; give a dask.distributed Client that is not asynchronous")
     parsed = read_job(Path(job)) if isinstance(job, str | os.PathLike) else job_from(job, "the job", Path.cwd())
-    carry_out(parsed, os.fspath(out), theirs=client)
+    carry_out(parsed.updating() if update else parsed, os.fspath(out), theirs=client)
     return Run(out, client)
 
 

@@ -2,15 +2,17 @@
 
 from collections.abc import Callable
 from functools import cache
+from typing import TypeVar
 
 import numpy as np
 
+from gpuargo.backends.engine import Engine, HostEngine
 from gpuargo.backends.interface import Backend, Blocks
-from gpuargo.backends.systems import Factored, HostFactored, Systems
 from gpuargo.errors import DeviceError, InputError, log, require_choice
 from gpuargo.resources import threads
 
 BACKENDS = ("auto", "cuda", "cpu", "numpy")
+T = TypeVar("T")
 
 
 @cache
@@ -66,9 +68,10 @@ def device_name(name: str) -> str:
     return f"CPU ({cpu.instruction_set()})" if name == "cpu" else "CPU"
 
 
-def factored(among: np.ndarray, systems: Systems, backend: str) -> Factored:
+def on_engine(backend: str, work: Callable[[Engine], T]) -> T:
+    """On a resolved backend's engine. `work` may be begun again on another, and must return arrays of the host."""
     if backend == "cuda":
-        from gpuargo.backends.cuda.mixtures import CheckedFactored
+        from gpuargo.backends.cuda.kriging import on_device
 
-        return CheckedFactored(among, systems)
-    return HostFactored(among, systems)
+        return on_device(work)
+    return work(HostEngine(compiled=backend != "numpy"))

@@ -15,7 +15,6 @@ from gpuargo.errors import InputError
 from gpuargo.inference.layers import LAYERS
 from gpuargo.inference.method import KrigingOptions
 from gpuargo.points import Points
-from gpuargo.products import cf
 from gpuargo.products.export import write_points
 from gpuargo.products.grid import data_times
 from gpuargo.products.maps import make_map
@@ -34,11 +33,11 @@ CHECK_SD = 0.15
 
 def timed_map(folder: str, options: dict[str, Any]) -> dict[str, float]:
     """CPU seconds of one thread, from the run to the file `map.nc` beside it."""
-    shutil.rmtree(Path(folder, "maps"), ignore_errors=True)
+    Path(folder, "map.nc").unlink(missing_ok=True)
     began = time.process_time()
     with limits(1):
-        made = make_map(StoredRun(folder), Map(pressures=PRESSURES, layers=list(LAYERS), **options), None)
-        cf.write(made.dataset, f"{folder}/map.nc")
+        mapped = Map(pressures=PRESSURES, layers=list(LAYERS), **options)
+        make_map(StoredRun(folder), mapped, None, f"{folder}/map.nc")
     seconds = time.process_time() - began
     with xr.open_dataset(f"{folder}/map.nc") as written:
         return {"seconds": seconds, "cells": int(written.temperature.notnull().sum())}

@@ -15,7 +15,7 @@ import numpy as np
 from gpuargo.backends.cpu import instruction_set
 from gpuargo.display import text_table
 from gpuargo.errors import RunError
-from gpuargo.resources import threads
+from gpuargo.resources import peak_megabytes, threads
 
 
 @dataclass(frozen=True)
@@ -74,16 +74,6 @@ def side_by_side(cases: Mapping[Any, Callable[[], Any]], rounds: int) -> dict[An
 def require(holds: Any, what: str) -> None:
     if not holds:
         raise RunError(f"{what}, so it was not timed")
-
-
-def peak_megabytes() -> float:
-    """Of this process alone. getrusage would count the parent's, from before the exec."""
-    status = Path("/proc/self/status")
-    if status.exists():
-        return int(status.read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
-    import resource
-
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
 def in_fresh_process(function: Callable[..., dict], *arguments: Any) -> dict[str, float]:

@@ -24,6 +24,7 @@ from gpuargo.products.export import write_points
 from gpuargo.resources import limits
 from gpuargo.simulated.profiles import simulated_profiles
 from gpuargo.store.sources import read_points
+from gpuargo.sweep.cluster import Pool
 from gpuargo.sweep.context import context_of
 from gpuargo.sweep.driver import remaining, remaining_anchors
 from gpuargo.sweep.job import job_from
@@ -84,7 +85,9 @@ def _prepared(folder: Path, points: Points, regions: dict, max_levels: int | Non
         check_residuals(points)
     except InputError:
         job["mean"] = {}
-    return prepare(job_from(job, "the job", folder), [str(folder / "points.parquet")], str(folder / "run"))
+    parsed = job_from(job, "the job", folder)
+    with Pool(parsed.cluster, "cpu") as pool:
+        return prepare(parsed, [str(folder / "points.parquet")], str(folder / "run"), pool)[0]
 
 
 def _logliks(run: StoredRun, indices: list[int]) -> np.ndarray:

@@ -9,7 +9,7 @@ from scipy import optimize
 from scipy.spatial import KDTree
 
 from gpuargo import sphere
-from gpuargo.analysis.predictor import AnalysisPredictor
+from gpuargo.analysis.objective_analysis import Analysis
 from gpuargo.api import sweeping
 from gpuargo.bench.measure import Request, Row, require
 from gpuargo.errors import InputError
@@ -161,8 +161,7 @@ def _heat_scores(run: StoredRun, test: Points) -> list[np.ndarray]:
     by_layer: list[list[np.ndarray]] = [[np.zeros(0)] for _ in layers.LAYERS]
     for k in np.unique(nearest):
         model = CovarianceModel.validated(run.fits(fitted[k])["m5"]["model"])
-        region = context.region(run.placement(fitted[k]), method_of("m5"))
-        predictor = AnalysisPredictor(model, region.train, "auto")
+        predictor = Analysis().stored_predictor(model, context.source(run.placement(fitted[k])), "auto")
         for standardised, layer in zip(by_layer, layers.LAYERS):
             standardised.append(np.divide(*predictor.heat_errors(test[nearest == k], layer)))
     return [np.concatenate(parts) for parts in by_layer]

@@ -16,6 +16,7 @@ SUITES = (
     "patch",
     "skill",
     "maps",
+    "record",
     "ingest",
     "scaling",
     "driver",
@@ -39,7 +40,7 @@ def bench(
 
     inputs = list(words or [])
     suite = inputs.pop(0) if inputs and inputs[0] in SUITES else SUITES[0]
-    if inputs and suite in ("driver", "startup"):
+    if inputs and suite in ("record", "driver", "startup"):
         raise InputError(f"the {suite} suite simulates its own data; leave out {inputs[0]}")
     module = {"accuracy": "likelihood", "predict": "region", "driver": "scaling", "startup": "scaling"}.get(
         suite, suite

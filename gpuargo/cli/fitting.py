@@ -7,7 +7,19 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from gpuargo.cli.options import Backend, Estimated, Inputs, Json, Layers, Qc, Time, numbers, parse_layers
+from gpuargo.cli.options import (
+    Backend,
+    Estimated,
+    Inputs,
+    Json,
+    Layers,
+    Qc,
+    Scheduler,
+    Time,
+    Workers,
+    numbers,
+    parse_layers,
+)
 from gpuargo.errors import InputError
 
 Table = Annotated[Path | None, Option(help="A .csv, .parquet or .nc file. Default: CSV on standard output.")]
@@ -153,6 +165,8 @@ def predict(
     conditioning: Annotated[str, Option(help="windows, profiles (the paper's rule) or exact.")] = "windows",
     profiles: Annotated[int | None, Option(help="How many nearest profiles. Default: 5, or 24 for m4.")] = None,
     backend: Backend = "auto",
+    workers: Workers = None,
+    scheduler: Scheduler = None,
 ) -> None:
     """Krige at points, or over layers, with standard deviations."""
     import numpy as np
@@ -180,7 +194,7 @@ def predict(
         return
     if data or mean:
         raise InputError("a run brings its own data and mean; leave out --data and --mean")
-    _emit(predict_run(ingested(source), model, points, wanted, options), out)
+    _emit(predict_run(ingested(source), model, points, wanted, options, workers, scheduler), out)
 
 
 def simulate(

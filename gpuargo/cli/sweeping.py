@@ -18,7 +18,9 @@ Out = Annotated[str, Option(metavar="RUN", help="The run's folder or URL.")]
 Model = Annotated[str | None, Option(help="Default: the run's highest-numbered.")]
 GridDegrees = Annotated[float | None, Option(help="Default: 1.")]
 Pressures = Annotated[str | None, Option(metavar="10,100,...", help="In dbar.")]
-Months = Annotated[str | None, Option(metavar="YYYY-MM:YYYY-MM", help="Monthly means, from the first to the last.")]
+Months = Annotated[
+    str | None, Option(metavar="YYYY-MM:YYYY-MM", help="Monthly means, from the first to the last; or all.")
+]
 MaxDistance = Annotated[float | None, Option(help="Mask cells further from data. Default: none with m5, else 300.")]
 Baseline = Annotated[str | None, Option(metavar="YYYY:YYYY", help="Anomalies from these years' mean for the month.")]
 Members = Annotated[int | None, Option(help="Add so many conditional simulations.")]
@@ -84,15 +86,17 @@ def sweep(
     scheduler: Scheduler = None,
     backend: JobBackend = None,
     retry_failed: Annotated[bool, Option("--retry-failed", help="Fit the failed regions again.")] = False,
-    dry_run: Annotated[bool, Option("--dry-run", help="Print regions, points and an estimated time.")] = False,
+    dry_run: Annotated[bool, Option("--dry-run", help="Print regions, points, and the time, disk and memory.")] = False,
+    update: Annotated[bool, Option("--update", help="Take new and revised input into a finished run.")] = False,
 ) -> None:
     """Fit a job's models in every region. Run again, it resumes."""
+    parsed = _job(job, backend).updating() if update else _job(job, backend)
     if dry_run:
         from gpuargo.api.dry_run import dry_run as estimate
 
-        print(estimate(_job(job, backend), out, workers))
+        print(estimate(parsed, out, workers))
     else:
-        _sweep(_job(job, backend), out, workers, scheduler, retry_failed)
+        _sweep(parsed, out, workers, scheduler, retry_failed)
 
 
 def evaluate(
@@ -149,7 +153,7 @@ def report(
 
 def map_(
     run: RunFolder,
-    out: Annotated[str, Option(metavar="FILE.nc", help="CF netCDF, or Zarr if it ends in .zarr.")],
+    out: Annotated[str, Option(metavar="FILE.nc", help="CF netCDF, or .zarr. With {year}, one file a year.")],
     model: Model = None,
     grid_degrees: GridDegrees = None,
     pressures: Pressures = None,
@@ -158,6 +162,7 @@ def map_(
     months: Months = None,
     baseline: Baseline = None,
     trend: Annotated[bool, Option("--trend", help="Add the trend a year over the months. Default: all.")] = False,
+    climatology: Annotated[bool, Option("--climatology", help="Map the climatology, by calendar month.")] = False,
     members: Members = None,
     seed: Seed = None,
     derived: Annotated[bool, Option("--derived", help="Add density, mixed-layer depth and steric height.")] = False,

@@ -1,8 +1,10 @@
 """Calibration: each float is predicted from the others, which shows how large a model's errors really are."""
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from gpuargo import sphere
+from gpuargo.backends.engine import Array, Engine
 from gpuargo.inference.scores import Z_90
 from gpuargo.models import vertical
 from gpuargo.points import NO_FLOAT, Points, scramble
@@ -27,20 +29,23 @@ def groups_of(heads: Points) -> np.ndarray:
     return squares if heads.float_id is None else np.where(heads.float_id == NO_FLOAT, squares, heads.float_id)
 
 
-def from_other_groups(precision: np.ndarray, z: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Errors and their sd, (systems, profiles), from Σ⁻¹ (systems, profiles, profiles) and z = Σ⁻¹ times the data."""
-    errors, sd = np.empty((2, *z.shape))
-    for group in np.unique(groups):
-        rows = np.flatnonzero(groups == group)
-        covariance = np.linalg.inv(precision[:, rows[:, None], rows])
-        errors[:, rows] = np.einsum("sij,sj->si", covariance, z[:, rows])
-        sd[:, rows] = np.sqrt(np.einsum("sii->si", covariance))
-    return errors, sd
+def from_other_groups(engine: Engine, precision: Array, z: Array, groups: np.ndarray) -> Array:
+    """Errors and their sd, (2, systems, profiles), from Σ⁻¹ (systems, profiles, profiles) and z = Σ⁻¹ data."""
+    xp = engine.xp
+    left = xp.empty((2, *z.shape))
+    _, group, sizes = np.unique(groups, return_inverse=True, return_counts=True)
+    by_group = np.argsort(group, kind="stable")
+    for size in np.unique(sizes).tolist():  # Groups of one size are inverted together.
+        rows = engine.put(by_group[sizes[group[by_group]] == size].reshape(-1, size))
+        covariance = xp.linalg.inv(precision[:, rows[:, :, None], rows[:, None]])
+        left[0][:, rows] = (covariance * z[:, rows][:, :, None]).sum(-1)
+        left[1][:, rows] = xp.sqrt(covariance.diagonal(0, 2, 3))
+    return left
 
 
 def nearness(places: np.ndarray, given: np.ndarray) -> np.ndarray:
     """(places, given): a kernel between positions in km east and north."""
-    return np.exp(-(((places[:, None] - given) / BANDWIDTHS_KM) ** 2).sum(-1))
+    return np.exp(-cdist(places / BANDWIDTHS_KM, given / BANDWIDTHS_KM, "sqeuclidean"))
 
 
 def weighted_quantile(values: np.ndarray, weights: np.ndarray, share: float) -> float:

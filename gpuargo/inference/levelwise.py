@@ -15,6 +15,7 @@ import numpy as np
 from scipy import linalg, optimize, special
 
 from gpuargo import sphere
+from gpuargo.backends.engine import HOST
 from gpuargo.inference import calibration
 from gpuargo.models.coordinates import on_grid
 from gpuargo.models.vertical import on_levels
@@ -120,7 +121,7 @@ def _left_out(method: str, train: _Places, z: np.ndarray, theta: np.ndarray, gro
         precision = np.linalg.inv(
             _correlation(method, _squares(places, places), theta[1:])[0] + theta[0] * np.eye(len(rows))
         )
-        errors, sd = calibration.from_other_groups(precision[None], (precision @ z[rows])[None], groups[rows])
+        errors, sd = calibration.from_other_groups(HOST, precision[None], (precision @ z[rows])[None], groups[rows])
         standardised[rows] = errors[0] / sd[0]
     return standardised
 

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from gpuargo.folder import Folder
 from gpuargo.inference.estimators.fit import Fitter
 from gpuargo.inference.kriging import check_options
 from gpuargo.inference.layers import Layer
@@ -16,6 +17,7 @@ from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.family import Family
 from gpuargo.points import Points
 from gpuargo.sphere import Centre
+from gpuargo.store.tables import ProfileTable
 from gpuargo.times import Times
 
 Forecast = tuple[np.ndarray, np.ndarray]  # means or errors, and standard deviations
@@ -50,6 +52,7 @@ class GridRequest:
     members: int = 0
     seed: int = 0
     of_anomalies: bool = False  # Whether the members are errors of the anomaly, with what the climatology misses.
+    of_climatology: bool = False  # Whether the climatology is wanted in place of the value.
 
     def only(self, cells: np.ndarray) -> "GridRequest":
         return replace(self, places=self.places[cells], bottoms=self.bottoms[cells])
@@ -103,17 +106,22 @@ class Predictor(Protocol):
 
     def forecasts(self, test: Points) -> Forecasts: ...
 
+    def years_without_data(self, targets: Points) -> set[int]:
+        """Those about which it says nothing."""
+
 
 class Summable(Protocol):
     """A region's cells, whose errors can be summed."""
 
     trust: np.ndarray  # (cells, 1, depths, QUANTITIES): the prediction's, and 0 where that will be NaN
 
-    def with_loadings(self, weights: np.ndarray, of_anomalies: bool) -> tuple[Prediction, np.ndarray]:
+    def with_loadings(
+        self, weights: np.ndarray, depths: np.ndarray, of_anomalies: bool
+    ) -> tuple[Prediction, np.ndarray]:
         """And g (times, parts, depths, VARIABLES, modes): the error of the sum with `weights` is Re Σ g ξ.
 
-        `weights` is (cells, depths, VARIABLES). The ξ are complex normal, and the same in every region.
-        The parts are the value and, if asked for, the anomaly.
+        `depths` are the numbers of those that are summed, and `weights` is (cells, depths, VARIABLES). The ξ are
+        complex normal, and the same in every region. The parts are the value and, if asked for, the anomaly.
         """
 
 
@@ -129,6 +137,9 @@ class Method(ABC):
     about_mean_error: str  # ends a sentence about a map's standard errors
     chunk_cells: int  # along a side of a map's chunk
     sample_cells: int  # that a dry run times
+    reach_months: int  # of those with data, over which a change in the data is felt
+    long_profiles: float = np.inf  # beyond which a region's times share work only with those near them
+    tables: tuple[ProfileTable, ...] = ()  # that it reads in place of the store
 
     @abstractmethod
     def check(self, points: Points) -> None:
@@ -146,7 +157,23 @@ class Method(ABC):
     def prepare(self, source: RegionSource) -> Region: ...
 
     @abstractmethod
-    def fitter(self, points: Points, settings: FitSettings, centre: Centre | None = None) -> Fitter: ...
+    def fitter(self, region: Region, settings: FitSettings, centre: Centre | None = None) -> Fitter: ...
 
     @abstractmethod
     def predictor(self, model: CovarianceModel, region: Region, backend: str) -> Predictor: ...
+
+    def stored_predictor(self, model: CovarianceModel, source: RegionSource, backend: str) -> Predictor:
+        """Of a region of a run, with nothing withheld."""
+        return self.predictor(model, self.prepare(source), backend)
+
+    def unsettled(self, folder: Folder, n_profiles: dict[str, int], for_good: bool = False) -> set[str]:
+        """The keys of those of these regions for which `settle` would store something in the run's folder."""
+        return set()
+
+    def settle(self, model: CovarianceModel, source: RegionSource, backend: str, for_good: bool = False) -> None:
+        """Store what every product would otherwise work out again; `for_good`, all that an update must not change."""
+        return
+
+    def review(self, model: CovarianceModel, source: RegionSource, months: np.ndarray, backend: str) -> dict:
+        """The keys of the model that new data in these months change. They are never its parameters."""
+        return {}

@@ -13,6 +13,7 @@ from gpuargo.inference.mean.mean_field import WIDEST, WINDOW_KM, MeanField, latt
 from gpuargo.inference.settings import Evaluate, Mean
 from gpuargo.points import NO_FLOAT, VARIABLES, Points, expand, scramble
 from gpuargo.sphere import Centre
+from gpuargo.store.tables import Tables
 
 _unpacked = lru_cache(32)(MeanField.from_bytes)  # A worker's next region needs most of the same shared means.
 
@@ -36,6 +37,14 @@ class Region:
         return cls(points, points[:0], mean)
 
     @property
+    def n_points(self) -> int:
+        return len(self.train)
+
+    @property
+    def n_profiles(self) -> int:
+        return len(self.train.starts)
+
+    @property
     def scored(self) -> Points:
         return self.test if self.unscreened is None else self.unscreened
 
@@ -49,6 +58,8 @@ class RegionSource:
     """What a sweep lends to a method that prepares a region."""
 
     read: Callable[[Centre, float], Points]  # the job's selection within so many km of a place, sorted
+    tables: Tables
+    in_period: Callable[[Points], np.ndarray]  # Which rows lie in the job's dates.
     folder: Folder  # the run's, which keeps the means
     centre: Centre
     radius_km: float

@@ -8,7 +8,7 @@ import numpy as np
 from gpuargo.inference import layers as integrals
 from gpuargo.inference.checks import check_residuals
 from gpuargo.inference.estimators.fit import ResidualFitter
-from gpuargo.inference.kriging import krige
+from gpuargo.inference.kriging import krige, years_without_data
 from gpuargo.inference.layers import LAYERS, QUANTITIES, Layer
 from gpuargo.inference.method import Forecasts, GridRequest, KrigingOptions, Method, Prediction
 from gpuargo.inference.region import Region, RegionSource, as_measured, as_residuals
@@ -27,6 +27,9 @@ class ResidualPredictor:
 
     def _mean_at(self, points: Points) -> np.ndarray | None:
         return self.region.mean.at(points) if self.region.mean else None
+
+    def years_without_data(self, targets: Points) -> set[int]:
+        return years_without_data(self.model, self.region.everything, targets)
 
     def at_points(self, targets: Points, options: KrigingOptions) -> Prediction:
         data = self.region.everything
@@ -81,6 +84,7 @@ class Residuals(Method):
     max_distance_km = 300.0
     chunk_cells = 20
     sample_cells = 12
+    reach_months = 12
 
     def check(self, points: Points) -> None:
         check_residuals(points)
@@ -94,8 +98,8 @@ class Residuals(Method):
     def prepare(self, source: RegionSource) -> Region:
         return as_residuals(source, source.mean) if source.mean else as_measured(source, source.max_levels)
 
-    def fitter(self, points: Points, settings: FitSettings, centre: Centre | None = None) -> ResidualFitter:
-        return ResidualFitter(points, settings)
+    def fitter(self, region: Region, settings: FitSettings, centre: Centre | None = None) -> ResidualFitter:
+        return ResidualFitter(region.train, settings)
 
     def predictor(self, model: CovarianceModel, region: Region, backend: str) -> ResidualPredictor:
         return ResidualPredictor(model, region, backend)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpuargo.points import MAX_PRESSURE, VARIABLES, Points
+from gpuargo.points import MAX_PRESSURE, VARIABLES, Points, changes
 
 # Pressures closer than this count as one level: it is about twice the accuracy of a float's sensor, in dbar.
 SAME_LEVEL_DBAR = 5.0
@@ -42,11 +42,15 @@ def distinct_levels(points: Points, most: int) -> list[float]:
     return levels
 
 
+def spanned_levels(top: float, bottom: float) -> np.ndarray:
+    near = end_gap(LEVELS)
+    return LEVELS[(top - near <= LEVELS) & (bottom + near >= LEVELS)]
+
+
 def kriging_levels(points: Points) -> np.ndarray:
     """Those of LEVELS that the data span. Data that lie on fewer levels keep their own."""
     distinct = distinct_levels(points, len(LEVELS))
-    near = end_gap(LEVELS)
-    spanned = LEVELS[(points.pressure.min() - near <= LEVELS) & (points.pressure.max() + near >= LEVELS)]
+    spanned = spanned_levels(points.pressure.min(), points.pressure.max())
     return np.array(distinct) if len(distinct) < len(LEVELS) and len(distinct) <= 2 * len(spanned) else spanned
 
 
@@ -97,7 +101,13 @@ def end_gap(pressure: np.ndarray | float) -> np.ndarray | float:
 
 def on_levels(points: Points, levels: np.ndarray) -> np.ndarray:
     """Sorted profiles interpolated to `levels`, (profiles, levels, 2), with NaN beyond their ends and in wide gaps."""
+    return bracketed(points, levels)[0]
+
+
+def bracketed(points: Points, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `on_levels`; and (profiles, levels, 2, 2), the dbar from each level to the measurements above and below."""
     out = np.full((len(points.starts), len(levels), 2), np.nan)
+    sides = np.zeros((*out.shape, 2), np.float32)
     for i, name in enumerate(VARIABLES):
         rows = np.flatnonzero(~np.isnan(points.column(name)))
         if not len(rows):
@@ -105,9 +115,10 @@ def on_levels(points: Points, levels: np.ndarray) -> np.ndarray:
         # One rising key runs through every profile, so that one search serves them all.
         profile = points.profile_of_row[rows]
         pressure = points.pressure[rows]
-        present, first, count = np.unique(profile, return_index=True, return_counts=True)
+        first = np.flatnonzero(changes(profile))
+        present = profile[first]
         after = np.searchsorted(profile * 2 * MAX_PRESSURE + pressure, present[:, None] * 2 * MAX_PRESSURE + levels)
-        last = (first + count - 1)[:, None]
+        last = np.append(first[1:], len(rows))[:, None] - 1
         below = np.clip(after, first[:, None], last)
         above = np.clip(after - 1, first[:, None], last)
         gap = np.minimum(np.abs(levels - pressure[above]), np.abs(levels - pressure[below]))
@@ -115,7 +126,8 @@ def on_levels(points: Points, levels: np.ndarray) -> np.ndarray:
         fraction = (levels - pressure[above]) / np.maximum(pressure[below] - pressure[above], 1e-9) * (above < below)
         values = points.column(name)[rows]
         out[present, :, i] = np.where(near, values[above] + fraction * (values[below] - values[above]), np.nan)
-    return out
+        sides[present, :, i] = (pressure[np.stack([above, below], -1)] - levels[:, None]) * near[..., None]
+    return out, sides
 
 
 def warps(pressure: np.ndarray) -> np.ndarray:

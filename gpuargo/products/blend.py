@@ -103,10 +103,10 @@ class Blend:
         self._weight[share.rows] += weights
         for name, array in prediction.arrays.items():
             if name not in self._sums:
-                self._sums[name] = np.zeros((len(self._weight), *array.shape[1:]))
-            self._sums[name][share.rows] += np.where(known.T, array.T * weights.T, 0).T
+                self._sums[name] = np.zeros((len(self._weight), *array.shape[1:]), array.dtype)
+            self._sums[name][share.rows] += np.where(known.T, array.T * weights.T.astype(array.dtype), 0).T
 
     def result(self, wanted: np.ndarray | bool = True) -> Prediction:
         """NaN where no region reaches, or where it is not `wanted`."""
         weight = np.where((self._weight > 0) & wanted, self._weight, np.nan)
-        return Prediction(**{name: (total.T / weight.T).T for name, total in self._sums.items()})
+        return Prediction(**{name: (total.T / weight.T.astype(total.dtype)).T for name, total in self._sums.items()})

@@ -18,7 +18,7 @@ from gpuargo.inference.layers import quantities_of
 from gpuargo.models.family import Family
 from gpuargo.points import CF_UNITS, VARIABLES
 from gpuargo.products import derived
-from gpuargo.products.chunks import max_distance_km
+from gpuargo.products.chunk_plan import max_distance_km
 from gpuargo.products.grid import Grid
 from gpuargo.sweep.job import Map
 from gpuargo.sweep.method_table import method_of
@@ -60,10 +60,13 @@ class MapVariable:
     attributes: dict[str, str]
 
     @property
-    def stored_dimensions(self) -> tuple[str, ...]:
-        """In a chunk. That holds the members of a trend, since their spread needs the sum over all the months."""
-        members = ("member",) * (self.part in ("members", "trend_sd"))
-        return *members, "time", *("pressure",) * self.on_levels, "latitude", "longitude"
+    def is_trend(self) -> bool:
+        return self.part in ("trend", "trend_sd")
+
+    @property
+    def dimensions(self) -> tuple[str, ...]:
+        has = {"member": self.part == "members", "time": not self.is_trend, "pressure": self.on_levels}
+        return *(name for name in has if has[name]), "latitude", "longitude"
 
 
 def per_year(units: str) -> str:
@@ -88,6 +91,9 @@ def _variable(quantity: str, part: str, options: Map, layer: int | None = None) 
         attributes["standard_name"] = STANDARD_NAMES[quantity] + modifier
     if part.startswith("trend"):
         attributes["units"] = per_year(UNITS[quantity])
+    elif options.climatology:
+        attributes["long_name"] = meaning.format(f"climatological {what}")
+        attributes["cell_methods"] = "time: mean within years time: mean over years"
     elif options.months or options.trend:
         attributes["cell_methods"] = "time: mean"
     if part == "anomaly" and options.baseline:
@@ -98,7 +104,9 @@ def _variable(quantity: str, part: str, options: Map, layer: int | None = None) 
 
 def variables_of(options: Map, variables: tuple[str, ...], has_values: bool) -> list[MapVariable]:
     listed = []
-    parts = ["anomaly", "sd"] + ["value"] * has_values + ["members"] * bool(options.members)
+    parts = (
+        ["anomaly"] * (not options.climatology) + ["sd"] + ["value"] * has_values + ["members"] * bool(options.members)
+    )
     for part in parts + ["trend", "trend_sd"] * options.trend:
         listed += [_variable(name, part, options) for name in variables]
         for layer in range(len(options.layers)):
@@ -148,20 +156,39 @@ def with_members(dataset: xr.Dataset, members: int) -> xr.Dataset:
 
 def with_times(dataset: xr.Dataset, times: Times) -> xr.Dataset:
     if times.middles is None:
-        return dataset.squeeze("time")
+        return dataset
     dataset = dataset.assign_coords(time=times.middles.astype("M8[ns]"))
     dataset["time"].attrs = {"standard_name": "time", "long_name": "time", "axis": "T"}
     dataset["time"].encoding = dict(TIME_ENCODING)
-    span = times.middles
     if times.days is not None:
-        span = times.bounds.ravel()
         dataset["time_bounds"] = xr.Variable(("time", "bounds"), times.bounds.astype("M8[ns]"), encoding=TIME_ENCODING)
         dataset["time"].attrs["bounds"] = "time_bounds"
-    return dataset.assign_attrs(time_coverage_start=f"{span[0]}Z", time_coverage_end=f"{span[-1]}Z")
+    return with_coverage(dataset)
+
+
+def with_coverage(dataset: xr.Dataset) -> xr.Dataset:
+    """With the first and last moment of its own times."""
+    name = next((name for name in ("climatology_bounds", "time_bounds", "time") if name in dataset.variables), None)
+    if name is None:
+        return dataset
+    span = dataset[name].values.astype("M8[s]")
+    return dataset.assign_attrs(time_coverage_start=f"{span.min()}Z", time_coverage_end=f"{span.max()}Z")
+
+
+def as_climatology(frame: xr.Dataset, record: Times) -> xr.Dataset:
+    """Each calendar month is bounded by its start in the record's first year, and its end in the last."""
+    months = frame.time.values.astype("M8[M]")
+    bounds = np.column_stack([months, months + 12 * int(record.years[-1] - record.years[0]) + 1]).astype("M8[ns]")
+    frame = frame.drop_vars("time_bounds")
+    frame["climatology_bounds"] = xr.Variable(("time", "bounds"), bounds, encoding=TIME_ENCODING)
+    frame["time"].attrs["climatology"] = frame["time"].attrs.pop("bounds").replace("time", "climatology")
+    return with_coverage(frame)
 
 
 def _summary(options: Map, family: Family) -> str:
     errors = "a monthly mean" if options.months or options.trend else "a new measurement"
+    if options.climatology:
+        errors = "the climatology of a calendar month"
     distance_km = max_distance_km(family, options)
     far = (
         f"over {distance_km:g} km from data at their depth" if distance_km else "in a basin without data at their depth"
@@ -174,7 +201,8 @@ def _summary(options: Map, family: Family) -> str:
     )
 
 
-def map_dataset(fields: dict[str, xr.DataArray], grid: Grid, times: Times, options: Map, family: Family) -> xr.Dataset:
+def map_frame(grid: Grid, times: Times, options: Map, family: Family) -> xr.Dataset:
+    """A map without its variables."""
     title = "Temperature and salinity mapped from Argo profiles"
     dataset = _dataset(grid.latitudes, grid.longitudes, title, _summary(options, family))
     vertical = {"positive": "down", "standard_name": "sea_water_pressure"}
@@ -186,9 +214,7 @@ def map_dataset(fields: dict[str, xr.DataArray], grid: Grid, times: Times, optio
         "positive": "down",
     }
     dataset.attrs |= {f"geospatial_vertical_{key}": value for key, value in extent.items()} | {"model": family.name}
-    return with_times(with_members(dataset, options.members).assign(fields), times).rename(
-        pressure=options.pressure_name
-    )
+    return with_times(with_members(dataset, options.members), times).rename(pressure=options.pressure_name)
 
 
 def _estimate_units(name: str) -> str:
@@ -238,22 +264,38 @@ def loaded(dataset: xr.Dataset) -> xr.Dataset:
     return dataset.compute(scheduler="synchronous")
 
 
-def write(dataset: xr.Dataset, out: str) -> None:
-    """One chunk is in memory at a time."""
+@contextmanager
+def _writing() -> Iterator[None]:
     import dask
 
+    with dask.config.set(scheduler="synchronous"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Consolidated metadata")  # It is not yet in Zarr's standard.
+        yield
+
+
+def write_times(dataset: xr.Dataset, out: str, times: slice) -> None:
+    """Into a Zarr store that was written `empty`."""
+    bare = dataset.drop_vars(list(dataset.coords))
+    timeless = [name for name in bare if "time" not in bare[name].dims]
+    with _writing():
+        bare.drop_vars(timeless).to_zarr(out, region={"time": times})
+        if timeless:
+            bare[timeless].to_zarr(out, region={"latitude": slice(None)})
+
+
+def write(dataset: xr.Dataset, out: str, empty: bool = False) -> None:
+    """One chunk is in memory at a time. An `empty` Zarr store has all but the values of its chunks."""
     dataset = dataset.copy()
     for name in (*dataset.coords, *(name for name in map(str, dataset) if name.endswith("_bounds"))):
         dataset[name].encoding |= {"_FillValue": None, "coordinates": None}
     folder = Folder(out)
-    with dask.config.set(scheduler="synchronous"), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Consolidated metadata")  # It is not yet in Zarr's standard.
+    with _writing():
         if folder.remote:
-            dataset.to_zarr(folder.location, mode="w")
+            dataset.to_zarr(folder.location, mode="w", compute=not empty)
             return
         with replacing(Path(folder.location)) as partial:
             if folder.location.endswith(".zarr"):
-                dataset.to_zarr(partial)
+                dataset.to_zarr(partial, compute=not empty)
                 return
             for variable in dataset.data_vars.values():
                 if variable.chunks:  # Readers go a level at a time.

@@ -12,11 +12,11 @@ from gpuargo.geography.sea_floor import SeaFloor
 from gpuargo.inference.layers import Layer
 from gpuargo.points import Points
 from gpuargo.products import blend, reach
-from gpuargo.products.sources import sparse_regions
 from gpuargo.sweep.centres import grid_axes
 from gpuargo.sweep.context import Context
 from gpuargo.sweep.job import MAX_REGIONS, Gridded, Map
 from gpuargo.sweep.run import StoredRun
+from gpuargo.sweep.sources import sparse_regions
 from gpuargo.times import Times, calendar_month
 
 MAX_CELLS = 50_000_000  # at one time
@@ -30,7 +30,7 @@ def _utc(time: datetime) -> np.datetime64:
 def data_times(context: Context) -> np.ndarray | None:
     """Of the selected profiles, in order."""
     time = context.profiles.time
-    return None if time is None else np.sort(time)
+    return None if time is None else np.sort(time.view(np.int64)).view(time.dtype)
 
 
 def record_months(context: Context, months: str | None) -> Times:
@@ -38,7 +38,7 @@ def record_months(context: Context, months: str | None) -> Times:
     known = data_times(context)
     if known is None:
         raise InputError("the run's data have no times, so there are no months; leave those out")
-    if months:
+    if months and months != "all":
         return Times.of_months(months)
     every = Times.monthly(np.arange(known[0].astype("M8[M]"), known[-1].astype("M8[M]") + 1))
     selected = np.isin(calendar_month(every.months), calendar_month(known))
@@ -49,6 +49,9 @@ def record_months(context: Context, months: str | None) -> Times:
 
 def plan_times(context: Context, options: Map) -> Times:
     """A map's: its months, its instants in UTC, or else the median date of the profiles."""
+    if options.climatology:
+        seasons = np.unique(calendar_month(record_months(context, options.months).months))
+        return Times.monthly(record_months(context, None).months[0].astype("M8[Y]").astype("M8[M]") + seasons - 1)
     if options.months or options.trend:
         return record_months(context, options.months)
     known = data_times(context)
@@ -88,7 +91,8 @@ class Depths:
     layers: list[Layer]
     members: int = 0
     seed: int = 0
-    of_anomalies: bool = False  # as in `GridRequest`
+    of_anomalies: bool = False  # These two are as in `GridRequest`.
+    of_climatology: bool = False
 
     @property
     def ends(self) -> list[Layer]:
@@ -133,14 +137,12 @@ class Grid:
 
     def near(self, coverage: reach.Coverage, depths: Depths, distance_km: float) -> "Grid":
         """Masked where no profile within that distance reaches a pressure, or both ends of a layer."""
-        places = self.places
-        levels = self.levels.copy()
-        bottoms = self.bottoms.copy()
-        for k, pressure in enumerate(depths.pressures):
-            levels[:, k] &= coverage.near(places, np.full(len(places), pressure), distance_km)
-        for k, (top, _) in enumerate(depths.layers):
-            ends = np.full(len(places), top), np.nan_to_num(bottoms[:, k])
-            bottoms[~np.all([coverage.near(places, end, distance_km) for end in ends], 0), k] = np.nan
+        tops = [top for top, _ in depths.ends]
+        pressures = np.hstack([np.tile(tops, (len(self.kept), 1)), np.nan_to_num(self.bottoms)])
+        near = coverage.near(self.places, pressures, distance_km)
+        at_pressures, at_tops, at_bottoms = np.split(near, [len(depths.pressures), len(tops)], axis=1)
+        levels = self.levels & at_pressures
+        bottoms = np.where(at_tops & at_bottoms, self.bottoms, np.nan)
         masked = replace(self, levels=levels, bottoms=bottoms)
         return masked.only(np.any(masked.unmasked, axis=1))
 

@@ -1,15 +1,16 @@
 """Predictions at points or over layers, from a run or from one model, as the Datasets that users get."""
 
-from collections.abc import Iterable, Iterator, Sequence
+import itertools
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import xarray as xr
 
 from gpuargo.errors import log
 from gpuargo.geography.bathymetry import warn_of_buried
-from gpuargo.inference.kriging import warn_of_years, years_without_data
+from gpuargo.inference.kriging import warn_of_years
 from gpuargo.inference.layers import QUANTITIES, Layer, check_layers
-from gpuargo.inference.method import KrigingOptions, Prediction
+from gpuargo.inference.method import KrigingOptions, Prediction, Predictor
 from gpuargo.inference.region import Region
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.family import Family
@@ -17,34 +18,45 @@ from gpuargo.points import VARIABLES, Points
 from gpuargo.products import blend
 from gpuargo.products.blend import Blend, Share
 from gpuargo.products.export import layers_dataset, to_dataset
-from gpuargo.products.sources import load, sources_of
 from gpuargo.resources import serial_blas
-from gpuargo.sweep.context import Context
+from gpuargo.sweep.cluster import Pool
+from gpuargo.sweep.context import Context, context_of, make_tables, open_context
 from gpuargo.sweep.method_table import method_of, warn_of_times
 from gpuargo.sweep.run import StoredRun
+from gpuargo.sweep.sources import Source, load, sources_of
 
-Fitted = tuple[CovarianceModel, Region, Share]
+DRIVER_WORK = 200_000  # profiles and targets, over all regions. Fewer take about as long as starting workers would.
+Predicted = tuple[Prediction, set[int]]  # and the years about which it says nothing
 
 
-def _blended(
-    family: Family, regions: Iterable[Fitted], targets: Points, layers: Sequence[Layer], options: KrigingOptions
-) -> Prediction:
+def _predicted(predictor: Predictor, targets: Points, layers: Sequence[Layer], options: KrigingOptions) -> Predicted:
     """At points, or over layers if there are any."""
-    method = method_of(family.name)
+    prediction = predictor.in_layers(targets, layers) if len(layers) else predictor.at_points(targets, options)
+    return prediction, predictor.years_without_data(targets)
+
+
+def predict_region(
+    context: str, source: Source, model: str, targets: Points, layers: Sequence[Layer], options: KrigingOptions
+) -> list[Predicted]:
+    """One, or none if the region cannot be loaded."""
+    with serial_blas:
+        predictor = load(open_context(context), source, model, options.backend)
+        return [_predicted(predictor, targets, layers, options)] if predictor else []
+
+
+def _check(family: Family, layers: Sequence[Layer], options: KrigingOptions) -> None:
     if len(layers):
         check_layers(layers)
     elif options.sets_conditioning:
-        method.warn_of_conditioning(family)
-    total = Blend(len(targets), len(layers), len(QUANTITIES)) if len(layers) else Blend(len(targets), len(VARIABLES))
+        method_of(family.name).warn_of_conditioning(family)
+
+
+def _blended(family: Family, parts: Iterable[tuple[Share, Predicted]], n_targets: int, n_layers: int) -> Prediction:
+    total = Blend(n_targets, n_layers, len(QUANTITIES)) if n_layers else Blend(n_targets, len(VARIABLES))
     empty_years: set[int] = set()
-    for model, region, share in regions:
-        reached = targets[share.rows]
-        empty_years |= years_without_data(model, region.everything, reached)
-        with serial_blas:
-            predictor = method.predictor(model, region, options.backend)
-            total.add(
-                share, predictor.in_layers(reached, layers) if len(layers) else predictor.at_points(reached, options)
-            )
+    for share, (prediction, years) in parts:
+        total.add(share, prediction)
+        empty_years |= years
     warn_of_years(family.name, empty_years)
     return total.result()
 
@@ -53,26 +65,37 @@ def from_model(
     model: CovarianceModel, region: Region, targets: Points, layers: Sequence[Layer], options: KrigingOptions
 ) -> Prediction:
     warn_of_times(model.family, region.train, targets.time)
+    _check(model.family, layers, options)
     everywhere = Share(np.arange(len(targets)), np.ones(len(targets)))
-    return _blended(model.family, [(model, region, everywhere)], targets, layers, options)
+    with serial_blas:
+        predictor = method_of(model.family.name).predictor(model, region, options.backend)
+        predicted = _predicted(predictor, targets, layers, options)
+    return _blended(model.family, [(everywhere, predicted)], len(targets), len(layers))
 
 
 def from_run(
-    run: StoredRun, name: str | None, targets: Points, layers: Sequence[Layer], options: KrigingOptions
+    run: StoredRun,
+    name: str | None,
+    targets: Points,
+    layers: Sequence[Layer],
+    options: KrigingOptions,
+    pool: Pool | None = None,
 ) -> Prediction:
+    """On the pool's workers, if the user chose them or if there is enough to do."""
     family = blend.chosen_family(run, name)
-    context = Context.of(run)
-    warn_of_times(family, context.profiles, targets.time)
-
-    def regions() -> Iterator[Fitted]:
-        sources = sources_of(run, family.name)
-        for index, share in blend.shares(run, targets, list(sources)).items():
-            with serial_blas:
-                fitted = load(context, sources[index], family.name)
-            if fitted:
-                yield *fitted, share
-
-    return _blended(family, regions(), targets, layers, options)
+    warn_of_times(family, Context.of(run).profiles, targets.time)
+    _check(family, layers, options)
+    sources = sources_of(run, family.name)
+    shares = blend.shares(run, targets, list(sources))
+    context = context_of(run)
+    tasks = ((context, sources[k], family.name, targets[share.rows], layers, options) for k, share in shares.items())
+    work = sum(run.regions["profiles"][k] + len(share.rows) for k, share in shares.items())
+    replies: Iterable[list[Predicted]] = itertools.starmap(predict_region, tasks)
+    if pool and shares and (pool.theirs or pool.count or (work > DRIVER_WORK and len(shares) > 1)):
+        make_tables(run, method_of(family.name).tables, pool)
+        replies = pool.run(predict_region, list(tasks), "Predicting")
+    parts = ((share, predicted) for share, reply in zip(shares.values(), replies) for predicted in reply)
+    return _blended(family, parts, len(targets), len(layers))
 
 
 def as_dataset(

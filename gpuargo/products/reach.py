@@ -1,6 +1,7 @@
 """Which places are near data at their own depth."""
 
 from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -8,10 +9,12 @@ from scipy.spatial import KDTree
 from gpuargo import sphere
 from gpuargo.errors import InputError
 from gpuargo.models.vertical import widest_gap
-from gpuargo.points import Points, slots
-from gpuargo.store.reading import Store
+from gpuargo.points import Points
+from gpuargo.store.tables import EXTENTS
 from gpuargo.sweep.centres import in_period
-from gpuargo.sweep.job import Select
+from gpuargo.sweep.context import Context
+
+NEAREST = 16
 
 
 @dataclass(frozen=True)
@@ -23,36 +26,46 @@ class Coverage:
     bottoms: np.ndarray
 
     @classmethod
-    def of(cls, store: Store, select: Select) -> "Coverage":
-        """A profile that spans two of the store's chunks appears twice, which changes no distance."""
-        heads = []
-        tops = []
-        bottoms = []
-        for piece in store.pieces():
-            measured = ~np.isnan(piece.values[:, slots(piece.variables)]).all(1)
-            selected = (piece.pressure >= select.pressure[0]) & (piece.pressure <= select.pressure[1])
-            kept = piece[measured & selected & in_period(piece, select)]
-            if len(kept):
-                heads.append(kept.heads)
-                tops.append(np.minimum.reduceat(kept.pressure, kept.starts))
-                bottoms.append(np.maximum.reduceat(kept.pressure, kept.starts))
-        if not heads:
+    def of(cls, context: Context) -> "Coverage":
+        table = context.tables.read(EXTENTS, partial(in_period, select=context.job.select))
+        if table is None:
             raise InputError("no measurement lies in the dates and pressures that [select] gives; widen them")
-        return cls(Points.join(heads), np.concatenate(tops), np.concatenate(bottoms))
+        heads, columns = table
+        return cls(heads, columns["top"], columns["bottom"])
 
     def in_year(self, year: int) -> "Coverage":
         rows = self.heads.year == year
         return Coverage(self.heads[rows], self.tops[rows], self.bottoms[rows])
 
+    @cached_property
+    def _vectors(self) -> np.ndarray:
+        return sphere.unit_vectors(self.heads.latitude, self.heads.longitude)
+
+    @cached_property
+    def _tree(self) -> KDTree:
+        return KDTree(self._vectors, balanced_tree=False, compact_nodes=False)
+
+    def _speak_for(self, profiles: np.ndarray | slice, pressure: np.ndarray) -> np.ndarray:
+        gap = widest_gap(pressure)
+        return (self.tops[profiles] <= pressure + gap) & (self.bottoms[profiles] >= pressure - gap)
+
     def near(self, places: Points, pressures: np.ndarray, distance_km: float) -> np.ndarray:
-        """Whether each place has a profile within that distance which speaks for the place's own pressure."""
-        profiles = sphere.unit_vectors(self.heads.latitude, self.heads.longitude)
+        """For `pressures` (places, k), whether a profile within that distance speaks for each.
+
+        The few nearest profiles settle nearly all. A further search is only among those that reach the pressure.
+        """
+        near = np.zeros(pressures.shape, bool)
+        if not len(self.heads):
+            return near
         wanted = sphere.unit_vectors(places.latitude, places.longitude)
         reach = sphere.chord(distance_km)
-        near = np.zeros(len(places), bool)
-        for pressure in np.unique(pressures):
-            gap = widest_gap(pressure)
-            tree = KDTree(profiles[(self.tops <= pressure + gap) & (self.bottoms >= pressure - gap)])
-            rows = pressures == pressure
-            near[rows] = tree.query(wanted[rows], distance_upper_bound=reach)[0] <= reach
+        chords, nearest = self._tree.query(wanted, NEAREST, distance_upper_bound=reach)
+        for profiles, chord in zip(np.minimum(nearest, len(self.heads) - 1).T, chords.T):
+            near |= (chord <= reach)[:, None] & self._speak_for(profiles[:, None], pressures)
+        unsettled = ~near & (chords[:, -1:] <= reach)
+        for pressure in np.unique(pressures[unsettled]):
+            rows, columns = np.nonzero(unsettled & (pressures == pressure))
+            vectors = self._vectors[self._speak_for(slice(None), pressure)]
+            tree = KDTree(vectors, balanced_tree=False, compact_nodes=False)
+            near[rows, columns] = tree.query(wanted[rows], distance_upper_bound=reach)[0] <= reach
         return near

@@ -1,20 +1,20 @@
 """Area means and heat content through time, with errors that count the correlation between cells and months."""
 
 from dataclasses import dataclass
-from typing import cast
 
 import numpy as np
 import xarray as xr
 
 from gpuargo.errors import InputError, log
 from gpuargo.inference.layers import HEAT_CAPACITY, QUANTITIES, quantities_of
-from gpuargo.inference.method import SeriesPredictor
 from gpuargo.inference.simulate import mode_coefficients
 from gpuargo.points import VARIABLES, YEAR_DAYS
 from gpuargo.products import blend, time_weights
-from gpuargo.products.chunks import Chunk, ChunkPlan, make_all, plan_chunks, read_chunk
+from gpuargo.products.chunk_plan import ChunkPlan, plan_chunks, prepare_masks
+from gpuargo.products.chunks import Arrays, Chunk, read_array, write_arrays
 from gpuargo.products.derived import GRAVITY
 from gpuargo.products.grid import record_months
+from gpuargo.products.making import KEPT, Order, make_all, remove_scratch, scratch_for
 from gpuargo.products.series_file import described
 from gpuargo.products.series_grid import SeriesGrid, series_grid
 from gpuargo.sweep.cluster import Pool
@@ -28,29 +28,16 @@ ZJ_PER_GJ_M2_KM2 = 1e-6
 ZJ_PER_DEGREE = ZJ_PER_GJ_M2_KM2 * HEAT_CAPACITY * 1e4 / GRAVITY / 1e9  # in a volume of 1 km² dbar
 W_M2_PER_ZJ_YEAR_KM2 = 1e21 / (YEAR_DAYS * 86_400) / 1e6
 TOLERATED_GAP = 0.001  # of the area, which may be missing without a warning
+TOTALS = dict.fromkeys(("value", "anomaly", "volume", "area"), ("level", "quantity")) | {
+    "loadings": ("part", "level", "variable", "mode")
+}
 
 
-def series_chunk(context: Context, chunk: Chunk, of_anomalies: bool) -> dict[str, np.ndarray]:
-    """Sums over its cells, along (times, depths, QUANTITIES); and the loadings of their errors."""
+def series_arrays(context: Context, chunk: Chunk, cells: xr.Dataset) -> Arrays:
+    """Sums over the chunk's cells, along (times, depths, QUANTITIES)."""
     grid = chunk.grid
     assert grid.volume is not None and grid.area_km2 is not None
     volume = grid.volume * grid.unmasked
-    regions = [
-        (share, cast(SeriesPredictor, predictor).summable(request))
-        for predictor, request, share in chunk.regions(context)
-    ]
-    total_weight = np.zeros((*volume.shape, len(QUANTITIES)))
-    for share, region in regions:
-        total_weight[share.rows] += share.weights(region.trust[:, 0])
-    per_weight = volume[..., None] / np.where(total_weight > 0, total_weight, np.inf)
-    loadings = np.zeros((), np.complex64)
-    predictions = []
-    for share, region in regions:
-        weights = share.weights(region.trust[:, 0]) * per_weight[share.rows]
-        prediction, of_region = region.with_loadings(weights, of_anomalies)
-        predictions.append((share, prediction))
-        loadings = loadings + of_region
-    cells = chunk.blended(predictions)
     known = cells.value.notnull().values
     # A cell's heat is already summed over a column, whose depth was rounded.
     column_dbar = np.hstack([np.ones(grid.levels.shape), grid.bottoms - [top for top, _ in chunk.depths.layers]])
@@ -60,20 +47,7 @@ def series_chunk(context: Context, chunk: Chunk, of_anomalies: bool) -> dict[str
         "anomaly": np.einsum("ctdq,cdq->tdq", cells.anomaly.fillna(0), weights),
         "volume": np.einsum("ctdq,cd->tdq", known, volume),
         "area": np.einsum("ctdq,cd->tdq", known, grid.area_km2),
-        "loadings": loadings,
     }
-
-
-def _totals(run: StoredRun, names: dict[tuple, str]) -> xr.Dataset:
-    """Over all the chunks. The loadings' parts are the value's, and then perhaps the anomaly's."""
-    batches = [[name for place, name in names.items() if place[0] == batch] for batch in sorted({p[0] for p in names})]
-
-    def summed(key: str) -> np.ndarray:
-        return np.concatenate([sum(read_chunk(run.folder, name, key) for name in batch) for batch in batches])
-
-    sums = {key: (("month", "level", "quantity"), summed(key)) for key in ("value", "anomaly", "volume", "area")}
-    loadings = ("month", "part", "level", "variable", "mode"), summed("loadings")
-    return xr.Dataset(sums | {"loadings": loadings}, {"quantity": list(QUANTITIES), "variable": list(VARIABLES)})
 
 
 @dataclass(frozen=True)
@@ -97,6 +71,10 @@ class _Rows:
             baseline = of_asked @ time_weights.baseline_means(asked, of_baseline) @ (of_baseline[:, None] == months)
         trend = time_weights.trend(times) @ means if len(times) > 1 else None
         return cls(times, Times.monthly(months), means, baseline, trend)
+
+    @property
+    def has_short_trend(self) -> bool:
+        return self.trend is not None and not time_weights.repeats_its_months(self.times)
 
 
 def _sd(weights: np.ndarray, loadings: np.ndarray) -> np.ndarray:
@@ -150,32 +128,87 @@ def _warn_of_gaps(mapped_km2: dict[str, np.ndarray], cells: SeriesGrid) -> str:
     return warning
 
 
+@dataclass(frozen=True)
+class SeriesPlan:
+    chunks: ChunkPlan
+    cells: SeriesGrid
+    rows: _Rows
+
+    def order(self, wanted: np.ndarray, scratch: str) -> Order:
+        loadings = "anomalies" if self.rows.has_short_trend else "values"
+        return Order(self.chunks, self.chunks.batches(wanted, scratch), series_arrays, loadings)
+
+
 def plan_series(
-    run: StoredRun, options: Series, regions: list[int] | None = None
-) -> tuple[ChunkPlan, SeriesGrid, _Rows]:
+    run: StoredRun, options: Series, beside: ChunkPlan | None = None, fitted: list[int] | None = None
+) -> SeriesPlan:
+    """It is cut like the map `beside` it, if one pass can make both. `fitted` is as in `sources_of`."""
     family = blend.chosen_family(run, options.model)
     options.require_offers(family.name)
     rows = _Rows.of(record_months(Context.of(run), options.months), options)
     cells = series_grid(run, options)
-    return plan_chunks(run, family, options, cells.grid, cells.depths, rows.months, regions), cells, rows
+    shape = beside.shape if beside and beside.can_share(family, cells.grid, cells.depths) else None
+    chunks = plan_chunks(run, options, cells.grid, cells.depths, rows.months, rows.has_short_trend, shape, fitted)
+    return SeriesPlan(chunks, cells, rows)
+
+
+class SeriesWork:
+    """One series. Once its `order` is made, it can be read."""
+
+    def __init__(
+        self, run: StoredRun, options: Series, scratch: str, kept: str | None = None, beside: ChunkPlan | None = None
+    ) -> None:
+        """Each month's totals go in the folder `kept`, or else in `scratch`."""
+        self._run = run
+        self._options = options
+        self.plan = plan_series(run, options, beside)
+        chunks = self.plan.chunks
+        warn_of_times(chunks.family, Context.of(run).profiles, chunks.times.middles)
+        if self.plan.rows.has_short_trend:
+            log.warning(time_weights.SHORT_TREND)
+        folder = kept or scratch
+        there = {name: f"{place}/{name}" for place in (KEPT, folder) for name in (run.folder / place).names()}
+        names = [f"{month_id}.npz" for month_id in chunks.ids]
+        self.kept_files = [there.get(name, f"{folder}/{name}") for name in names]
+        self.order = self.plan.order(np.array([name not in there for name in names]), scratch)
+
+    def _totals(self) -> xr.Dataset:
+        """Over all the chunks. The loadings' parts are the value's, and then perhaps the anomaly's."""
+        folder = self._run.folder
+        for batch in self.order.batches:
+            sums = {key: sum(read_array(folder, batch.file(place), key) for place in batch.places) for key in TOTALS}
+            for k, row in enumerate(batch.rows):
+                write_arrays(folder, self.kept_files[row], {key: np.asarray(total)[k] for key, total in sums.items()})
+        totals = {
+            key: (("month", *dimensions), np.array([read_array(folder, file, key) for file in self.kept_files]))
+            for key, dimensions in TOTALS.items()
+        }
+        return xr.Dataset(totals, {"quantity": list(QUANTITIES), "variable": list(VARIABLES)})
+
+    def dataset(self) -> xr.Dataset:
+        run = self._run
+        cells = self.plan.cells
+        rows = self.plan.rows
+        family = self.plan.chunks.family
+        totals = self._totals()
+        mapped_km2 = {name: totals.area.sel(quantity=name).values[0] for name in run.variables}
+        missing = [blend.warn_of_unfitted(run, family, cells.grid.places), _warn_of_gaps(mapped_km2, cells)]
+        each_row = np.ones((len(rows.times), 1))
+        columns = {"area_km2": each_row * mapped_km2[run.variables[0]], "ocean_km2": each_row * cells.ocean_km2}
+        for name in quantities_of(run.variables) if cells.depths.layers else run.variables:
+            columns |= {name + end: values for end, values in _columns(totals, name, rows, self._options).items()}
+        if "heat_content_trend" in columns:
+            per_area = W_M2_PER_ZJ_YEAR_KM2 / np.where(columns["area_km2"] > 0, columns["area_km2"], np.nan)
+            columns["heating_w_m2"] = columns["heat_content_trend"] * per_area
+            columns["heating_w_m2_sd"] = columns["heat_content_trend_sd"] * per_area
+        return described(columns, rows.times, cells, self._options, family.name, ". ".join(filter(None, missing)))
 
 
 def make_series(run: StoredRun, options: Series, pool: Pool | None) -> xr.Dataset:
-    plan, cells, rows = plan_series(run, options)
-    family = blend.chosen_family(run, options.model)
-    warn_of_times(family, Context.of(run).profiles, rows.months.middles)
-    of_anomalies = rows.trend is not None and not time_weights.repeats_its_months(rows.times)
-    if of_anomalies:
-        log.warning(time_weights.SHORT_TREND)
-    totals = _totals(run, make_all(run, plan, series_chunk, of_anomalies, f"series {of_anomalies}", pool))
-    mapped_km2 = {name: totals.area.sel(quantity=name).values[0] for name in run.variables}
-    missing = [blend.warn_of_unfitted(run, family, cells.grid.places), _warn_of_gaps(mapped_km2, cells)]
-    each_row = np.ones((len(rows.times), 1))
-    columns = {"area_km2": each_row * mapped_km2[run.variables[0]], "ocean_km2": each_row * cells.ocean_km2}
-    for name in quantities_of(run.variables) if cells.depths.layers else run.variables:
-        columns |= {name + ending: values for ending, values in _columns(totals, name, rows, options).items()}
-    if "heat_content_trend" in columns:
-        per_area = W_M2_PER_ZJ_YEAR_KM2 / np.where(columns["area_km2"] > 0, columns["area_km2"], np.nan)
-        columns["heating_w_m2"] = columns["heat_content_trend"] * per_area
-        columns["heating_w_m2_sd"] = columns["heat_content_trend_sd"] * per_area
-    return described(columns, rows.times, cells, options, family.name, ". ".join(filter(None, missing)))
+    scratch = scratch_for(options.model_dump(mode="json"))
+    prepare_masks(run, options, pool)
+    work = SeriesWork(run, options, scratch)
+    make_all(run, [work.order], pool)
+    dataset = work.dataset()
+    remove_scratch(run, scratch)
+    return dataset

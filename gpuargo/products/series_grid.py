@@ -18,6 +18,7 @@ from gpuargo.sweep.job import Series
 from gpuargo.sweep.run import StoredRun
 
 SAMPLED_REGIONS = 5  # whose data say which depths a series has by default
+SAMPLED_PROFILES = 300  # of each, about
 DEFAULT_LEVELS = 4
 
 
@@ -35,7 +36,8 @@ def default_depths(run: StoredRun, regions: list[int]) -> Depths:
     samples = []
     for index in with_data[:: -(-len(with_data) // SAMPLED_REGIONS)]:
         radius_km = context.job.regions.radius_km
-        central = context.selected(run.centres[index], radius_km / 3)
+        narrowing = max(3.0, np.sqrt(run.regions["profiles"][index] / SAMPLED_PROFILES))
+        central = context.selected(run.centres[index], radius_km / narrowing)
         samples.append(central if len(central.starts) >= 20 else context.selected(run.centres[index], radius_km))
     sample = Points.join(samples).observed()
     if not len(sample):
@@ -47,8 +49,8 @@ def default_depths(run: StoredRun, regions: list[int]) -> Depths:
     return Depths([] if reached else levels[:: -(-len(levels) // DEFAULT_LEVELS) or 1], reached)
 
 
-def _cells(run: StoredRun, area: Area, options: Series) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """For each axis, the centres and the edges (cells, 2) of the run's cells that the area may touch."""
+def _cells(run: StoredRun, area: Area, options: Series) -> tuple[list[np.ndarray], ...]:
+    """For each axis: all the run's centres; and the numbers and edges (cells, 2) of those that the area may touch."""
     step = options.grid_degrees
     latitudes, longitudes = axes_of(run, options, np.inf)
     rows, columns = (centres[:, None] + [-step / 2, step / 2] for centres in (latitudes, longitudes))
@@ -58,13 +60,13 @@ def _cells(run: StoredRun, area: Area, options: Series) -> tuple[list[np.ndarray
     touched = [np.unique(area.pieces(axis, cells).cell) for axis, cells in enumerate(edges)]
     if not all(map(len, touched)):
         raise InputError("no cell that can be mapped lies in that area; check the bounds, the ocean or the mask")
-    return [latitudes[touched[0]], longitudes[touched[1]]], [edges[0][touched[0]], edges[1][touched[1]]]
+    return [latitudes, longitudes], touched, [edges[0][touched[0]], edges[1][touched[1]]]
 
 
 def _grid(run: StoredRun, area: Area, options: Series, floor: SeaFloor, depths: Depths) -> Grid:
     """A layer ends at the mean depth of the cell's water."""
-    (latitudes, longitudes), edges = _cells(run, area, options)
-    check_size(latitudes, longitudes, depths)
+    (latitudes, longitudes), (rows, columns), edges = _cells(run, area, options)
+    check_size(rows, columns, depths)
     water = area.water(edges[0], edges[1], floor, depths.ends)
     area_km2, volume = (array.reshape(-1, len(depths.ends)) for array in (water.area_km2, water.volume))
     kept = np.flatnonzero(area_km2.any(1))
@@ -77,7 +79,8 @@ def _grid(run: StoredRun, area: Area, options: Series, floor: SeaFloor, depths: 
     bottoms = full_depths - np.round(missing_dbar / BOTTOM_STEP_DBAR) * BOTTOM_STEP_DBAR
     bottoms = np.maximum(bottoms, np.minimum(tops + BOTTOM_STEP_DBAR / 2, full_depths))
     levels = area_km2[kept, : len(depths.pressures)] > 0
-    return Grid(latitudes, longitudes, kept, levels, bottoms, area_km2[kept], volume[kept])
+    on_axes = (rows[:, None] * len(longitudes) + columns).ravel()[kept]
+    return Grid(latitudes, longitudes, on_axes, levels, bottoms, area_km2[kept], volume[kept])
 
 
 def _in_regions(run: StoredRun, grid: Grid) -> np.ndarray:

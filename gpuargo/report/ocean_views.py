@@ -6,15 +6,20 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from gpuargo import sphere
 from gpuargo.errors import InputError
+from gpuargo.folder import Folder
 from gpuargo.inference.scores import Z_90
 from gpuargo.models import registry
 from gpuargo.points import UNITS
 from gpuargo.products import blend, series
 from gpuargo.products.grid import data_times
+from gpuargo.products.map_data import open_file
+from gpuargo.products.map_files import own_map, paths_there
 from gpuargo.products.maps import make_map
 from gpuargo.products.series_file import as_table
 from gpuargo.products.series_grid import default_depths
@@ -37,11 +42,22 @@ QUICK_REGION_MONTHS = 1500
 MOST_SERIES = 4
 
 
-def stored_map(run: StoredRun, names: tuple[str, ...] = ("map.nc", "map.zarr")) -> xr.Dataset | None:
-    for name in names:
-        if run.folder.exists(name):
-            engine = "netcdf4" if name.endswith(".nc") else "zarr"
-            mapped = xr.open_dataset(run.folder.path(name), engine=engine)
+def _joined_years(paths: list[str]) -> xr.Dataset:
+    """Those that are laid out as the last is. Any others were left by an earlier job."""
+    years = [
+        open_file(path, chunks={"time": 6, "member": 1, "latitude": -1, "longitude": -1, "pressure": -1, "pres": -1})
+        for path in paths
+    ]
+    last = years[-1].drop_dims("time")
+    alike = [year for year in years if year.drop_dims("time").equals(last) and set(year) == set(years[-1])]
+    return xr.concat(alike, "time", data_vars="minimal", coords="minimal", compat="override")
+
+
+def stored_map(run: StoredRun, names: tuple[str, ...] = ()) -> xr.Dataset | None:
+    """The first of these that the run has. By default, the job's."""
+    for name in names or (Folder(own_map(run)).name, "map.nc", "map.zarr"):
+        if paths := paths_there(run.folder.path(name)):
+            mapped = open_file(paths[0]) if len(paths) == 1 else _joined_years(paths)
             return mapped.rename(pres="pressure") if "pres" in mapped.dims else mapped
     return None
 
@@ -79,7 +95,7 @@ def map_to_show(run: StoredRun) -> xr.Dataset | None:
         months=months,
     )
     try:
-        return make_map(run, options, None).dataset
+        return make_map(run, options, None)
     except InputError:  # No cell is in the sea and near data.
         return None
 
@@ -141,35 +157,44 @@ def section(mapped: xr.Dataset, variables: tuple[str, ...]) -> tuple[str, Figure
 
 def when_of(mapped: xr.Dataset) -> list[str]:
     """Each time, as a month or a day."""
+    if "climatology_bounds" in mapped:
+        return mapped.time.dt.strftime("%B").values.tolist()
     return mapped.time.values.astype("M8[M]" if "time_bounds" in mapped else "M8[D]").astype(str).tolist()
 
 
-def series_figure(table: pd.DataFrame, truth: pd.DataFrame | None) -> Figure:
-    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+def date_axis(ax: Axes) -> None:
+    ax.xaxis.set_major_locator(AutoDateLocator(minticks=2, maxticks=9))
+    ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
 
+
+def series_quantity(rows: pd.DataFrame, top: float, bottom: float) -> tuple[str, str, str]:
+    """The name, units and title of what is shown at one depth."""
+    name = next(name for name in ("heat_content", *UNITS) if name in rows and (name in UNITS or top < bottom))
+    depth = f"{top:g} to {bottom:g} dbar" if top < bottom else f"{top:g} dbar"
+    return name, (UNITS | {"heat_content": "ZJ"})[name], f"{name.replace('_', ' ').capitalize()}, {depth}"
+
+
+def series_figure(table: pd.DataFrame, truth: pd.DataFrame | None) -> Figure:
     groups = list(table.groupby(["top", "bottom"], sort=False))[:MOST_SERIES]
     figure, axes = panels(len(groups), 1, 0.6 + 2.0 * len(groups), width=NARROW, sharex=True)
     for ax, ((top, bottom), rows) in zip(axes.flat, groups):
-        name = next(name for name in ("heat_content", *UNITS) if name in rows and (name in UNITS or top < bottom))
-        units = (UNITS | {"heat_content": "ZJ"})[name]
+        name, units, title = series_quantity(rows, top, bottom)
         spread = Z_90 * rows[f"{name}_sd"]
         ax.fill_between(
             rows.time, rows[name] - spread, rows[name] + spread, color="#00696b", alpha=0.2, label="90% interval"
         )
-        ax.plot(rows.time, rows[name], ".-", color="#00696b", label="estimate")
+        ax.plot(rows.time, rows[name], ".-" if len(rows) <= 60 else "-", color="#00696b", label="estimate")
         ax.plot(rows.time, rows[name] - rows[f"{name}_anomaly"], ":", color="#555555", label="climatology")
         if truth is not None:
             ax.plot(truth.time, truth[name], color="#d5451b", label="truth")
-        depth = f"{top:g} to {bottom:g} dbar" if top < bottom else f"{top:g} dbar"
         trend = ""
         if repeats_its_months(Times(rows.time.values)):
             trend = (
                 f": trend {rows[f'{name}_trend'].iloc[0]:.3g} ± {rows[f'{name}_trend_sd'].iloc[0]:.2g} {units} a year"
             )
-        ax.set_title(f"{name.replace('_', ' ').capitalize()}, {depth}{trend}", fontsize=11)
+        ax.set_title(title + trend, fontsize=11)
         ax.set_ylabel(units)
         ax.ticklabel_format(axis="y", useOffset=False)
-        ax.xaxis.set_major_locator(AutoDateLocator(minticks=2, maxticks=9))
-        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+        date_axis(ax)
     legend(figure, axes[0, 0])
     return figure

@@ -25,7 +25,7 @@ from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.products.cf import ARGO_CREDIT
 from gpuargo.products.export import csv_text
 from gpuargo.progress import track
-from gpuargo.report import figures, ocean_views, overview, tables
+from gpuargo.report import change, figures, ocean_views, overview, tables
 from gpuargo.report.style import render
 from gpuargo.report.viewer import viewer
 from gpuargo.resources import serial_blas
@@ -112,7 +112,7 @@ class _Builder:
     def sea(self) -> dict[str, Any]:
         """The parts of the page that show the ocean."""
         run = self.run
-        parts = {}
+        parts: dict[str, Any] = {"change": []}
         mapped = ocean_views.map_to_show(run)
         if mapped is not None:
             heads = Context.of(run).profiles
@@ -121,6 +121,7 @@ class _Builder:
                     mapped, ocean_views.stored_map(run, (ocean_views.TRUE_MAP,)), run.variables, heads
                 )
                 section = ocean_views.section(mapped, run.variables)
+                parts["change"] = [self.image(*drawn) for drawn in change.map_figures(mapped, run.variables)]
             parts["section"] = self.image("section", *section) if section else None
         table, truth = ocean_views.series_to_show(run)
         if table is not None:
@@ -128,6 +129,9 @@ class _Builder:
             if "ocean_km2" in table and (covered := (table.area_km2 / table.ocean_km2).min()) < 0.995:
                 caption += f" As little as {covered:.0%} of the water that was asked for is mapped."
             parts["series"] = self.image("series", caption, ocean_views.series_figure(table, truth))
+            if change.is_long(table.time.values):
+                caption = "The series' departure from the climatology, or from its baseline, and its trend."
+                parts["change"].insert(0, self.image("anomaly", caption, change.anomaly_figure(table)))
         return parts
 
     def detail(self, index: int) -> dict[str, Any]:
@@ -194,7 +198,7 @@ def write_report(run: StoredRun, regions: list[int] | None = None, save_as: str 
     frames = {"regions": listed}
     builder = _Builder(run, results, save_as)
     page: dict[str, Any] = {"verdict": [], "warnings": []}
-    page |= dict.fromkeys(("ocean", "section", "series", "scores", "suspects", "overview"))
+    page |= dict.fromkeys(("ocean", "section", "series", "change", "scores", "suspects", "overview"))
     if done:
         frames["estimates"] = tables.long_form(results, "model")
         page |= {"verdict": tables.verdict(results), "warnings": tables.warnings(results)}

@@ -20,6 +20,7 @@ MOST_PRESSURES = 6
 MOST_TIMES = 12  # the last ones
 MOST_PIXELS = 16_000_000  # of all the images, which then take some 5 MB
 SHADES = 63
+KINDS = {"time_bounds": "monthly means", "climatology_bounds": "climatology", "latitude": "map"}  # by a variable
 LAND_PIXELS = 900  # across
 FLOAT_DAYS = 15  # on either side of a time, of the profiles that are drawn
 
@@ -137,5 +138,5 @@ def viewer(
         "aspect": (east - west) * max(float(np.cos(np.radians((south + north) / 2))), 0.3) / (north - south),
         "east": _ticks(west, east, lambda value: _degrees(value, "EW")),
         "north": _ticks(south, north, lambda value: _degrees(value, "NS")),
-        "what": f"{mapped.attrs['model']}'s {'monthly means' if 'time_bounds' in mapped else 'map'}",
+        "what": f"{mapped.attrs['model']}'s {next(kind for name, kind in KINDS.items() if name in mapped.variables)}",
     }

@@ -15,7 +15,6 @@ START = np.datetime64("2022-01-01", "ns")
 CYCLE_DAYS = 10
 MODES = 150  # of each kind of anomaly
 WESTWARD_KM_PER_DAY = 1.0
-WARMING_PER_YEAR = 0.15  # °C at the surface
 NOISE = (0.08, 0.008)  # of temperature and salinity at the surface
 STEP_KM = 45.0  # of a float in a cycle, at random
 CURRENT_KM = 25.0  # and eastward, in the front
@@ -42,6 +41,9 @@ ANOMALIES = (
 class Basin:
     box: tuple[float, float, float, float] = (-40, -27, -32, -12)  # south, north, west and east
     seed: int = 0
+    warming: float = 0.15  # °C a year, at the surface
+    front_km: float = 170.0  # half of its width
+    start: np.datetime64 = START
 
     @property
     def centre(self) -> tuple[float, float]:
@@ -57,20 +59,19 @@ class Basin:
         modes[..., 2] += WESTWARD_KM_PER_DAY * modes[..., 0]
         return np.concatenate([modes, random.uniform(0, 2 * np.pi, (*shape, 1))], -1)
 
-    @staticmethod
-    def _across_front(east: np.ndarray, north: np.ndarray) -> np.ndarray:
+    def across_front(self, east: np.ndarray, north: np.ndarray) -> np.ndarray:
         """From -1 on its cold side to 1 on its warm one."""
-        return np.tanh((north - 120 * np.sin(east / 260)) / 170)
+        return np.tanh((north - 120 * np.sin(east / 260)) / self.front_km)
 
     def truth(self, heads: Points, pressure: np.ndarray, over_days: np.ndarray | float = 0.0) -> np.ndarray:
         """(places, levels, 2) at `pressure` (levels,) or (places, levels), as means over so many days."""
         assert heads.time is not None
         east, north = sphere.local_km(heads.latitude, heads.longitude, self.centre).T[..., None]
-        days = ((heads.time - START) / DAY)[:, None]
+        days = ((heads.time - self.start) / DAY)[:, None]
         length = np.broadcast_to(over_days, len(heads))[:, None]
-        front = self._across_front(east, north) + north / 900
+        front = self.across_front(east, north) + north / 900
         season = np.cos(2 * np.pi * (days - 45) / YEAR_DAYS) * np.sinc(length / YEAR_DAYS)
-        temperature = 2.5 + (15 + 2.2 * front + WARMING_PER_YEAR * days / YEAR_DAYS) * np.exp(-pressure / 550)
+        temperature = 2.5 + (15 + 2.2 * front + self.warming * days / YEAR_DAYS) * np.exp(-pressure / 550)
         temperature = temperature + 2.5 * season * np.exp(-((pressure / 70) ** 2))
         salinity = (
             34.6 + (0.9 + 0.25 * front) * np.exp(-pressure / 450) - 0.25 * np.exp(-(((pressure - 900) / 450) ** 2))
@@ -83,7 +84,7 @@ class Basin:
             values += (field[:, None] * shape)[..., None] * [anomaly.temperature, anomaly.salinity]
         return values
 
-    def _tracks(self, floats: int, cycles: int, random: np.random.Generator) -> Points:
+    def tracks(self, floats: int, cycles: int, random: np.random.Generator) -> Points:
         """By float and then by cycle. Floats turn back at the north and south, and come in again in the west."""
         south, north, west, east = self.box
         latitude = random.uniform(south, north, floats)
@@ -92,21 +93,25 @@ class Basin:
         for _ in range(cycles):
             tracks.append((latitude, longitude))
             step = random.normal(0, STEP_KM, (2, floats))
-            step[1] += CURRENT_KM * (1 - self._across_front(*sphere.local_km(latitude, longitude, self.centre).T) ** 2)
+            step[1] += CURRENT_KM * (1 - self.across_front(*sphere.local_km(latitude, longitude, self.centre).T) ** 2)
             latitude = north - np.abs(north - south - np.abs(latitude + step[0] / sphere.KM_PER_DEGREE - south))
             longitude = longitude + step[1] / sphere.KM_PER_DEGREE / np.cos(np.radians(latitude))
             longitude = west + (longitude - west) % (east - west)
         days = CYCLE_DAYS * (np.arange(cycles) + random.uniform(0, 1, (floats, 1)))
         latitudes, longitudes = np.transpose(tracks, (1, 2, 0)).round(3)
-        return Points.at(latitudes, longitudes, 0.0, START + (days * 86_400).astype("m8[s]"))
+        return Points.at(latitudes, longitudes, 0.0, self.start + (days * 86_400).astype("m8[s]"))
 
     def profiles(self, floats: int, days: int, pressures: np.ndarray) -> Points:
         """What the floats measure."""
         random = np.random.default_rng([self.seed, 1])
         cycles = days // CYCLE_DAYS
-        heads = self._tracks(floats, cycles, random)
+        heads = self.tracks(floats, cycles, random)
+        numbers = np.arange(len(heads))
+        return self.measured(replace(heads, profile=numbers, float_id=1001 + numbers // cycles), pressures, random)
+
+    def measured(self, heads: Points, pressures: np.ndarray, random: np.random.Generator) -> Points:
+        """The truth with a sensor's noise."""
         values = self.truth(heads, pressures)
         values += random.normal(size=values.shape) * NOISE * (0.1 + np.exp(-pressures / 600))[:, None]
-        profile = np.repeat(np.arange(len(heads)), len(pressures))
-        columns = {"pressure": np.tile(pressures, len(heads)), "values": values.reshape(-1, 2).round(4)}
-        return replace(heads[profile], **columns, profile=profile, float_id=1001 + profile // cycles)  # type: ignore[arg-type]
+        rows = heads[np.repeat(np.arange(len(heads)), len(pressures))]
+        return replace(rows, pressure=np.tile(pressures, len(heads)), values=values.reshape(-1, 2).round(4))

@@ -27,6 +27,8 @@ TILE_DEGREES = 2
 TILE_ROWS = 180 // TILE_DEGREES
 TILE_COLUMNS = 360 // TILE_DEGREES
 CACHED_CHUNKS = 64
+PIECE_PROFILES = 2048  # of a piece of the tables that are made from a store,
+SLICE_PROFILES = 256  # which is read so many at a time
 
 
 def is_store(path: str) -> bool:
@@ -69,7 +71,7 @@ class Store:
         if version > FORMAT_VERSION:
             raise InputError(f"{location} has store format {version}, from a newer gpuargo; upgrade to read it")
         self._group = zarr.open_group(self.folder.location, mode="r")
-        self._names = {int(code): text for code, text in self.attributes["names"].items()}
+        self.names = {int(code): text for code, text in self.attributes["names"].items()}
         self.variables = tuple(self.attributes.get("variables", VARIABLES))
         self.rules = Rules(**self.attributes["rules"]) if "rules" in self.attributes else None  # None before 0.3
         self.chunk = lru_cache(CACHED_CHUNKS)(self._read_chunk)
@@ -107,25 +109,66 @@ class Store:
     def _tile_starts(self) -> np.ndarray:
         return self._index("tile_start")
 
-    def _read_chunk(self, number: int) -> Points:
-        rows = slice(number * CHUNK_POINTS, (number + 1) * CHUNK_POINTS)
+    def _read(self, start: int, end: int) -> Points:
         try:
-            columns = {name: array[rows] for name, array in self._arrays.items()}
+            columns = {name: array[start:end] for name, array in self._arrays.items()}
         except (KeyError, RuntimeError, ValueError) as error:
             raise OSError(f"the store {self.folder} is damaged ({error}); ingest it again") from None
         values = np.column_stack([columns.pop(name) for name in VARIABLES])
         # Every chunk is written, and a lost one would read as its fill value.
-        if not all(self.folder.exists(f"{name}/c/{number}") for name in self._arrays):
-            raise OSError(f"the store {self.folder} has lost chunk {number}; ingest it again")
+        for number in range(start // CHUNK_POINTS, -(-end // CHUNK_POINTS)):
+            if not all(self.folder.exists(f"{name}/c/{number}") for name in self._arrays):
+                raise OSError(f"the store {self.folder} has lost chunk {number}; ingest it again")
         if "time" in columns:
             columns["time"] = columns["time"].view("M8[ns]")
-        return Points(**columns, values=values, names=self._names, variables=self.variables)
+        return Points(**columns, values=values, names=self.names, variables=self.variables)
 
-    def pieces(self) -> Iterator[Points]:
+    def _read_chunk(self, number: int) -> Points:
+        return self._read(number * CHUNK_POINTS, (number + 1) * CHUNK_POINTS)
+
+    @cached_property
+    def _slice_starts(self) -> np.ndarray:
+        """The first row of each slice of profiles, and then the end."""
+        counts = self._index("count")
+        return np.append((np.cumsum(counts) - counts)[::SLICE_PROFILES], counts.sum())
+
+    @property
+    def _piece_starts(self) -> np.ndarray:
+        return self._slice_starts[: -1 : PIECE_PROFILES // SLICE_PROFILES]
+
+    @property
+    def n_pieces(self) -> int:
+        return len(self._piece_starts)
+
+    def piece(self, number: int) -> Iterator[Points]:
+        """Its whole profiles, a slice at a time."""
+        slices = PIECE_PROFILES // SLICE_PROFILES
+        edges = self._slice_starts[number * slices : (number + 1) * slices + 1].tolist()
+        if edges[-1] - edges[0] < 8 * CHUNK_POINTS:  # Thin profiles would read each chunk many times.
+            edges = [edges[0], edges[-1]]
+        yield from map(self._read, edges, edges[1:])
+
+    def _numbers_near(self, centre: tuple[float, float], radius_km: float, starts: np.ndarray) -> list[int]:
+        """Of the runs of rows with these starts, those that a cap may touch."""
+        tiles = tiles_near(centre, radius_km)
+        first = self._tile_starts[tiles]
+        end = self._tile_starts[tiles + 1]
+        lows, highs = (np.searchsorted(starts, rows[end > first], "right") - 1 for rows in (first, end - 1))
+        return sorted({number for low, high in zip(lows, highs) for number in range(low, high + 1)})
+
+    def pieces_near(self, centre: tuple[float, float], radius_km: float) -> list[int]:
+        return self._numbers_near(centre, radius_km, self._piece_starts)
+
+    def chunks(self) -> Iterator[Points]:
         try:
             yield from map(self._read_chunk, range(-(-self.attributes["points"] // CHUNK_POINTS)))
         except OSError as error:
             raise InputError(str(error)) from None
+
+    def claimed(self) -> tuple[np.ndarray, np.ndarray]:
+        """The label and time of each Argo profile, even if it has no good value."""
+        claims = self._own_claims(0) if self.has_modes else np.zeros(0, copies.CLAIM)
+        return claims["profile"], claims["time"].view("M8[ns]")
 
     def _own_claims(self, ordinal: int) -> np.ndarray:
         claims = np.zeros(self.attributes["copies"], copies.CLAIM)
@@ -148,10 +191,10 @@ class Store:
     def batches(self, rules: Rules, ordinal: int, tally: Tally) -> Iterator[Batch]:
         """Its rows as copies that others can join or replace. `ordinal` is its place among the inputs."""
         if not self.has_modes:
-            yield from map(self._unranked, self.pieces())
+            yield from map(self._unranked, self.chunks())
             return
         claims = self._own_claims(ordinal)
-        for number, points in enumerate(self.pieces()):
+        for number, points in enumerate(self.chunks()):
             rows = slice(number * CHUNK_POINTS, (number + 1) * CHUNK_POINTS)
             marks, raw_pressure = (self._group[name][rows] for name in ("marks", "raw_pressure"))  # type: ignore[index]
             at = np.searchsorted(claims["profile"], points.profile).clip(max=len(claims) - 1)
@@ -162,6 +205,7 @@ class Store:
                 points = points.with_values(np.where(passes, points.values, np.nan))
             yield Batch(points, rank, raw_pressure, marks, claims[: 0 if number else None])
 
+    @cached_property
     def profiles(self) -> tuple[Points, np.ndarray]:
         """Each profile's position and time, and its number of points. No observation is read."""
         time = self._index("time").view("M8[ns]") if "time" in self.attributes["columns"] else None
@@ -169,19 +213,17 @@ class Store:
 
     def near(self, centre: tuple[float, float], radius_km: float) -> Points:
         """The points within a great-circle distance, sorted."""
-        tiles = tiles_near(centre, radius_km)
-        first = self._tile_starts[tiles]
-        end = self._tile_starts[tiles + 1]
-        spans = zip(first[end > first] // CHUNK_POINTS, (end[end > first] - 1) // CHUNK_POINTS)
         parts = []
-        for number in sorted({number for low, high in spans for number in range(low, high + 1)}) or [0]:
+        for number in self._numbers_near(centre, radius_km, np.arange(0, self.attributes["points"], CHUNK_POINTS)) or [
+            0
+        ]:
             chunk = self.chunk(number)
             inside = sphere.distance_km(chunk.heads.latitude, chunk.heads.longitude, centre) <= radius_km
             parts.append(chunk.profiles(np.flatnonzero(inside)))
         return Points.join(parts).sorted()
 
 
-@lru_cache(maxsize=2)
+@lru_cache(maxsize=4)
 def open_store(location: str, fingerprint: str) -> Store:
     """A worker's store, kept open with its cached chunks from one task to the next."""
     store = Store(location)

@@ -9,6 +9,8 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from gpuargo.display import text_table
 from gpuargo.errors import InputError, log
 from gpuargo.points import VARIABLES, Points
@@ -39,12 +41,18 @@ class Summary:
     skipped: list[str] = field(default_factory=list)
     timed: str | None = None  # a file that has times, and one that has none
     timeless: str | None = None
+    days: dict[str, tuple[int, int]] = field(default_factory=dict)  # each input's first and last, since 1970
+
+    def saw(self, path: str, time: np.ndarray) -> None:
+        days = [*self.days.get(path, ()), *(int(end.astype("M8[D]").astype(int)) for end in (time.min(), time.max()))]
+        self.days[path] = min(days), max(days)
 
     def add(self, other: "Summary") -> None:
         self.files += other.files
         self.passed_over += other.passed_over
         self.dropped.update(other.dropped)
         self.skipped += other.skipped
+        self.days |= other.days
         self.timed = self.timed or other.timed
         self.timeless = self.timeless or other.timeless
         if self.timed and self.timeless:
@@ -171,6 +179,9 @@ class Reader:
             for batch in self._of_input(path, ordinal, summary):
                 if len(batch.points):
                     summary.add(Summary(timeless=path) if batch.points.time is None else Summary(timed=path))
+                for time in (batch.points.time, batch.claims["time"].view("M8[ns]")):
+                    if time is not None and len(time):  # A copy that has no good value still replaces another.
+                        summary.saw(path, time)
                 yield batch
 
 
@@ -218,7 +229,7 @@ def read_points(source: Any, rules: Rules = STANDARD) -> Points:
 
 def _targets_in(path: str, columns: bool) -> Iterator[Points]:
     if is_store(path):
-        yield from Store(path).pieces()
+        yield from Store(path).chunks()
         return
     for member in _members(path, alone=True):
         cells = CellParser(member.name)

@@ -85,3 +85,10 @@ def hints_for(folder: Folder, anchors: list[Centre], model: str) -> list[Hint]:
         if stored:
             hints.append(Hint(**stored))
     return hints
+
+
+def forget_failures(folder: Folder) -> None:
+    """So that an anchor which ran out of time is fitted again, for the regions that are left."""
+    for name in (folder / "anchors").names():
+        if (folder / "anchors").read_json(name) == {}:
+            folder.remove(f"anchors/{name}")

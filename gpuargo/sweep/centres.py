@@ -8,12 +8,12 @@ from scipy.spatial import KDTree
 from gpuargo import sphere
 from gpuargo.errors import InputError
 from gpuargo.points import DAY, Points
-from gpuargo.store.reading import Store
+from gpuargo.store.record import Record
 from gpuargo.sweep.anchors import is_crowded, is_neighboured
 from gpuargo.sweep.job import MAX_REGIONS, Job, Regions, Select
 from gpuargo.times import calendar_month
 
-QUERY_REGIONS = 256  # bounds the memory of the lists of their profiles
+QUERY_REGIONS = 32  # bounds the memory of the lists of their profiles
 
 
 def grid_axes(step: float, bounds: sphere.Bounds | None, most: float = MAX_REGIONS) -> tuple[np.ndarray, np.ndarray]:
@@ -55,24 +55,24 @@ def in_period(points: Points, select: Select) -> np.ndarray:
     return keep & np.isin(points.year, select.years) if select.years else keep
 
 
-def selected_profiles(store: Store, select: Select) -> tuple[Points, np.ndarray]:
-    profiles, counts = store.profiles()
+def selected_profiles(record: Record, select: Select) -> tuple[Points, np.ndarray]:
+    profiles, counts = record.profiles()
     keep = in_period(profiles, select)
     if not keep.any():
         raise InputError("no profile lies in the dates that [select] gives; widen them")
-    return profiles[keep], np.minimum(counts[keep], select.max_levels or counts.max())
+    return profiles if keep.all() else profiles[keep], np.minimum(counts[keep], select.max_levels or counts.max())
 
 
-def plan_regions(job: Job, store: Store | None) -> dict[str, Any]:
-    """Columns of plain lists. Without a store, the counts are not yet known."""
+def plan_regions(job: Job, record: Record | None) -> dict[str, Any]:
+    """Columns of plain lists. Without a record, the counts are not yet known."""
     centres = centres_of(job.regions)
     plan = {"latitude": centres[:, 0].tolist(), "longitude": centres[:, 1].tolist(), "name": job.regions.names}
     plan["crowded"] = is_crowded(centres, job.regions.radius_km).tolist()
     plan["neighboured"] = is_neighboured(centres, job.regions.radius_km).tolist()
-    if store is None:
+    if record is None:
         return plan | {"profiles": None, "points": None}
-    profiles, counts = selected_profiles(store, job.select)
-    tree = KDTree(sphere.unit_vectors(profiles.latitude, profiles.longitude))
+    profiles, counts = selected_profiles(record, job.select)
+    tree = KDTree(sphere.unit_vectors(profiles.latitude, profiles.longitude), balanced_tree=False)
     places = sphere.unit_vectors(*centres.T)
     sizes = []
     for first in range(0, len(places), QUERY_REGIONS):

@@ -1,9 +1,10 @@
-"""What every task of a run needs: the job, the folder and the store."""
+"""What every task of a run needs: the job, the folder and the data."""
 
 import json
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 
 from gpuargo.backends import choice
 from gpuargo.errors import InputError, RunError
@@ -13,11 +14,16 @@ from gpuargo.inference.region import Region, RegionSource
 from gpuargo.points import Points
 from gpuargo.resources import reuse_freed_memory
 from gpuargo.sphere import Centre
-from gpuargo.store.reading import Store, open_store
+from gpuargo.store.ingest import in_turn
+from gpuargo.store.reading import open_store
+from gpuargo.store.record import Record
+from gpuargo.store.tables import ProfileTable, Tables
 from gpuargo.sweep.centres import in_period, selected_profiles
+from gpuargo.sweep.cluster import Pool
 from gpuargo.sweep.job import Job
 from gpuargo.sweep.run import Placement, StoredRun
 
+DRIVER_POINTS = 3_000_000  # Tables of fewer take the driver about as long as starting the workers would.
 driver_pids: set[int] = set()  # A caller's Dask client may have its workers in the driver's own process.
 
 
@@ -25,7 +31,7 @@ driver_pids: set[int] = set()  # A caller's Dask client may have its workers in 
 class Context:
     job: Job
     folder: Folder
-    store: Store
+    record: Record
 
     @classmethod
     def of(cls, run: StoredRun, backend: str | None = None) -> "Context":
@@ -34,17 +40,23 @@ class Context:
     @property
     def profiles(self) -> Points:
         """The place and time of each selected profile."""
-        return selected_profiles(self.store, self.job.select)[0]
+        return selected_profiles(self.record, self.job.select)[0]
+
+    @property
+    def tables(self) -> Tables:
+        return Tables(self.folder, self.record, self.job.select.pressure)
 
     def selected(self, centre: Centre, radius_km: float) -> Points:
-        points = self.store.near(centre, radius_km)
+        points = self.record.near(centre, radius_km)
         top, bottom = self.job.select.pressure
         return points[in_period(points, self.job.select) & (points.pressure >= top) & (points.pressure <= bottom)]
 
-    def region(self, placement: Placement, method: Method) -> Region:
+    def source(self, placement: Placement) -> RegionSource:
         job = self.job
-        source = RegionSource(
+        return RegionSource(
             read=self.selected,
+            tables=self.tables,
+            in_period=partial(in_period, select=job.select),
             folder=self.folder,
             centre=placement.centre,
             radius_km=placement.radius_km or job.regions.radius_km,
@@ -54,7 +66,9 @@ class Context:
             evaluate=job.evaluate,
             crowded=placement.crowded,
         )
-        return method.prepare(source)
+
+    def region(self, placement: Placement, method: Method) -> Region:
+        return method.prepare(self.source(placement))
 
     def ready_backend(self) -> str:
         """A backend that cannot run is the worker's failure, not a region's, so it is tried before any region."""
@@ -73,19 +87,41 @@ def context_of(run: StoredRun, backend: str | None = None) -> str:
     regions = job["regions"] | {"centres": [[0, 0]], "names": None, "grid_degrees": None, "bounds": None}
     fit = job["fit"] | {"backend": backend or job["fit"]["backend"]}
     trimmed = job | {"regions": regions, "fit": fit, "data": job["data"] | {"input": ["-"]}}
-    return json.dumps([trimmed, str(run.folder), run.store_location, run.manifest["fingerprint"]])
+    return json.dumps([trimmed, str(run.folder), run.stores, run.recent_days])
 
 
 @lru_cache(maxsize=2)
-def _parsed(context: str) -> tuple[Job, Folder, str, str]:
-    job, folder, store, fingerprint = json.loads(context)
-    return Job.model_validate(job), Folder(folder), store, fingerprint
+def _parsed(context: str) -> tuple[Job, Folder, list, list | None]:
+    job, folder, stores, days = json.loads(context)
+    return Job.model_validate(job), Folder(folder), stores, days
 
 
 def open_context(context: str) -> Context:
     reuse_freed_memory()
-    job, folder, store, fingerprint = _parsed(context)
+    job, folder, stores, days = _parsed(context)
     try:
-        return Context(job, folder, open_store(store, fingerprint))
+        base, *recent = (open_store(*store) for store in stores)
     except InputError as error:
         raise RunError(f"a worker cannot open the store: {error}. Workers must see the driver's paths") from None
+    return Context(job, folder, Record(base, recent[0] if recent else None, days))
+
+
+def make_piece(context: str, tables: list[ProfileTable], store: int, number: int) -> bool:
+    opened = open_context(context)
+    opened.tables.make(tables, opened.record.stores[store], number)
+    return True
+
+
+def make_tables(run: StoredRun, tables: Sequence[ProfileTable], pool: Pool | None) -> None:
+    """Their missing pieces, which the regions would otherwise make many times over."""
+    context = Context.of(run)
+    lacking: dict[tuple[int, int], list[ProfileTable]] = {}
+    for table in tables:
+        for piece in context.tables.missing(table):
+            lacking.setdefault(piece, []).append(table)
+    if not lacking or not run.folder.is_writable:
+        return
+    points = sum(context.record.stores[k].attributes["points"] for k in {store for store, _ in lacking})
+    runner = pool.run if pool and points > DRIVER_POINTS else in_turn
+    text = context_of(run)
+    runner(make_piece, [(text, of_piece, *piece) for piece, of_piece in lacking.items()], "Reading profiles")

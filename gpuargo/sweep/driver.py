@@ -1,32 +1,30 @@
 """The sweep: work out what is left, hand it to Dask, and keep `results.zarr` up to date."""
 
-import os
 import time
 from collections import defaultdict
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 
 from gpuargo.errors import DeviceError, log
 from gpuargo.folder import Folder
+from gpuargo.models import registry
 from gpuargo.progress import progress
 from gpuargo.sphere import Centre
-from gpuargo.store.ingest import in_turn
-from gpuargo.sweep import anchors
+from gpuargo.sweep import anchors, sources, update
 from gpuargo.sweep.cluster import Pool
-from gpuargo.sweep.context import context_of
+from gpuargo.sweep.context import context_of, make_tables
 from gpuargo.sweep.dispatch import dispatch, retrying
 from gpuargo.sweep.job import Job
 from gpuargo.sweep.lock import locked
+from gpuargo.sweep.method_table import by_method
 from gpuargo.sweep.prepare import check_folder, check_job, input_paths, prepare
 from gpuargo.sweep.results import Results, is_current, publish
 from gpuargo.sweep.run import StoredRun, commit, committed
 
 PUBLISH_SECONDS = 10.0
 PUBLISH_SHARE = 0.02  # of the driver's time, at most
-# Less input than this takes the driver about as long as starting the workers would.
-DRIVER_FILES = 32
-DRIVER_BYTES = 64_000_000
 KILLER = "its worker died each time that it ran, perhaps for lack of memory; try select.max_levels or a smaller radius"
 
 
@@ -70,6 +68,7 @@ def _forget_failures(run: StoredRun) -> None:
         for name in [name for name in names if "~failed~" in name]:
             run.folder.remove(f"regions/{name}")
             names.remove(name)
+    anchors.forget_failures(run.folder)
 
 
 class _Publisher:
@@ -146,33 +145,62 @@ def _fit_all(run: StoredRun, publisher: _Publisher, pool: Pool) -> None:
         _fit_regions(run, publisher, pool)
 
 
-def _is_large(paths: list[str]) -> bool:
-    return len(paths) > DRIVER_FILES or sum(map(os.path.getsize, filter(os.path.isfile, paths))) > DRIVER_BYTES
+def _fit(run: StoredRun, pool: Pool) -> None:
+    left = len(remaining(run))
+    if left and run.names:
+        log.info("resuming: %d regions are left", left)
+    publisher = _Publisher(run)
+    publisher.publish()
+    try:
+        make_tables(run, [table for method in by_method(run.models) for table in method.tables], pool)
+        _fit_all(run, publisher, pool)
+    except BaseException:
+        pool.close()
+        with suppress(OSError):
+            publisher.publish(now=True)
+        raise
+    publisher.publish(now=True)
 
 
-def sweep(job: Job, out: str, pool: Pool, retry_failed: bool = False) -> StoredRun:
-    """Start or resume the run in `out`, and fit whatever is left."""
+def _settle(run: StoredRun, job: Job, pool: Pool) -> None:
+    """Store what any product of the fitted regions will need. A job that only scores has no use for it."""
+    for family in registry.among(run.models) if not job.evaluate else ():
+        fitted = [sources.fitted_source(run, k, family.name) for k in run.fitted(family.name)]
+        sources.settle(run, family.name, fitted, pool)
+
+
+@contextmanager
+def swept(job: Job, out: str, pool: Pool, retry_failed: bool = False) -> Iterator[tuple[StoredRun, Callable[[], None]]]:
+    """Start, resume or update the run in `out`, and fit whatever is left. The run stays locked for its products.
+
+    With it comes the function that makes an update count, to be called once they are ready.
+    """
     check_job(job)
     folder = Folder(out)
     paths = input_paths(job, out)
     check_folder(folder)
     with locked(folder):
-        run = prepare(job, paths, out, pool.run if _is_large(paths) else in_turn)
-        if retry_failed:
-            _forget_failures(run)
-        left = len(remaining(run))
-        if not left and is_current(run):
-            return run
-        if left and run.names:
-            log.info("resuming: %d regions are left", left)
-        publisher = _Publisher(run)
-        publisher.publish()
         try:
-            _fit_all(run, publisher, pool)
+            run, new_inputs = prepare(job, paths, out, pool)
+            if retry_failed:
+                _forget_failures(run)
+            if new_inputs:
+                run = update.staged(run, job, new_inputs, pool)
+            if remaining(run) or not (new_inputs or is_current(run)):
+                _fit(run, pool)
+            _settle(run, job, pool)
+            if run.manifest["store"] and not new_inputs:  # It is not ours, and may be replaced before an update.
+                update.freeze(run, pool)
+
+            def conclude() -> None:
+                if new_inputs:
+                    update.commit(run)
+
+            yield run, conclude
+            if job.data.update:
+                update.tidy(run)
+            if not is_current(run):
+                _Publisher(run).publish(now=True)
         except BaseException:
             pool.close()  # No worker may go on writing once the lock is free.
-            with suppress(OSError):
-                publisher.publish(now=True)
             raise
-        publisher.publish(now=True)
-    return run

@@ -7,7 +7,7 @@ import tomllib
 from collections.abc import Iterable
 from datetime import date, datetime
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
@@ -71,9 +71,11 @@ def _code_or_name(value: Any) -> Any:
 
 def _month_range(text: str) -> str:
     """One month stands for a range of one."""
+    if text == "all":
+        return text
     month = r"(?:19|2[01])\d\d-(?:0[1-9]|1[0-2])"
     if not re.fullmatch(f"{month}(:{month})?", text, re.ASCII):
-        raise ValueError("write months as YYYY-MM:YYYY-MM")
+        raise ValueError("write months as YYYY-MM:YYYY-MM, or all")
     if text[-7:] < text[:7]:
         raise ValueError("the last month is before the first; swap them")
     return f"{text[:7]}:{text[-7:]}"
@@ -90,6 +92,12 @@ def _one_word(value: str) -> str:
     if not re.fullmatch(r"[\w.:@/+=,][\w.:@/+=,-]*", value, re.ASCII):
         raise ValueError("use only letters, digits and . : @ / + = , _ -")
     return value
+
+
+def _map_name(name: str) -> str:
+    if not re.fullmatch(r"map([\w.-]|\{year\})*\.(nc|zarr)", name, re.ASCII) or name.count("{") > 1:
+        raise ValueError("give a plain name that starts with map, such as map.nc, map.zarr or map-{year}.nc")
+    return name
 
 
 def _among(name: str, known: Iterable[str]) -> str:
@@ -119,6 +127,7 @@ class Data(Schema):
     qc: Literal["standard", "research"] = "standard"
     estimated_positions: bool = False
     strict: bool = False
+    update: bool = False
 
     @property
     def rules(self) -> Rules:
@@ -204,10 +213,14 @@ class Gridded(Schema):
 
 
 class Map(Gridded):
+    NOT_IN_CLIMATOLOGY: ClassVar = ("time", "trend", "baseline", "members", "derived")
+
     pressures: Pressures = Field(default=[10, 50, 100, 200, 300, 500, 1000, 1500], min_length=1)
     time: Annotated[list[Moment], BeforeValidator(_moments), Field(min_length=1)] | None = None
     derived: bool = False
     trend: bool = False
+    climatology: bool = False
+    file: Annotated[str, AfterValidator(_map_name)] | None = None  # in the run's folder
     pressure_name: Literal["pressure", "pres"] = "pressure"  # compliance-checker takes "pressure" for the air's.
 
     @model_validator(mode="after")
@@ -216,10 +229,18 @@ class Map(Gridded):
             raise ValueError("give either time or months")
         if self.time and self.trend:
             raise ValueError("a trend is of monthly means; give months in place of time")
+        others = [key for key in self.NOT_IN_CLIMATOLOGY if getattr(self, key)]
+        if self.climatology and others:
+            raise ValueError(f"a climatology has calendar months and their errors alone; leave out {others[0]}")
+        self.require_one_file(self.file)
         return self
 
+    def require_one_file(self, out: str | None) -> None:
+        if "{year}" in (out or "") and (self.trend or self.climatology):
+            raise InputError("a trend or a climatology is of all the years; leave {year} out of the file's name")
+
     def require_offers(self, model: str) -> None:
-        for key in ("months", "members", "derived", "trend", "baseline"):
+        for key in ("months", "members", "derived", "trend", "baseline", "climatology"):
             if getattr(self, key):
                 require_offer(model, key, f"a map with {key}")
 
@@ -265,6 +286,9 @@ class Job(Schema):
         if self.mean is None and self.evaluate and families and not offering("mean field", families):
             return Mean(method="roemmich-gilson")
         return self.mean
+
+    def updating(self) -> "Job":
+        return self.model_copy(update={"data": self.data.model_copy(update={"update": True})})
 
     def settings(self) -> dict[str, Any]:
         """What a region's result depends on, besides its data. A run never mixes two versions of this."""

@@ -17,10 +17,18 @@ from gpuargo.readers.files import expand_paths
 from gpuargo.resources import parallel_map
 from gpuargo.store.ingest import Runner, in_turn, ingest
 from gpuargo.store.reading import Store, is_store
+from gpuargo.store.record import Record, Span
 from gpuargo.sweep.centres import centres_of, plan_regions
+from gpuargo.sweep.cluster import Pool
+from gpuargo.sweep.context import Context
 from gpuargo.sweep.job import Job
 from gpuargo.sweep.method_table import by_method
 from gpuargo.sweep.run import FORMAT_VERSION, StoredRun, read_manifest
+
+# Less input than this takes the driver about as long as starting the workers would.
+DRIVER_FILES = 32
+DRIVER_BYTES = 64_000_000
+EXTENDED_KEYS = ("end", "years")  # of [select], which an update may change
 
 
 def input_paths(job: Job, out: str) -> list[str]:
@@ -61,15 +69,23 @@ def _settings_by_name(job: Job) -> dict[str, Any]:
     return {name_of(path): value for path, value in leaves(job.settings()) if value is not None}
 
 
-def _changes(manifest: dict[str, Any], job: Job, inputs: dict[str, list]) -> list[str]:
+def fingerprints(paths: list[str], known: dict[str, list]) -> dict[str, list]:
+    return dict(zip(paths, parallel_map(lambda path: _fingerprint(path, known), paths)))
+
+
+def _changed_settings(manifest: dict[str, Any], job: Job) -> list[str]:
     before = _settings_by_name(Job.model_validate(manifest["job"]))
     now = _settings_by_name(job)
-    changed = [
+    return [
         f"{key} was {before.get(key, 'not set')} and is now {now.get(key, 'not set')}"
         for key in before | now
         if before.get(key) != now.get(key)
     ]
-    # Files are known by their hashes, so that a run and its inputs can move.
+
+
+def changed_inputs(manifest: dict[str, Any], inputs: dict[str, list]) -> list[str]:
+    """Files are known by their hashes, so that a run and its inputs can move."""
+    changed = []
     old = {entry[2]: path for path, entry in manifest["inputs"].items()}
     new = {entry[2]: path for path, entry in inputs.items()}
     for digest, path in new.items():
@@ -79,19 +95,22 @@ def _changes(manifest: dict[str, Any], job: Job, inputs: dict[str, list]) -> lis
     return changed + [f"the input {path} is gone" for path in gone]
 
 
-def _store_as_it_is(job: Job, paths: list[str]) -> str | None:
+def store_as_it_is(job: Job, paths: list[str]) -> str | None:
     """The input, if it is one store that needs no ingest."""
     usable = len(paths) == 1 and is_store(paths[0]) and Store(paths[0]).serves(job.data.rules)
     return paths[0] if usable else None
 
 
-def open_data(job: Job, paths: list[str], location: str, run_tasks: Runner = in_turn) -> Store:
-    """The input as a store: itself if it is one, and otherwise ingested to `location`."""
-    if _store_as_it_is(job, paths):
+def open_data(job: Job, paths: list[str], location: str, run_tasks: Runner = in_turn) -> tuple[Store, dict[str, Span]]:
+    """The input as a store: itself if it is one, and otherwise ingested to `location`. And each file's days."""
+    days = {}
+    if store_as_it_is(job, paths):
         store = Store(paths[0])
         store.warn_of_limits(job.data.rules)
     else:
-        log.info("%s", ingest(paths, location, job.data.rules, job.data.strict, overwrite=True, run=run_tasks))
+        summary = ingest(paths, location, job.data.rules, job.data.strict, overwrite=True, run=run_tasks)
+        log.info("%s", summary)
+        days = summary.days
         store = Store(location)
     for family in registry.among(job.fit.models):
         require_variables(family, store.variables)
@@ -99,7 +118,17 @@ def open_data(job: Job, paths: list[str], location: str, run_tasks: Runner = in_
         method.check(store.chunk(0))
     if job.evaluate and job.evaluate.withhold == "floats" and "float_id" not in store.attributes["columns"]:
         raise InputError('evaluate.withhold is "floats", but the data have no float_id column; withhold "profiles"')
-    return store
+    return store, days
+
+
+def days_by_hash(inputs: dict[str, list], days: dict[str, Span]) -> dict[str, list[int] | None]:
+    """The first and last day in each file, by which an update knows what to read again."""
+    return {entry[2]: list(days[path]) if path in days else None for path, entry in inputs.items()}
+
+
+def runner_for(paths: list[str], pool: Pool) -> Runner:
+    is_large = len(paths) > DRIVER_FILES or sum(map(os.path.getsize, filter(os.path.isfile, paths))) > DRIVER_BYTES
+    return pool.run if is_large else in_turn
 
 
 def check_folder(folder: Folder) -> None:
@@ -117,8 +146,9 @@ def _start(folder: Folder, job: Job, paths: list[str], manifest: dict[str, Any],
             shutil.rmtree(partial)
     folder.remove("store.zarr")
     try:
-        store = open_data(job, paths, folder.path("store.zarr"), run_tasks)
-        manifest["regions"] = plan_regions(job, store)
+        store, days = open_data(job, paths, folder.path("store.zarr"), run_tasks)
+        manifest["regions"] = plan_regions(job, Record(store))
+        manifest["store_days"] = days_by_hash(manifest["inputs"], days)
         manifest["variables"] = list(store.variables)
     except InputError:
         folder.remove("store.zarr")
@@ -129,7 +159,7 @@ def _start(folder: Folder, job: Job, paths: list[str], manifest: dict[str, Any],
 
 def _replanned(job: Job, before: StoredRun, now: StoredRun) -> dict[str, Any]:
     """The job's new regions. Those that change between lone and crowded are fitted again, as a new run would."""
-    regions = plan_regions(job, Store(now.store_location))
+    regions = plan_regions(job, Context.of(now).record)
     if "crowded" not in before.regions:  # A run of 0.2 goes on as it began.
         del regions["crowded"], regions["neighboured"]
         return regions
@@ -150,12 +180,43 @@ def _replanned(job: Job, before: StoredRun, now: StoredRun) -> dict[str, Any]:
     return regions
 
 
-def prepare(job: Job, paths: list[str], out: str, run_tasks: Runner = in_turn) -> StoredRun:
-    """The caller holds the run's lock."""
+def _before_update(job: Job, before: dict[str, Any]) -> Job:
+    """The job with the run's present input, dates and products. Those change together, when the update is done."""
+    old = Job.model_validate(before["job"])
+    data = job.data.model_copy(update={"input": old.data.input})
+    select = job.select.model_copy(update={key: getattr(old.select, key) for key in EXTENDED_KEYS})
+    return job.model_copy(update={"data": data, "select": select, "map": old.map, "series": old.series})
+
+
+def _refuse(out: str, changes: list[str], remedy: str) -> None:
+    if changes:
+        listed = "; ".join(changes[:6]) + (f"; and {len(changes) - 6} more" if len(changes) > 6 else "")
+        raise InputError(f"{out} was started differently: {listed}. {remedy}, or give --out a new folder")
+
+
+def _continued(job: Job, out: str, before: dict[str, Any], manifest: dict[str, Any]) -> dict[str, Any]:
+    """The manifest of a run that has begun. If an update is due, it is still that of the old data."""
+    _refuse(out, _changed_settings(before, _before_update(job, before)), "Undo that")
+    changes = _changed_settings(before, job) + changed_inputs(before, manifest["inputs"])
+    if not job.data.update:
+        _refuse(out, changes, "Take that in with --update, undo it")
+    if changes:
+        manifest = before | {"job": _before_update(job, before).model_dump(mode="json")}
+    else:
+        moved = {"store": next(iter(manifest["inputs"])) if before["store"] else None}
+        manifest = before | manifest | moved | {"gpuargo_run": before["gpuargo_run"]}
+    for family in registry.among(job.fit.models):
+        require_variables(family, StoredRun(out, manifest).variables)
+    if manifest["job"]["regions"] != before["job"]["regions"]:
+        manifest["regions"] = _replanned(job, StoredRun(out, before), StoredRun(out, manifest))
+    return manifest
+
+
+def prepare(job: Job, paths: list[str], out: str, pool: Pool) -> tuple[StoredRun, dict[str, list] | None]:
+    """And the fingerprints of the inputs, if an update is due. The caller holds the run's lock."""
     folder = Folder(out)
     before = read_manifest(folder)
-    known = before["inputs"] if before else {}
-    inputs = dict(zip(paths, parallel_map(lambda path: _fingerprint(path, known), paths)))
+    inputs = fingerprints(paths, before["inputs"] if before else {})
     manifest: dict[str, Any] = {
         "gpuargo_run": FORMAT_VERSION,
         "gpuargo_version": __version__,
@@ -163,18 +224,12 @@ def prepare(job: Job, paths: list[str], out: str, run_tasks: Runner = in_turn) -
         "inputs": inputs,
     }
     if before is None or before["fingerprint"] is None:
-        manifest["store"] = _store_as_it_is(job, paths)
-        manifest["fingerprint"] = _start(folder, job, paths, manifest, run_tasks).attributes["fingerprint"]
+        manifest["store"] = store_as_it_is(job, paths)
+        store = _start(folder, job, paths, manifest, runner_for(paths, pool))
+        manifest["fingerprint"] = store.attributes["fingerprint"]
     else:
-        changes = _changes(before, job, inputs)
-        if changes:
-            listed = "; ".join(changes[:6]) + (f"; and {len(changes) - 6} more" if len(changes) > 6 else "")
-            raise InputError(f"{out} was started differently: {listed}. Undo that, or give --out a new folder")
-        manifest = before | manifest | {"store": paths[0] if before["store"] else None}
-        for family in registry.among(job.fit.models):
-            require_variables(family, StoredRun(out, manifest).variables)
-        if manifest["job"]["regions"] != before["job"]["regions"]:
-            manifest["regions"] = _replanned(job, StoredRun(out, before), StoredRun(out, manifest))
+        manifest = _continued(job, out, before, manifest)
     if manifest != before:
         folder.write_json("run.json", manifest)
-    return StoredRun(out, manifest)
+    is_due = _changed_settings(manifest, job) or changed_inputs(manifest, inputs)
+    return StoredRun(out, manifest), inputs if is_due else None

@@ -19,7 +19,7 @@ from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.parameters import get, leaves
 from gpuargo.points import VARIABLES
 from gpuargo.sweep.job import Job
-from gpuargo.sweep.run import FORMAT_VERSION, StoredRun
+from gpuargo.sweep.run import StoredRun
 
 FIT_FIELDS = {"loglik": np.nan, "aic": np.nan, "seconds": np.nan, "converged": False, "evaluations": 0}
 FIT_TEXTS = ("on_bound", "notes", "backend", "device")
@@ -36,7 +36,9 @@ SCORE_GROUPS = {  # the suffix of each variable, and its dimensions after region
 def digest(run: StoredRun) -> str:
     """Changes whenever the results would."""
     names = sorted(name for names in run.names.values() for name in names)
-    return hashlib.sha256(json.dumps([run.manifest["job"], names]).encode()).hexdigest()
+    return hashlib.sha256(
+        json.dumps([run.manifest["job"], names, *run.manifest.get("updates", [])]).encode()
+    ).hexdigest()
 
 
 def is_current(run: StoredRun) -> bool:
@@ -143,7 +145,11 @@ class Results:
         coordinates |= {"region": np.arange(len(names)), "name": ("region", np.array(names, object))}
         coordinates["latitude"] = "region", run.regions["latitude"], {"units": "degrees_north"}
         coordinates["longitude"] = "region", run.regions["longitude"], {"units": "degrees_east"}
-        attributes = {"gpuargo_run": FORMAT_VERSION, "gpuargo_version": __version__, "records": digest(run)}
+        attributes = {
+            "gpuargo_run": run.manifest["gpuargo_run"],
+            "gpuargo_version": __version__,
+            "records": digest(run),
+        }
         attributes |= {"job": json.dumps(run.manifest["job"]), "input_fingerprint": run.manifest["fingerprint"]}
         variables = {name: (self._dimensions[name], values) for name, values in self._arrays.items()}
         dataset = xr.Dataset(variables, coordinates, attributes)

@@ -6,6 +6,11 @@
     means/KEY.npz                  that region's mean field; or node~KEY.npz, one that crowded regions share
     anchors/KEY~MODEL.json         what crowded regions start from
     sparse/KEY~MODEL.json          the model of a skipped region that fills a gap
+    levels/, extents/              each profile on the standard levels; and its top and bottom
+    climatology/KEY~HASH.npz.zst   that region's climatology
+    sums/                          each month's totals of a series, and the means of a baseline
+    maps/                          chunks, until their map is written
+    store-HASH.zarr                after an update: the input, or the days of it that have changed
     results.zarr                   all records as arrays; it can always be rebuilt from them
 
 A record's name says what it holds, so one listing gives the state of the whole run.
@@ -21,6 +26,7 @@ from gpuargo.errors import InputError
 from gpuargo.folder import Folder, region_key
 
 FORMAT_VERSION = 1
+UPDATED_VERSION = 2  # of a run that has been updated, which earlier releases would misread
 STATES = ("done", "skipped", "failed", "pending")
 
 
@@ -58,7 +64,7 @@ def read_manifest(folder: Folder) -> dict[str, Any] | None:
     manifest = folder.read_json("run.json")
     if manifest is not None and (not isinstance(manifest, dict) or "gpuargo_run" not in manifest):
         raise InputError(f"{folder.path('run.json')} is not gpuargo's; choose another folder")
-    if manifest is not None and manifest["gpuargo_run"] > FORMAT_VERSION:
+    if manifest is not None and manifest["gpuargo_run"] > UPDATED_VERSION:
         raise InputError(f"{folder} has run format {manifest['gpuargo_run']}, from a newer gpuargo; upgrade to open it")
     return manifest
 
@@ -83,7 +89,23 @@ class StoredRun:
 
     @property
     def store_location(self) -> str:
-        return self.manifest["store"] or self.folder.path("store.zarr")
+        return self.manifest["store"] or self.folder.path(self.manifest.get("store_name", "store.zarr"))
+
+    @property
+    def stores(self) -> list[tuple[str, str]]:
+        """The location and fingerprint of each store of its `Record`."""
+        stores = [(self.store_location, self.manifest["fingerprint"])]
+        if recent := self.manifest.get("recent"):
+            stores.append((self.folder.path(recent["name"]), recent["fingerprint"]))
+        return stores
+
+    @property
+    def recent_days(self) -> list[list[int]] | None:
+        return (self.manifest.get("recent") or {}).get("days")
+
+    def amendment(self, key: str, model: str) -> dict[str, Any]:
+        """The keys of a region's model that updates have changed."""
+        return self.manifest.get("amendments", {}).get(f"{key}~{model}", {})
 
     @cached_property
     def names(self) -> dict[str, list[str]]:
@@ -99,7 +121,10 @@ class StoredRun:
             raise InputError(f"{self.folder} has not finished reading its input; run the sweep first")
 
     def read(self, name: str) -> dict[str, Any]:
-        return self.folder.read_json(f"regions/{name}") or {}
+        record = self.folder.read_json(f"regions/{name}") or {}
+        for model, entry in record.get("fits", {}).items():
+            entry.get("model", {}).update(self.amendment(parse_name(name)[0], model))
+        return record
 
     def fits(self, index: int) -> dict[str, dict[str, Any]]:
         """A region's finished entries, by model or baseline."""

@@ -95,9 +95,9 @@ def fit_region(context: str, placement: Placement, models: list[str]) -> list[st
             failures = []
             for method, group in by_method([*models, *(BASELINES if run.job.evaluate else ())]).items():
                 region = run.region(placement, method)
-                record |= {"n_points": len(region.train), "n_profiles": len(region.train.starts)}
+                record |= {"n_points": region.n_points, "n_profiles": region.n_profiles}
                 record |= {"n_withheld": len(region.test), "n_outliers": region.outliers, "notes": region.notes}
-                fitter = method.fitter(region.train, run.job.fit, placement.centre)
+                fitter = method.fitter(region, run.job.fit, placement.centre)
                 failures += _fit_models(fitter, region, group, hints, record["fits"])
             reason = "; ".join(failures)
     except OutOfTime:
@@ -140,7 +140,7 @@ def fit_anchor(context: str, anchor: Centre, models: list[str]) -> bool:
 
     with _watchdog(run.job.cluster.region_seconds, commit_hints), _may_fail():
         for method, group in by_method(models).items():
-            fitter = method.fitter(run.region(Placement(anchor, crowded=True), method).train, run.job.fit, anchor)
+            fitter = method.fitter(run.region(Placement(anchor, crowded=True), method), run.job.fit, anchor)
             for family in registry.among(group):
                 with _may_fail():
                     hints[family.name] = fitter.hint(family)

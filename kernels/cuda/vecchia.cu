@@ -7,5 +7,5 @@
 #include "../covariance.h"
 #include "steps.h"
 #include "batched.h"
-#include "mixtures.h"
+#include "kriging.h"
 #include "fused.h"

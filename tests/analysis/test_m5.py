@@ -17,11 +17,10 @@ import gpuargo
 from gpuargo.analysis import tiles
 from gpuargo.analysis.cross_validation import left_out
 from gpuargo.analysis.level_kriging import LevelKriger, LevelTargets
-from gpuargo.analysis.level_table import LevelTable
-from gpuargo.backends import cpu, systems
-from gpuargo.backends.cuda import mixtures
+from gpuargo.backends import cpu
+from gpuargo.backends.cuda import kriging
+from gpuargo.backends.engine import HostEngine
 from gpuargo.errors import DeviceError
-from gpuargo.geography.barriers import Barriers
 from gpuargo.inference import calibration, layers
 from gpuargo.points import VARIABLES, Points
 from gpuargo.simulated.basin import NOISE, Basin
@@ -87,8 +86,8 @@ def test_compiled_correlations_equal_numpy(monkeypatch, simd):
     monkeypatch.setenv("GPUARGO_SIMD", simd)
     sites = np.random.default_rng(0).normal(size=(11, 3, 5)) * [1, 1, 300, 1, 1] ** (np.arange(11) % 2)[:, None, None]
     found = np.empty((2, 11, 11))
-    for out, backend in zip(found, ("cpu", "numpy")):
-        systems.correlations(sites, sites[:, 0], backend, out)
+    for out, compiled in zip(found, (True, False)):
+        HostEngine(compiled).correlations(sites[None], sites[None, :, 0], out[None])
     np.testing.assert_allclose(*found, atol=1e-14)
 
 
@@ -96,7 +95,7 @@ def test_a_device_that_mixes_wrongly_is_refused(monkeypatch):
     gpu = Emulator().install(monkeypatch)
     gpu.edit_source = lambda code: code.replace("square && value[i] != value[i]", "false")
     with pytest.raises(DeviceError, match="kriging of levels differs"):
-        mixtures.self_check()
+        kriging.self_check()
     forget_device()
 
 
@@ -108,7 +107,7 @@ def test_a_months_mean_and_its_error_equal_those_of_its_days():
     weights, values = ocean.level_kriging(spec, table, days, "temperature", ocean.OCEAN)
     sd = np.sqrt(ocean.error_covariance(spec, table, days, "temperature", weights, ocean.OCEAN).mean())
     month = LevelTargets(Points.at(-31, -22, 0, "2022-02-01"), np.array([2]), with_noise=False, days=np.array([30.0]))
-    found = LevelKriger(inner(m), read_points(table), "cpu").krige(month)
+    found = LevelKriger.of(inner(m), read_points(table), "cpu").krige(month)
     assert found.value[0, 0, 0] + m.to_dict()["mean"]["temperature"][2] == pytest.approx(values.mean(), abs=0.02 * sd)
     assert found.sd[0, 0, 0] == pytest.approx(sd, rel=0.02)
 
@@ -158,7 +157,8 @@ def test_leaving_a_float_out_equals_predicting_it_from_the_others():
     table = floats()
     m = guessed(table)
     points = read_points(table).sorted()
-    errors, sd = left_out(inner(m), LevelTable.of(inner(m), points, Barriers(points.heads)), np.array([1]), "cpu")
+    on_levels = LevelKriger.of(inner(m), points, "cpu").table(np.arange(len(points.heads)))
+    errors, sd = left_out(inner(m), on_levels, np.array([1]), "cpu")
     level = table[table.pressure == 100].sort_values("latitude")
     own, others = level[level.float_id == 1002], level[level.float_id != 1002]
     weights, _ = ocean.level_kriging(m.to_dict(), others, own, "temperature")

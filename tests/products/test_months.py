@@ -23,7 +23,7 @@ from gpuargo.bench import maps as bench
 from gpuargo.bench.measure import peak_megabytes
 from gpuargo.inference.layers import HEAT_CAPACITY
 from gpuargo.points import Points
-from gpuargo.products import cf, chunks, series
+from gpuargo.products import chunk_plan, maps, series
 from gpuargo.products.maps import make_map
 from gpuargo.simulated.basin import Basin
 from gpuargo.sweep.job import Job, Map, Series
@@ -58,7 +58,7 @@ def run(tmp_path_factory):
 
 
 def mapped(run, **options):
-    return cf.loaded(make_map(StoredRun(str(run)), Map(**options), None).dataset)
+    return make_map(StoredRun(str(run)), Map(**options), None)
 
 
 def summed(run, **options):
@@ -103,27 +103,31 @@ def test_monthly_maps_miss_the_truth_by_their_errors(run):
 
 
 def test_chunks_change_nothing_and_a_stopped_map_resumes(run, monkeypatch, tmp_path):
-    run = shutil.copytree(run, tmp_path / "run", ignore=shutil.ignore_patterns("maps"))
+    run = shutil.copytree(run, tmp_path / "run")
     options = {"months": "2022-01:2022-03", "pressures": [300], "members": 2, "grid_degrees": 2}
     whole = mapped(run, **options)
-    shutil.rmtree(run / "maps")
     monkeypatch.setattr(Analysis, "chunk_cells", 5)
-    monkeypatch.setattr(chunks, "MOST_TIMES", 2)
+    monkeypatch.setattr(chunk_plan, "MOST_TIMES", 2)
+    with monkeypatch.context() as stopped:
+        stopped.setattr(maps, "remove_scratch", lambda *_: None)
+        xr.testing.assert_allclose(mapped(run, **options), whole, atol=1e-4)
+        lost, *kept = run.glob("maps/*/*")
+        before = [path.stat().st_mtime_ns for path in kept]
+        lost.unlink()
+        xr.testing.assert_allclose(mapped(run, **options), whole, atol=1e-4)
+        assert len(kept) > 2 and before == [path.stat().st_mtime_ns for path in kept]
     xr.testing.assert_allclose(mapped(run, **options), whole, atol=1e-4)
-    lost, *kept = run.glob("maps/*")
-    before = [path.stat().st_mtime_ns for path in kept]
-    lost.unlink()
-    xr.testing.assert_allclose(mapped(run, **options), whole, atol=1e-4)
-    assert len(kept) > 2 and before == [path.stat().st_mtime_ns for path in kept]
+    assert not (run / "maps").exists()
 
 
-def test_a_large_map_is_streamed_and_leaves_no_copy(run, monkeypatch, tmp_path):
+def test_a_large_map_is_streamed_and_leaves_no_copy(run, monkeypatch, tmp_path, client):
     run = shutil.copytree(run, tmp_path / "run")
-    monkeypatch.setattr(sweeping, "LARGE_MAP_BYTES", 10)
-    before = len(list(run.glob("maps/*")))
-    found = gpuargo.open_run(run).map(tmp_path / "large.zarr")
-    assert found.temperature.chunks and len(list(run.glob("maps/*"))) == before - 1
-    xr.testing.assert_equal(found.compute(), xr.open_dataset(run / "map.nc"))
+    expected = xr.load_dataset(run / "map.nc")
+    (run / "map.nc").unlink()
+    monkeypatch.setattr(maps, "LARGE_MAP_BYTES", 10)
+    found = sweeping.Run(run, client).map(tmp_path / "large.zarr")
+    assert found.temperature.chunks and not (run / "maps").exists()
+    xr.testing.assert_allclose(found.compute(), expected, atol=1e-5)
 
 
 @pytest.mark.parametrize("when", [{"months": "2022-02"}, {"time": "2022-02-15"}])

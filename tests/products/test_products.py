@@ -106,10 +106,9 @@ def test_the_map_is_masked_and_agrees_with_predict(run, tmp_path):
     assert cell["heat_content_0_700"] == pytest.approx(3992 * 700e4 / 9.79 / 1e9 * cell["temperature_0_700"], rel=0.01)
 
 
-def test_a_map_resumes_and_writes_zarr(run, tmp_path):
-    before = {path: path.stat().st_mtime_ns for path in run.glob("maps/*")}
-    cli("map", run, "--out", tmp_path / "map.zarr", "--pressure-name", "pres")
-    assert before == {path: path.stat().st_mtime_ns for path in run.glob("maps/*")}
+def test_a_finished_map_is_copied_to_zarr_and_not_made_again(run, tmp_path):
+    done = cli("map", run, "--out", tmp_path / "map.zarr", "--pressure-name", "pres")
+    assert "Mapping" not in done.stderr and not (run / "maps").exists()
     xr.testing.assert_equal(
         xr.open_zarr(tmp_path / "map.zarr"), xr.open_dataset(run / "map.nc").rename(pressure="pres")
     )

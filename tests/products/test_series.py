@@ -12,7 +12,7 @@ from support import ocean
 from support.warm import cli
 
 import gpuargo
-from gpuargo.products import cf, series
+from gpuargo.products import series
 from gpuargo.products.maps import make_map
 from gpuargo.sweep.job import Map, Series
 
@@ -42,7 +42,7 @@ def summed(run, **options):
 
 
 def mapped(run, **options):
-    return cf.loaded(make_map(run, Map(**{"pressures": [100], "grid_degrees": 2} | options), None).dataset)
+    return make_map(run, Map(**{"pressures": [100], "grid_degrees": 2} | options), None)
 
 
 def years_of(time):

@@ -8,7 +8,7 @@ import pytest
 from support import ocean
 
 from gpuargo.points import Points
-from gpuargo.products import chunks, series
+from gpuargo.products import chunk_plan, series
 from gpuargo.simulated.basin import Basin
 from gpuargo.sweep.job import Series
 
@@ -99,7 +99,7 @@ def twenty_years(folder, seed):
 
 
 def test_twenty_years_with_a_sparse_start_miss_the_truth_by_their_errors(tmp_path, monkeypatch):
-    monkeypatch.setattr(chunks, "MOST_TIMES", 240)
+    monkeypatch.setattr(chunk_plan, "LONG_RECORD_MONTHS", 1200)
     boxes = [box for seed in range(10) for box in twenty_years(tmp_path / str(seed), seed)]
     monthly, annual, trends = (np.array(standardised) for standardised in zip(*boxes))
     assert [size(monthly), size(monthly[:, :48]), size(annual)] == pytest.approx([1] * 3, abs=0.15)

@@ -127,3 +127,20 @@ def test_without_its_wide_priors_a_run_of_m5_gives_what_it_did(fourth, monkeypat
     np.testing.assert_allclose(run.predict(fourth / "targets.csv").to_dataframe()[numbers.columns], numbers, rtol=1e-6)
     now = run.map(max_distance_km=300, members=0)
     xr.testing.assert_allclose(now, xr.open_dataset(fourth / "run/map.nc")[list(now)], atol=1e-6)
+
+
+def test_a_run_of_m5_takes_an_update(fourth, client):
+    table = pd.read_parquet(fourth / "data.parquet")
+    place = (
+        table.iloc[[len(table) // 2]].drop(columns=["profile", "float_id"]).assign(latitude=lambda t: t.latitude + 1)
+    )
+    before = Run(fourth / "run", client).predict(place)
+    warm = place.assign(
+        temperature=before.temperature_full.item() + before.temperature_sd.item(), profile=10**6, float_id=9
+    )
+    pd.concat([table, warm]).to_parquet(fourth / "data.parquet")
+    after = gpuargo.run(fourth / "job.toml", fourth / "run", client, update=True).predict(place)
+    assert 0.3 < (after.temperature_full - before.temperature_full) / before.temperature_sd < 1
+    assert (after.temperature_full - after.temperature).item() == pytest.approx(
+        (before.temperature_full - before.temperature).item(), abs=1e-6
+    )

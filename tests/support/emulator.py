@@ -5,7 +5,6 @@ New memory holds NaN, and every allocation lies between guard zones that are che
 
 import ctypes
 import hashlib
-import mmap
 import os
 import re
 import subprocess
@@ -19,9 +18,8 @@ import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
 from gpuargo.folder import replacing
+from support.device_arrays import GUARD, POISON, DeviceArray, namespace
 
-GUARD = 4096
-POISON = 0xFF
 CONSTANTS = {
     "CUBLAS_FILL_MODE_LOWER": 0,
     "CUBLAS_FILL_MODE_UPPER": 1,
@@ -39,10 +37,6 @@ CUBLAS_HANDLE, CUSOLVER_HANDLE = 11, 22
 
 
 class DeviceFault(Exception):
-    pass
-
-
-class OutOfMemoryError(MemoryError):
     pass
 
 
@@ -65,35 +59,11 @@ def kernel_names(code):
     return re.findall(r"__global__ void __launch_bounds__\(THREADS[^)]*\)\s+(\w+)", code)
 
 
-class DeviceArray:
-    def __init__(self, device, shape, dtype):
-        self.device, self.dtype = device, np.dtype(dtype)
-        self.shape = (shape,) if np.isscalar(shape) else tuple(shape)
-        self.nbytes = int(np.prod(self.shape)) * self.dtype.itemsize
-        if device.used() + self.nbytes > device.memory:
-            device.refusals += 1
-            raise OutOfMemoryError
-        flags = mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS | 0x4000  # no swap is reserved for untouched pages
-        self.raw = np.frombuffer(mmap.mmap(-1, self.nbytes + 2 * GUARD, flags), np.uint8)
-        self.raw[: GUARD + min(self.nbytes, 2**27)] = self.raw[-GUARD:] = POISON
-        self.memory = self.raw[GUARD:-GUARD].view(self.dtype).reshape(self.shape)
-        self.data = SimpleNamespace(ptr=self.raw.ctypes.data + GUARD)
-        device.arrays.add(self)
-
-    def get(self):
-        self.device.waits += 1
-        self.device.bytes_out += self.nbytes
-        return self.memory.copy()
-
-    def __array__(self, *args, **kwargs):
-        raise TypeError("a device array cannot be used on the host without .get()")
-
-
 class Emulator:
     def __init__(self, reverse=False):
         self.reverse, self.memory, self.reported_free = reverse, 2**30, None
         self.arrays = weakref.WeakSet()
-        self.waits = self.bytes_in = self.bytes_out = self.refusals = 0
+        self.waits = self.bytes_in = self.bytes_out = self.refusals = self.operations = 0
         self.only_last_item = False
         self.edit_source = lambda code: code
         self.launches, self.batches, self.single_factors = [], [], []
@@ -110,8 +80,12 @@ class Emulator:
     def view(self, pointer, count, dtype):
         size = count * np.dtype(dtype).itemsize
         for array in self.arrays:
-            if array.data.ptr <= pointer and pointer + size <= array.data.ptr + array.nbytes and array.dtype == dtype:
-                return array.raw[GUARD + pointer - array.data.ptr :][:size].view(dtype)
+            if (
+                array.start <= pointer
+                and pointer + size <= array.start + array.nbytes
+                and np.dtype(dtype) in array.dtypes
+            ):
+                return array.raw[GUARD + pointer - array.start :][:size].view(dtype)
         raise DeviceFault(f"{pointer:#x} is not device memory for {count} of {np.dtype(dtype)}")
 
     def matrix(self, pointer, rows, columns, leading):
@@ -132,8 +106,8 @@ class Emulator:
         self.bytes_in += a.nbytes
         return array
 
-    def empty(self, shape, dtype):
-        return DeviceArray(self, shape, dtype)
+    def empty(self, shape, dtype=float):
+        return DeviceArray.empty(self, shape, dtype)
 
     def RawModule(self, code=None, *, options=()):
         library = compile_source(self.edit_source(code))
@@ -152,8 +126,8 @@ class Emulator:
             raise TypeError(f"{name} takes a tuple of {len(signature)} arguments")
         cells = []
         for k, (code, value) in enumerate(zip(signature, args)):
-            dtype = {"i": np.int32, "l": np.int64, "d": np.float64}[code.lower()]
-            if code.isupper() and isinstance(value, DeviceArray) and value.dtype == dtype:
+            dtype = {"i": np.int32, "l": np.int64, "d": np.float64, "f": np.float32}[code.lower()]
+            if code.isupper() and isinstance(value, DeviceArray) and value.dtype == dtype and value.flags.c_contiguous:
                 cells.append(np.array(value.data.ptr, np.uint64))
             elif code.islower() and type(value) is dtype:
                 cells.append(np.array(value))
@@ -217,6 +191,7 @@ class Emulator:
         )
         handles = SimpleNamespace(get_cublas_handle=lambda: CUBLAS_HANDLE, get_cusolver_handle=lambda: CUSOLVER_HANDLE)
         cupy = SimpleNamespace(
+            **namespace(self),
             __version__="emulated",
             asarray=self.asarray,
             empty=self.empty,
@@ -246,11 +221,11 @@ class Emulator:
 
 def forget_device():
     from gpuargo.backends import choice
-    from gpuargo.backends.cuda import checked, device, mixtures, paths
+    from gpuargo.backends.cuda import checked, device, kriging, paths
 
     for cached in (device.probe, device.module, device.kernel, checked.self_check, choice.automatic_choice):
         cached.cache_clear()
-    mixtures.self_check.cache_clear()
+    kriging.self_check.cache_clear()
     checked._warn_of_memory.cache_clear()
     paths.fastest.clear()
 

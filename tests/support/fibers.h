@@ -25,6 +25,7 @@ double shared[SHARED_DOUBLES];
 }
 
 static double rsqrt(double x) { return 1 / sqrt(x); }
+static void sincospif(float x, float* s, float* c) { *s = sin(M_PI * x), *c = cos(M_PI * x); }
 static double __longlong_as_double(long long bits) {
     double x;
     memcpy(&x, &bits, 8);
@@ -95,6 +96,7 @@ template <> constexpr char code<int> = 'i';
 template <> constexpr char code<long long> = 'l';
 template <> constexpr char code<double*> = 'D';
 template <> constexpr char code<const double*> = 'D';
+template <> constexpr char code<float*> = 'F';
 template <> constexpr char code<const int*> = 'I';
 
 template <class... A> static const char* signature(void (*)(A...)) {

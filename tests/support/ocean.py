@@ -7,6 +7,7 @@ import pandas as pd
 
 import gpuargo
 from gpuargo import sphere
+from gpuargo.analysis.gridding import GridKriging
 from gpuargo.models.form import Form
 from gpuargo.models.registry import family_named
 from gpuargo.points import VARIABLES
@@ -14,6 +15,7 @@ from gpuargo.products.export import to_dataset
 from gpuargo.simulated.basin import Basin
 from gpuargo.store.sources import read_points
 from gpuargo.sweep import task
+from gpuargo.sweep.cluster import Pool
 from gpuargo.sweep.context import context_of
 from gpuargo.sweep.job import job_from
 from gpuargo.sweep.prepare import prepare
@@ -48,7 +50,7 @@ def fitted_run(folder, table, centres, radius_km=900, fitted=None, **job):
     table.to_parquet(folder / "data.parquet")
     job |= {"data": {"input": "data.parquet"}, "regions": {"centres": centres, "radius_km": radius_km}}
     job = job_from(job | {"fit": {"models": ["m5"], "backend": "cpu"}}, "the job", folder)
-    context = context_of(prepare(job, job.data.input, str(folder / "run")))
+    context = context_of(prepare(job, job.data.input, str(folder / "run"), Pool(job.cluster, "cpu"))[0])
     for centre in centres if fitted is None else fitted:
         task.fit_region(context, Placement(centre), ["m5"])
     return StoredRun(str(folder / "run"))
@@ -152,3 +154,24 @@ def columns(latitude, longitude, pressures, time):
         {"latitude": latitude, "longitude": longitude, "time": pd.to_datetime(time)}, range(np.size(latitude))
     )
     return places.merge(pd.DataFrame({"pressure": np.asarray(pressures, float)}), "cross")
+
+
+def by_month(table, folder):
+    """Writes a file for each month, and returns their paths in order."""
+    folder.mkdir(exist_ok=True)
+    for month, rows in table.groupby(table.time.dt.strftime("%Y-%m")):
+        rows.to_parquet(folder / f"{month}.parquet")
+    return sorted(folder.glob("*.parquet"))
+
+
+def kriged_months(monkeypatch):
+    """A list that gets the months of each region's kriging of a grid, in this process."""
+    seen = []
+    kriged = GridKriging._kriged
+
+    def noted(self, *arguments):
+        seen.extend(self._request.times.months.astype(str))
+        return kriged(self, *arguments)
+
+    monkeypatch.setattr(GridKriging, "_kriged", noted)
+    return seen

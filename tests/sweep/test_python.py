@@ -15,9 +15,11 @@ from support.runs import assert_same, records, results, scattered, write_job
 
 import gpuargo
 from gpuargo import sphere
+from gpuargo.api.sweeping import carry_out
 from gpuargo.folder import Folder
-from gpuargo.sweep import anchors, dispatch, driver
+from gpuargo.sweep import anchors, dispatch, prepare
 from gpuargo.sweep.context import Context
+from gpuargo.sweep.job import job_from
 from gpuargo.sweep.lock import locked
 from gpuargo.sweep.run import StoredRun
 
@@ -97,7 +99,7 @@ def test_one_passing_io_error_is_retried(client, tmp_path, monkeypatch):
 def test_many_files_are_read_by_the_workers(client, tmp_path, monkeypatch):
     table = scattered(60, 10)
     gpuargo.run(write_job(tmp_path, table=table), tmp_path / "whole", client)
-    for k, rows in enumerate(np.array_split(np.arange(len(table)), driver.DRIVER_FILES + 1)):
+    for k, rows in enumerate(np.array_split(np.arange(len(table)), prepare.DRIVER_FILES + 1)):
         table.iloc[rows].to_parquet(tmp_path / f"part-{k}.parquet")
     job = tmp_path / "job.toml"
     job.write_text(job.read_text().replace("data.parquet", "part-*.parquet"))
@@ -139,3 +141,18 @@ def test_m5_learns_its_prior_from_anchors_whatever_the_order(client, tmp_path):
     assert together["prior_centre"]["eddies.range_north_km"] > 1.05 * alone["prior_centre"]["eddies.range_north_km"]
     sweep("extended", centres)
     assert_same(tmp_path / "extended", tmp_path / "whole")
+
+
+def test_an_anchor_that_ran_out_of_time_is_fitted_again(client, tmp_path):
+    ocean.floats(12, 60, box=(-36, -26, -28, -16)).to_parquet(tmp_path / "data.parquet")
+    regions = {"grid_degrees": 3, "bounds": [-33, -30, -24, -18]}
+    plain = {"data": {"input": "data.parquet"}, "regions": regions, "fit": {"models": ["m5"]}}
+
+    def hints(seconds):
+        job = job_from(plain | {"cluster": {"region_seconds": seconds}}, "the job", tmp_path)
+        failed = carry_out(job, str(tmp_path / "run"), theirs=client, retry_failed=True).status()["failed"]
+        return failed, sum(path.read_text() != "{}" for path in tmp_path.glob("run/anchors/*.json"))
+
+    assert hints(1e-6) == (6, 0)
+    failed, fitted = hints(600)
+    assert not failed and fitted

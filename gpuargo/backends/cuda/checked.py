@@ -89,16 +89,21 @@ def difference(path: str, variant: Variant) -> float:
     return float(np.max(worst))
 
 
+def require_agreement(what: str, size: float, tolerance: float) -> None:
+    """`size` is a difference from the CPU."""
+    if not size < tolerance:
+        raise DeviceError(
+            f"the CUDA backend's {what} differs from the CPU by {size:.1e} on {device.probe().name}, so it "
+            "will not be used. Use the cpu backend, and send us the file that `gpuargo doctor --full` writes"
+        )
+
+
 @cache
 def self_check(variant: Variant = USUAL) -> float:
     """The largest difference of any path. Raises DeviceError if that is too large."""
     differences = {path: difference(path, variant) for path in PATHS}
     for path, size in differences.items():
-        if not size < TOLERANCE:
-            raise DeviceError(
-                f"the CUDA backend's {path} path differs from the CPU by {size:.1e} on {device.probe().name}, so it "
-                "will not be used. Use the cpu backend, and send us the file that `gpuargo doctor --full` writes"
-            )
+        require_agreement(f"{path} path", size, TOLERANCE)
     return max(differences.values())
 
 

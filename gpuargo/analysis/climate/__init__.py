@@ -1,0 +1,1 @@
+"""A region's climatology: how it is estimated, and how it is stored."""

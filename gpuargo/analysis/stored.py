@@ -1,0 +1,53 @@
+"""A region's kriger from what a run keeps: the table of standard levels, and the region's climatology."""
+
+import hashlib
+import json
+from contextlib import suppress
+
+import numpy as np
+
+from gpuargo.analysis.climate.climatology import Climatology
+from gpuargo.analysis.level_kriging import LevelKriger
+from gpuargo.analysis.level_profiles import LevelProfiles, StandardProfiles
+from gpuargo.errors import RunError
+from gpuargo.folder import region_key
+from gpuargo.inference.region import RegionSource, TooFewProfiles
+from gpuargo.models import vertical
+from gpuargo.models.covariance_model import CovarianceModel
+
+
+def _file_name(model: CovarianceModel, source: RegionSource) -> str:
+    """An update may add suspects, and keeps the climatology."""
+    digest = hashlib.sha256(json.dumps(model.spec | {"suspects": []}, sort_keys=True).encode()).hexdigest()
+    return f"climatology/{region_key(*source.centre)}~{digest[:12]}.npz.zst"
+
+
+def _profiles(levels: np.ndarray, source: RegionSource) -> LevelProfiles:
+    """Data that keep levels of their own are thin, and are read as they are."""
+    if np.isin(levels, vertical.LEVELS).all():
+        if standard := StandardProfiles.of(source):
+            return standard.profiles.on(levels)
+    elif len(points := source.read(source.centre, source.radius_km)):
+        return LevelProfiles.of(points, levels)
+    raise TooFewProfiles("no profile is left")
+
+
+def stored_kriger(model: CovarianceModel, source: RegionSource, backend: str, for_good: bool = False) -> LevelKriger:
+    """A long record's climatology is stored when it is first needed.
+
+    A short one's comes free with its kriging, so it is stored only `for_good`, before its data change.
+    """
+    name = _file_name(model, source)
+    profiles = _profiles(np.array(model.spec["levels"]), source)
+    data = source.folder.read(name)
+    if data is None:
+        kriger = LevelKriger(model, profiles, backend)
+        if not (kriger.is_long or for_good):
+            return kriger
+        data = kriger.climatology.to_bytes()
+        with suppress(PermissionError):  # A run that can only be read still predicts.
+            source.folder.write(name, data)
+    climatology = Climatology.from_bytes(data)
+    if climatology is None:
+        raise RunError(f"{source.folder.path(name)} is damaged; restore it, or remove it to estimate it again")
+    return LevelKriger(model, profiles, backend, climatology)
