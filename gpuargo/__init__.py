@@ -3,12 +3,16 @@
 The names in `__all__` are the public interface. They load on first use, so that the command line starts at once.
 """
 
+import os
 from importlib import import_module
 from typing import Any
 
 from gpuargo.errors import InputError
 
 __version__ = "0.5.0"
+
+# Some cluster disks refuse HDF5's locks. Our files are written under a hidden name and never changed, and need none.
+os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
 
 _HOMES = {
     **dict.fromkeys(("Fit", "Likelihood", "Model"), "api.objects"),

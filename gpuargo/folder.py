@@ -4,6 +4,7 @@ import json
 import os
 import re
 import shutil
+import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -11,6 +12,8 @@ from pathlib import Path
 from typing import Any
 
 from gpuargo.errors import InputError
+
+LAG_SECONDS = 90.0
 
 
 def is_url(location: str) -> bool:
@@ -85,6 +88,15 @@ class Folder:
 
     def exists(self, name: str) -> bool:
         return self._fs.exists(self.path(name)) if self.remote else os.path.exists(self.path(name))
+
+    def wait_for(self, name: str) -> None:
+        """A file that another machine has written. NFS remembers for up to a minute that it was not there."""
+        deadline = time.monotonic() + LAG_SECONDS
+        while not self.exists(name):
+            if time.monotonic() > deadline:
+                raise FileNotFoundError(f"{self.path(name)} was written, but is not there; run this again")
+            (self / name).parent.names()  # which makes NFS ask the server
+            time.sleep(0.25)
 
     def read(self, name: str) -> bytes | None:
         try:

@@ -23,7 +23,9 @@ from gpuargo.analysis.level_table import (
 )
 from gpuargo.analysis.suspects import suspect_floats
 from gpuargo.analysis.wide_priors import wide_fields
+from gpuargo.backends import choice
 from gpuargo.backends.interface import Blocks
+from gpuargo.backends.workload import Workload
 from gpuargo.geography.barriers import Barriers
 from gpuargo.inference import calibration
 from gpuargo.inference.estimators import composite
@@ -38,6 +40,7 @@ from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.family import Family
 from gpuargo.models.fields import AnalysisFamily
 from gpuargo.models.parameters import get
+from gpuargo.models.plan import Kind
 from gpuargo.points import VARIABLES, Points, as_pairs
 from gpuargo.sphere import Centre
 
@@ -50,6 +53,7 @@ COLUMN_PROFILES = 5
 COLUMN_LEVELS = 8
 TOLERANCE = 0.3  # in log-likelihood, which with some 200 parameters is a twentieth of a standard error in each
 MOST_BURSTS = 10
+TYPICAL_GRADIENTS = 100
 CHECKED_LEVELS = 13
 CHECKED_STRETCHES = 10
 FITTED_PROFILES = 3000  # Some 200 parameters need no more.
@@ -116,6 +120,12 @@ def _likelihood(model: CovarianceModel, table: LevelTable, backend: str) -> tupl
     return BlockSum(points, backend, lambda *_: blocks), blocks
 
 
+def fit_workload(n_variables: int, n_profiles: int) -> Workload:
+    count = PASSES * -(-min(n_profiles, FITTED_PROFILES) // PATCH_PROFILES)
+    components = (Kind.SEPARABLE_LOWER,) * tiles.TYPICAL_FIELDS
+    return Workload(n_variables, components, (PATCH_PROFILES, 0), count, TYPICAL_GRADIENTS, host_share=tiles.HOST_SHARE)
+
+
 def _in_same_basin(others: list[dict], heads: Points) -> list[dict]:
     """The sea across an isthmus says nothing of this one."""
     if not others:
@@ -155,7 +165,10 @@ class AnalysisFitter(Fitter):
         self, points: Points, settings: FitSettings, centre: Centre | None, profiles: LevelProfiles | None = None
     ) -> None:
         """Where `profiles` are given, they are what is fitted, and `points` are a sample of them."""
-        super().__init__(points, settings)
+        work = fit_workload(
+            max(len(points.observed_variables), 1), len(points.starts if profiles is None else profiles)
+        )
+        super().__init__(points, settings.model_copy(update={"backend": choice.resolve(settings.backend, work)}))
         self._profiles = profiles
         heads = self.points.heads if profiles is None else profiles.heads
         self._barriers = Barriers(heads)

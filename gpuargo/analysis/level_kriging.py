@@ -63,7 +63,8 @@ class LevelKriger:
     ) -> None:
         """`profiles` are on the model's levels. Anomalies are taken from a stored `climatology`, if one is given."""
         self.model = model
-        self.backend = choice.resolve(backend)
+        n_systems = len(profiles.levels) * len(model.variables)
+        self.backend = choice.resolve(backend, tiles.tile_workload(n_systems, len(profiles), 1.0))
         self.profiles = profiles
         self.heads = profiles.heads
         self.levels = profiles.levels

@@ -5,19 +5,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpuargo.analysis.fitting import AnalysisFitter
+from gpuargo.analysis.device_check import checked
+from gpuargo.analysis.fitting import AnalysisFitter, fit_workload
 from gpuargo.analysis.level_kriging import LevelKriger
 from gpuargo.analysis.level_profiles import STANDARD_LEVELS, LevelProfiles, StandardProfiles
 from gpuargo.analysis.level_table import main_basin_only, spread_over
 from gpuargo.analysis.predictor import AnalysisPredictor
 from gpuargo.analysis.stored import stored_kriger
 from gpuargo.analysis.suspects import suspect_floats
-from gpuargo.analysis.tiles import MOST_NEIGHBOURS
+from gpuargo.analysis.tiles import MOST_NEIGHBOURS, tile_workload
+from gpuargo.backends.workload import Workload
 from gpuargo.errors import log
 from gpuargo.folder import Folder
 from gpuargo.inference.method import Method
 from gpuargo.inference.region import Region, RegionSource, as_measured
 from gpuargo.inference.settings import FitSettings
+from gpuargo.models import vertical
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.family import Family
 from gpuargo.points import Points
@@ -25,6 +28,7 @@ from gpuargo.sphere import Centre
 from gpuargo.times import calendar_month
 
 MARGIN = np.timedelta64(31, "D")  # beyond the ends of a record
+MONTHLY_PROFILES = 100  # in a region, at Argo's density
 MEASURED_POINTS = 100_000  # A region with more is fitted from the table of standard levels,
 SAMPLED_PROFILES = 1000  # and its log-likelihood is that of so many profiles on them.
 
@@ -94,12 +98,22 @@ class Analysis(Method):
             region.train, settings, centre, region.profiles if isinstance(region, LevelRegion) else None
         )
 
+    def workload(self, n_variables: int, n_profiles: int, n_points: int, fit: bool, months: int) -> Workload:
+        n_levels = min(len(vertical.LEVELS), -(-n_points // max(n_profiles, 1)))
+        share = min(months * MONTHLY_PROFILES / max(n_profiles, 1), 1.0)
+        of_tiles = tile_workload(n_levels * n_variables, n_profiles, share)
+        if not fit:
+            return of_tiles
+        return replace(
+            fit_workload(n_variables, n_profiles), tile=of_tiles.tile, n_tiles=of_tiles.n_tiles * bool(months)
+        )
+
     def predictor(self, model: CovarianceModel, region: Region, backend: str) -> AnalysisPredictor:
-        return AnalysisPredictor(LevelKriger.of(model, region.everything, backend), lambda: region.everything)
+        return AnalysisPredictor(checked(LevelKriger.of(model, region.everything, backend)), lambda: region.everything)
 
     def stored_predictor(self, model: CovarianceModel, source: RegionSource, backend: str) -> AnalysisPredictor:
         return AnalysisPredictor(
-            stored_kriger(model, source, backend), lambda: source.read(source.centre, source.radius_km)
+            checked(stored_kriger(model, source, backend)), lambda: source.read(source.centre, source.radius_km)
         )
 
     def unsettled(self, folder: Folder, n_profiles: dict[str, int], for_good: bool = False) -> set[str]:

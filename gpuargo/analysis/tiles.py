@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gpuargo.backends.workload import Workload
 from gpuargo.models.coordinates import DAY_OFFSET, Columns
 from gpuargo.models.nearest import KM_PER_DAY
 from gpuargo.points import DAY, EPOCH, YEAR_DAYS
@@ -20,6 +21,11 @@ OVERLAP_DAYS = 20.0
 ROUND_MONTHS = (768, 384, 192, 96, 48, 24, 12, 6, 3, 1)
 SEASONAL_SHARE = 0.35  # of the neighbours, which are chosen for their place and season, whatever their year
 KM_PER_DAY_OF_YEAR = 1.5
+# As `gpuargo bench device` finds them on a 1° grid.
+TYPICAL_INSIDE = 100
+TYPICAL_FIELDS = 11
+TYPICAL_TARGETS = 300
+HOST_SHARE = 0.2
 
 
 @dataclass(frozen=True)
@@ -91,6 +97,13 @@ def tiles(data: Columns, targets: Columns, neighbours: int | None = None) -> Ite
         beyond = np.clip(0.5 + (wanted[box.rows, axis] - cut) / overlap, 0, 1)
         boxes.append((box.part(second, beyond), np.where(along, cut, low), high))
         boxes.append((box.part(first, 1 - beyond), low, np.where(along, cut, high)))
+
+
+def tile_workload(n_systems: int, n_profiles: int, share: float) -> Workload:
+    """Of kriging that share of a region's record."""
+    count = np.ceil(share * n_profiles / TYPICAL_INSIDE) if n_profiles > MOST_NEIGHBOURS else 1
+    tile = n_systems + 1, TYPICAL_FIELDS, min(-(-n_profiles // 150) * 150, MOST_NEIGHBOURS), TYPICAL_TARGETS
+    return Workload(gradients=0, tile=tile, n_tiles=int(count), host_share=HOST_SHARE)
 
 
 def even_parts(order: np.ndarray) -> list[np.ndarray]:

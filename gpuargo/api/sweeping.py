@@ -135,6 +135,8 @@ def _options(run: StoredRun, table: str, given: Mapping[str, Any]) -> dict[str, 
 
 
 def map_options(run: StoredRun, given: Mapping[str, Any]) -> Map:
+    if given.get("file"):
+        raise InputError("file names the map of a job; here, give the path as `out`")
     return validate(Map, _options(run, "map", given), "the map")
 
 

@@ -1,48 +1,67 @@
 """The choice among the three backends."""
 
+import logging
+import os
 from collections.abc import Callable
 from functools import cache
-from typing import TypeVar
+from typing import Protocol, TypeVar
 
 import numpy as np
 
 from gpuargo.backends.engine import Engine, HostEngine
 from gpuargo.backends.interface import Backend, Blocks
+from gpuargo.backends.workload import Workload
 from gpuargo.errors import DeviceError, InputError, log, require_choice
 from gpuargo.resources import threads
 
 BACKENDS = ("auto", "cuda", "cpu", "numpy")
+USUAL_WORK = Workload()
 T = TypeVar("T")
+observers: list["Observer"] = []  # `gpuargo bench` puts one here, which then stands in for the CPU's backends.
+
+
+class Observer(Protocol):
+    def backend(self, basis: np.ndarray, values: np.ndarray, blocks: Blocks) -> Backend: ...
+
+    def on_engine(self, work: Callable[[Engine], T]) -> T: ...
 
 
 @cache
-def automatic_choice() -> tuple[str, str]:
+def _say_once(level: int, message: str) -> None:
+    log.log(level, message)
+
+
+@cache
+def automatic_choice(workload: Workload = USUAL_WORK) -> tuple[str, str]:
     """The backend that `auto` means in this process, and why. A GPU must beat the threads that would replace it."""
     from gpuargo.backends.cuda import device, race
 
     try:
         name = device.probe().name
-        cores = race.race().cores
+        cores = race.race(workload).cores
         rivals = threads() * device.sharers()
         backend = "cuda" if cores > rivals else "cpu"
         reason = f"{name} is as fast as {cores:.1f} cores, and there are {rivals} to use"
     except (device.NoDevice, DeviceError, MemoryError) as error:
         backend = "cpu"
         reason = str(error) or "the GPU is full"
-    log.info("backend auto: using %s (%s)", backend, reason)
+    _say_once(logging.INFO, f"backend auto: using {backend} ({reason})")
     return backend, reason
 
 
-def resolve(name: str) -> str:
+def resolve(name: str, workload: Workload = USUAL_WORK) -> str:
     require_choice("backend", name, BACKENDS)
     if name == "auto":
-        return automatic_choice()[0]
+        return automatic_choice(workload.rounded())[0]
     if name == "cuda":
         from gpuargo.backends.cuda import device
 
         try:
             device.probe()
         except device.NoDevice as reason:
+            if isinstance(reason, device.Occupied) and device.SHARING in os.environ:
+                _say_once(logging.WARNING, f"this worker uses the CPU, since {reason}")
+                return "cpu"
             raise InputError(f"backend cuda cannot run: {reason}. {reason.remedy}, or use the cpu backend.") from None
     return name
 
@@ -53,6 +72,8 @@ def constructor(name: str) -> Callable[[np.ndarray, np.ndarray, Blocks], Backend
         from gpuargo.backends.cuda.checked import CheckedBackend
 
         return CheckedBackend
+    if observers:
+        return observers[-1].backend
     from gpuargo.backends import cpu, reference
 
     return cpu.CpuBackend if name == "cpu" else reference.NumpyBackend
@@ -74,4 +95,6 @@ def on_engine(backend: str, work: Callable[[Engine], T]) -> T:
         from gpuargo.backends.cuda.kriging import on_device
 
         return on_device(work)
+    if observers:
+        return observers[-1].on_engine(work)
     return work(HostEngine(compiled=backend != "numpy"))

@@ -10,10 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from gpuargo.analysis import device_check
+from gpuargo.analysis.tiles import tile_workload
 from gpuargo.api.sweeping import run
-from gpuargo.backends.cuda import checked, race
+from gpuargo.backends.cuda import checked, kriging, race
 from gpuargo.backends.cuda.device import Variant
 from gpuargo.backends.cuda.paths import PATHS
+from gpuargo.backends.workload import Workload
 from gpuargo.bench.measure import once
 from gpuargo.inference.method import KrigingOptions
 from gpuargo.inference.region import Region
@@ -30,13 +33,22 @@ PREDICTION_TOLERANCE = 1e-7  # relative; a solve loses more digits than a densit
 SWEEP_TOLERANCE = 0.05  # in log-likelihood. Rounding sends the optimiser along another path to the same maximum.
 SWEEP_PROFILES = 60
 SWEEP_LEVELS = 20
+TILED_PROFILES = 600
+TILED_WORK = tile_workload(70, TILED_PROFILES, 1.0)
 Outcome = dict[str, Any]
+
+
+def self_checks() -> float:
+    """Those that precede any use of a device. Returns their largest difference in double precision."""
+    differences = checked.self_check(checked.USUAL), kriging.self_check()
+    device_check.self_check()
+    return max(differences)
 
 
 def _path(family: Family, path: str) -> Outcome:
     variant = Variant.of(template(family, FitSettings()).plan.layout)
     difference = checked.difference(path, variant)
-    timed = race.race(variant, path)
+    timed = race.race(Workload(variant.n_variables, tuple(variant.kinds), gradients=1), path)
     return {"passed": difference < checked.TOLERANCE, "difference": difference, "cores": timed.cores} | vars(timed)
 
 
@@ -51,6 +63,17 @@ def _prediction(family: Family) -> Outcome:
 
     difference = max(np.abs(a - b).max() / np.abs(b).max() for a, b in zip(answers("cuda"), answers("cpu")))
     return {"passed": bool(difference < PREDICTION_TOLERANCE), "difference": float(difference)}
+
+
+def _tiles() -> Outcome:
+    timed = race.race(TILED_WORK)
+    return {"passed": True, "difference": kriging.self_check(), "cores": timed.cores} | vars(timed)
+
+
+def _products(n_profiles: int) -> Outcome:
+    differences = device_check.differences(n_profiles)
+    passed = all(size < device_check.TOLERANCES[what] for what, size in differences.items())
+    return {"passed": passed, "difference": max(differences.values()), "differences": differences}
 
 
 def _sweep() -> Outcome:
@@ -86,6 +109,9 @@ def checks() -> Iterator[Outcome]:
         for path in PATHS:
             yield _attempt(f"{name}, {path} path", partial(_path, family, path))
         yield _attempt(f"{name}, kriging and simulation", partial(_prediction, family))
+    yield _attempt("systems of 450", _tiles)
+    for name, count in (("whole", device_check.PROFILES), ("in tiles", TILED_PROFILES)):
+        yield _attempt(f"a map, its members and a series, {name}", partial(_products, count))
     yield _attempt("a small sweep", _sweep)
 
 

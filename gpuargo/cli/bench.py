@@ -17,6 +17,7 @@ SUITES = (
     "skill",
     "maps",
     "record",
+    "device",
     "ingest",
     "scaling",
     "driver",

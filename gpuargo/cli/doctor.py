@@ -18,7 +18,7 @@ def _findings() -> Iterator[tuple[str, str]]:
     """One at a time, so that a crash in a later step does not hide the earlier ones."""
     from gpuargo.backends import cpu
     from gpuargo.backends.choice import automatic_choice
-    from gpuargo.backends.cuda import checked, device
+    from gpuargo.backends.cuda import device
     from gpuargo.resources import threads
 
     yield "gpuargo", __version__
@@ -32,14 +32,21 @@ def _findings() -> Iterator[tuple[str, str]]:
         yield "Backend", "auto means cpu"
         yield "For a GPU", reason.remedy
         return
+    from gpuargo.bench import checkup
+
     yield "Driver", gpu.driver
-    yield "GPU", f"{gpu.name}, compute capability {gpu.compute_capability}, {gpu.memory_bytes / 1e9:.0f} GB"
+    yield (
+        "GPU",
+        f"{gpu.name}, compute capability {gpu.compute_capability}, {gpu.memory_bytes / 1e9:.0f} GB"
+        + ", in exclusive mode" * gpu.exclusive,
+    )
     try:
-        yield "Self-check", f"passed: within {checked.self_check(checked.USUAL):.0e} of the CPU"
+        yield "Self-check", f"passed: within {checkup.self_checks():.0e} of the CPU"
     except (RunError, MemoryError) as error:
         yield "Self-check", f"FAILED: {str(error) or 'the GPU is full'}"
         return
     yield "Backend", "auto means {}: {}".format(*automatic_choice())
+    yield "For maps", "auto means {}: {}".format(*automatic_choice(checkup.TILED_WORK))
 
 
 def _check_all(findings: dict[str, str], out: Path) -> bool:

@@ -7,12 +7,14 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from gpuargo.backends.workload import Workload
 from gpuargo.folder import Folder
 from gpuargo.inference.estimators.fit import Fitter
 from gpuargo.inference.kriging import check_options
 from gpuargo.inference.layers import Layer
 from gpuargo.inference.region import Region, RegionSource
 from gpuargo.inference.settings import FitSettings
+from gpuargo.likelihood.vecchia import SEGMENT_POINTS
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.family import Family
 from gpuargo.points import Points
@@ -161,6 +163,10 @@ class Method(ABC):
 
     @abstractmethod
     def predictor(self, model: CovarianceModel, region: Region, backend: str) -> Predictor: ...
+
+    def workload(self, n_variables: int, n_profiles: int, n_points: int, fit: bool, months: int) -> Workload:
+        """Of a region of that size, which may have to be fitted, and mapped for so many months."""
+        return Workload(n_blocks=max(n_points // SEGMENT_POINTS, 1))
 
     def stored_predictor(self, model: CovarianceModel, source: RegionSource, backend: str) -> Predictor:
         """Of a region of a run, with nothing withheld."""

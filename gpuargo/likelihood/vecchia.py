@@ -8,6 +8,7 @@ import numpy as np
 
 from gpuargo.backends import choice
 from gpuargo.backends.interface import Backend, Blocks
+from gpuargo.backends.workload import Workload
 from gpuargo.errors import InputError, require_choice
 from gpuargo.likelihood import blocks
 from gpuargo.models.covariance_model import CovarianceModel
@@ -20,6 +21,7 @@ MAX_BLOCK_INDICES = 2**29  # 2 GB of them
 # The information needs so many blocks' scores for each parameter. Few blocks are drawn several times over.
 SCORES_PER_PARAMETER = 10
 MOST_DRAWS = 8
+SEGMENT_POINTS = 8  # that a usual block predicts
 
 
 def _difference_points(parameter: Parameter, value: float) -> tuple[float, float]:
@@ -45,7 +47,7 @@ class BlockSum:
     def __init__(self, points: Points, backend: str, build: Callable[[Points, bool], list[Blocks]]) -> None:
         """`build` gives the blocks of points, for a model in space and time or for one in space alone."""
         self.points = points
-        self.backend = choice.resolve(backend)
+        self.backend = choice.resolve(backend, Workload(n_blocks=-(-len(points) // SEGMENT_POINTS)))
         self.evaluations = 0
         self._build = build
         self._blocks: dict[bool, list[Blocks]] = {}

@@ -114,6 +114,7 @@ def write_arrays(folder: Folder, name: str, arrays: Arrays) -> None:
 
 
 def read_array(folder: Folder, name: str, key: str) -> np.ndarray:
+    folder.wait_for(name)
     source = io.BytesIO(folder.read(name) or b"") if folder.remote else folder.path(name)
     try:
         with np.load(source, allow_pickle=False) as arrays:

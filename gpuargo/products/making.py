@@ -19,7 +19,7 @@ from gpuargo.products.chunks import Arrays, Chunk, Slot, read_array, union, writ
 from gpuargo.progress import progress, track
 from gpuargo.resources import serial_blas
 from gpuargo.sweep.cluster import Pool
-from gpuargo.sweep.context import Context, context_of, open_context
+from gpuargo.sweep.context import Context, context_of, expect_work, open_context
 from gpuargo.sweep.dispatch import dispatch
 from gpuargo.sweep.run import StoredRun
 from gpuargo.sweep.sources import settle
@@ -155,6 +155,7 @@ def _make_pass(run: StoredRun, orders: Sequence[Order], pool: Pool | None) -> No
     if not tasks:
         return
     sources = {source.number: source for order in orders for source in order.plan.sources}
+    expect_work(run, pool, [orders[0].plan.family.name], fit=False, months=len(orders[0].plan.times))
     settle(run, orders[0].plan.family.name, sources.values(), pool)
     if pool is None:
         for parts in track(tasks, "Mapping"):

@@ -162,8 +162,11 @@ class Staging:
             work(*task)
 
     def publish(self) -> None:
-        for name in set(self._folder.names()) & {file.name for file in self.files}:
-            self._place.move(f"{self._folder.name}/{name}", name)
+        outdated = self._outdated()
+        for file in outdated:
+            self._folder.wait_for(file.name)
+        for file in outdated:
+            self._place.move(f"{self._folder.name}/{file.name}", file.name)
         for name in self._place.names(hidden=True):
             if name.startswith(self._prefix):
                 self._place.remove(name)

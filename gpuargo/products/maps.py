@@ -38,8 +38,9 @@ class MapPlan:
     @property
     def ids(self) -> list[str]:
         """Of each time. A baseline or a trend bears on all of them."""
-        shared = [self.baseline and self.baseline.ids, self.contents.options.trend and self.chunks.ids]
-        digest = digest_of([shared, Path(self.contents.options.sea_floor or "").name])
+        options = self.contents.options
+        in_summary = [options.max_distance_km, Path(options.sea_floor or "").name]
+        digest = digest_of([self.baseline and self.baseline.ids, options.trend and self.chunks.ids, in_summary])
         return [digest_of([time_id, digest]) for time_id in self.chunks.ids]
 
     def order(self, wanted: np.ndarray, scratch: str) -> Order:

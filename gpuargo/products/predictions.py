@@ -1,7 +1,8 @@
 """Predictions at points or over layers, from a run or from one model, as the Datasets that users get."""
 
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -20,7 +21,7 @@ from gpuargo.products.blend import Blend, Share
 from gpuargo.products.export import layers_dataset, to_dataset
 from gpuargo.resources import serial_blas
 from gpuargo.sweep.cluster import Pool
-from gpuargo.sweep.context import Context, context_of, make_tables, open_context
+from gpuargo.sweep.context import Context, context_of, expect_work, make_tables, open_context
 from gpuargo.sweep.method_table import method_of, warn_of_times
 from gpuargo.sweep.run import StoredRun
 from gpuargo.sweep.sources import Source, load, sources_of
@@ -88,12 +89,17 @@ def from_run(
     sources = sources_of(run, family.name)
     shares = blend.shares(run, targets, list(sources))
     context = context_of(run)
-    tasks = ((context, sources[k], family.name, targets[share.rows], layers, options) for k, share in shares.items())
+
+    def tasks(options: KrigingOptions) -> Iterator[tuple]:
+        return ((context, sources[k], family.name, targets[share.rows], layers, options) for k, share in shares.items())
+
     work = sum(run.regions["profiles"][k] + len(share.rows) for k, share in shares.items())
-    replies: Iterable[list[Predicted]] = itertools.starmap(predict_region, tasks)
+    replies: Iterable[list[Predicted]] = itertools.starmap(predict_region, tasks(options))
     if pool and shares and (pool.theirs or pool.count or (work > DRIVER_WORK and len(shares) > 1)):
         make_tables(run, method_of(family.name).tables, pool)
-        replies = pool.run(predict_region, list(tasks), "Predicting")
+        expect_work(run, pool, [family.name], fit=False, months=1)
+        backend = pool.workers(len(shares)).backend or options.backend
+        replies = pool.run(predict_region, list(tasks(replace(options, backend=backend))), "Predicting")
     parts = ((share, predicted) for share, reply in zip(shares.values(), replies) for predicted in reply)
     return _blended(family, parts, len(targets), len(layers))
 

@@ -79,9 +79,8 @@ def commit_hint(folder: Folder, anchor: Centre, model: str, hint: Hint | None) -
 def hints_for(folder: Folder, anchors: list[Centre], model: str) -> list[Hint]:
     hints = []
     for anchor in anchors:
+        (folder / "anchors").wait_for(file_name(anchor, model))  # A fit without it would differ.
         stored = (folder / "anchors").read_json(file_name(anchor, model))
-        if stored is None:  # A shared disk may lag, and a fit without it would differ.
-            raise OSError(f"{folder.path('anchors')}/{file_name(anchor, model)} is not there")
         if stored:
             hints.append(Hint(**stored))
     return hints

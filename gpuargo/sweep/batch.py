@@ -21,6 +21,13 @@ IDLE_POLL_SECONDS = 3.0
 COMMAND_SECONDS = 120.0
 FRUITLESS_ROUNDS = 3  # So many times the jobs may end, or be refused, with no worker seen, before we give up.
 PBS_GONE = (35, 153)  # qstat's statuses for a job that has finished, and for one that it does not know
+WORKER_ENVIRONMENT = {
+    "PYTHONSAFEPATH": "1",  # The job may start in a checkout, whose source has no compiled kernels.
+    "HDF5_USE_FILE_LOCKING": "FALSE",
+    "DASK_DISTRIBUTED__WORKER__USE_FILE_LOCKING": "False",
+    "DASK_DISTRIBUTED__DIAGNOSTICS__NVML": "False",
+    "DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE": "False",  # Dask holds none of our memory, so a pause would never end.
+}
 
 
 def job_script(spec: Cluster, scheduler: str, job_name: str, worker_name: str) -> str:
@@ -30,7 +37,7 @@ def job_script(spec: Cluster, scheduler: str, job_name: str, worker_name: str) -
         from dask_jobqueue.slurm import SLURMJob
     except ImportError:
         raise InputError(f"cluster.kind = {spec.kind!r} needs dask-jobqueue; install gpuargo's cluster extra") from None
-    environment = {SHARING: str(spec.cores)} | spec.environment if spec.gpu else spec.environment
+    environment = WORKER_ENVIRONMENT | ({SHARING: str(spec.cores)} if spec.gpu else {}) | spec.environment
     prologue = [f"module load {shlex.quote(module)}" for module in spec.modules]
     prologue += [f"export {name}={shlex.quote(value)}" for name, value in environment.items()]
     options: dict[str, Any] = {

@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import os
 import signal
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -11,7 +10,7 @@ from dataclasses import dataclass, field
 from multiprocessing import resource_tracker
 from typing import Any
 
-from gpuargo.backends.cuda.device import SHARING
+from gpuargo.backends.workload import Workload
 from gpuargo.errors import RunError
 from gpuargo.progress import progress
 from gpuargo.resources import threads
@@ -30,6 +29,8 @@ DASK_SETTINGS = {
     "distributed.scheduler.allowed-failures": 1,  # The driver gives such a task more tries, alone.
     "distributed.scheduler.work-stealing": False,  # A stolen task may already have started.
     "distributed.worker.profile.enabled": False,
+    "distributed.diagnostics.nvml": False,  # Its questions about memory are refused on MIG.
+    "distributed.worker.use-file-locking": False,  # Some disks refuse flock.
     "distributed.admin.tick.interval": "500ms",  # These two only feed diagnostics.
     "distributed.admin.system-monitor.interval": "5s",
     "distributed.admin.low-level-log-length": 100,
@@ -92,6 +93,7 @@ class Pool:
     theirs: Any = None  # a scheduler's address, or a Dask client
     _stack: ExitStack = field(default_factory=ExitStack)
     _workers: Workers | None = None
+    _workload: Workload | None = None
 
     @property
     def is_local(self) -> bool:
@@ -107,6 +109,13 @@ class Pool:
         self._workers = None
         self._stack.close()
 
+    def expect(self, workload: Workload) -> None:
+        """Until it knows of numerical work, its own workers only read, and use no GPU."""
+        if self._workload is None and self.is_local and self.backend in ("auto", "cuda"):
+            self._workload = workload
+            if self.backend == "cuda" or gpus.has_driver():
+                self.close()
+
     def _client(self, target: Any) -> Any:
         from distributed import Client
 
@@ -121,18 +130,18 @@ class Pool:
         from distributed import LocalCluster
 
         count = min(self.count or self.spec.workers or threads(), tasks)
-        survey = gpus.chosen(self.backend, threads())
+        cards = []
+        if self._workload and self.backend in ("auto", "cuda"):
+            cards = gpus.chosen(self.backend, self._workload, count, threads())
         self._stack.enter_context(_main_hidden())
         with _interrupts_held():
-            if survey:
-                count = survey.workers(count)
-                os.environ[SHARING] = str(-(-count // survey.count))
-                self._stack.callback(os.environ.pop, SHARING, None)
-                cluster = gpus.cuda_cluster(survey, count, LOOPBACK)
+            if cards:
+                count = len(cards)
+                cluster = gpus.cuda_cluster(cards, LOOPBACK)
             else:
                 cluster = LocalCluster(n_workers=count, threads_per_worker=1, memory_limit=0, **LOOPBACK)
             self._stack.callback(_close_local, cluster)
-        backend = "cuda" if survey else "cpu" if self.backend == "auto" else self.backend
+        backend = "cuda" if cards else "cpu" if self.backend == "auto" else self.backend
         wait = self.spec.wait_seconds or WAIT_SECONDS["local"]
         return Workers(self._client(cluster), wait, max(1, threads() // count), backend)
 

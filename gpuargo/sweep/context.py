@@ -3,6 +3,7 @@
 import json
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache, partial
 
@@ -11,6 +12,7 @@ from gpuargo.errors import InputError, RunError
 from gpuargo.folder import Folder
 from gpuargo.inference.method import Method
 from gpuargo.inference.region import Region, RegionSource
+from gpuargo.models import registry
 from gpuargo.points import Points
 from gpuargo.resources import reuse_freed_memory
 from gpuargo.sphere import Centre
@@ -21,6 +23,7 @@ from gpuargo.store.tables import ProfileTable, Tables
 from gpuargo.sweep.centres import in_period, selected_profiles
 from gpuargo.sweep.cluster import Pool
 from gpuargo.sweep.job import Job
+from gpuargo.sweep.method_table import method_of
 from gpuargo.sweep.run import Placement, StoredRun
 
 DRIVER_POINTS = 3_000_000  # Tables of fewer take the driver about as long as starting the workers would.
@@ -72,11 +75,12 @@ class Context:
 
     def ready_backend(self) -> str:
         """A backend that cannot run is the worker's failure, not a region's, so it is tried before any region."""
-        backend = choice.resolve(self.job.fit.backend)
-        if backend == "cuda":
+        backend = self.job.fit.backend
+        if backend == "cuda" and choice.resolve(backend) == "cuda":
             from gpuargo.backends.cuda.checked import USUAL, self_check
 
-            self_check(USUAL)
+            with suppress(MemoryError):  # Its work will then go to the CPU.
+                self_check(USUAL)
         return backend
 
 
@@ -104,6 +108,17 @@ def open_context(context: str) -> Context:
     except InputError as error:
         raise RunError(f"a worker cannot open the store: {error}. Workers must see the driver's paths") from None
     return Context(job, folder, Record(base, recent[0] if recent else None, days))
+
+
+def expect_work(run: StoredRun, pool: Pool | None, models: list[str], fit: bool, months: int = 0) -> None:
+    """Tell the pool what a typical region needs, so that it can choose between GPUs and cores."""
+    sizes = sorted(
+        (run.regions["points"][k], run.regions["profiles"][k]) for k in range(len(run.keys)) if not run.too_few(k)
+    )
+    if pool and sizes and (families := registry.among(models)):
+        n_points, n_profiles = sizes[len(sizes) // 2]
+        method = method_of(registry.preferred([family.name for family in families]).name)
+        pool.expect(method.workload(len(run.variables), n_profiles, n_points, fit, months))
 
 
 def make_piece(context: str, tables: list[ProfileTable], store: int, number: int) -> bool:

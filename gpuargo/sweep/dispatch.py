@@ -1,6 +1,7 @@
 """Feeding tasks to Dask a few at a time, and telling a task's failure from the cluster's."""
 
 import errno
+import os
 import time
 import uuid
 from collections import Counter, deque
@@ -12,12 +13,14 @@ from importlib import import_module
 from typing import Any, TypeVar
 
 from gpuargo import __version__
+from gpuargo.backends.cuda.device import SHARING
 from gpuargo.errors import DeviceError, InputError, RunError, log
 from gpuargo.resources import cores, limits
 
 IN_FLIGHT_PER_SLOT = 12  # Dask holds all but two of them at the scheduler, for whichever worker is free.
 ROUND_SECONDS = 0.3
 POLL_SECONDS = 1.0
+PAUSE_POLL_SECONDS = 5.0
 FETCH_SECONDS = 30.0
 IO_PAUSES_SECONDS = (0.5, 5.0)  # before the second and third tries; a file server often answers again by then
 MOST_SICK_IN_A_ROW = 1000  # workers, with no task finished between; then replacing them will not help
@@ -65,6 +68,7 @@ def on_worker(version: str, function: str, share: int | dict[str, int], *argumen
             f"the worker at {worker.address} has gpuargo {gpuargo.__version__} and the driver has {version}; "
             "install the same version on both"
         )
+    os.environ.setdefault(SHARING, "1")  # which tells `choice.resolve` that there are other workers
     module, name = function.split(":")
     if not isinstance(share, int):
         share = max(1, cores() // share.get(worker.ip, cores()))
@@ -79,6 +83,41 @@ def on_worker(version: str, function: str, share: int | dict[str, int], *argumen
 
 def _end_worker(dask_worker: Any) -> None:
     dask_worker.loop.call_later(0.1, dask_worker.close)  # once it has answered
+
+
+def _allow_pause(fraction: float | bool, dask_worker: Any) -> float | bool:
+    """Sets the share of its memory at which Dask pauses the worker, and returns the old one."""
+    from distributed import Status
+
+    manager = dask_worker.memory_manager
+    before, manager.memory_pause_fraction = manager.memory_pause_fraction, fraction
+    if fraction is False and dask_worker.status == Status.paused:
+        dask_worker.status = Status.running
+    return before
+
+
+class _Unpauser:
+    """Dask pauses a worker until it has spilled results. Ours hold none, so that would be for ever."""
+
+    def __init__(self, client: Any) -> None:
+        self._client = client
+        self._asked = time.monotonic()
+        self._fractions: dict[str, float] = {}
+
+    def tend(self) -> None:
+        if time.monotonic() - self._asked < PAUSE_POLL_SECONDS:
+            return
+        self._asked = time.monotonic()
+        with suppress(OSError, KeyError):  # A worker may go at any time.
+            workers = self._client.scheduler_info(n_workers=-1)["workers"]
+            for address in (address for address, worker in workers.items() if worker["status"] == "paused"):
+                log.warning("Dask paused the worker at %s, which is short of memory; it is told to go on", address)
+                self._fractions |= self._client.run(_allow_pause, False, workers=[address])
+
+    def restore(self) -> None:
+        for address, fraction in self._fractions.items():
+            with suppress(Exception):
+                self._client.run(_allow_pause, fraction, workers=[address])
 
 
 class _Census:
@@ -166,6 +205,7 @@ def dispatch(
     waiting = deque(tasks)
     accused: deque[Any] = deque()
     census = _Census(workers)
+    unpauser = _Unpauser(workers.client)
     flying: dict[Any, tuple[Any, bool]] = {}  # each future's task, and whether it runs alone
     prefix = f"region-{uuid.uuid4().hex[:8]}"
     count = 0
@@ -182,6 +222,7 @@ def dispatch(
     try:
         while waiting or accused or flying:
             census.refresh()
+            unpauser.tend()
             room = min(len(waiting), IN_FLIGHT_PER_SLOT * census.slots.total() - len(flying))
             if room > 0:
                 submit([waiting.popleft() for _ in range(room)], alone=False)
@@ -201,5 +242,6 @@ def dispatch(
                     census.sick_in_a_row = 0
                     yield task, result
     finally:
+        unpauser.restore()
         for future in flying:  # A caller's own cluster outlives the sweep, and must not go on with them.
             future.release()

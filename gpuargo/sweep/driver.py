@@ -14,17 +14,18 @@ from gpuargo.progress import progress
 from gpuargo.sphere import Centre
 from gpuargo.sweep import anchors, sources, update
 from gpuargo.sweep.cluster import Pool
-from gpuargo.sweep.context import context_of, make_tables
+from gpuargo.sweep.context import context_of, expect_work, make_tables
 from gpuargo.sweep.dispatch import dispatch, retrying
 from gpuargo.sweep.job import Job
 from gpuargo.sweep.lock import locked
-from gpuargo.sweep.method_table import by_method
+from gpuargo.sweep.method_table import by_method, offering
 from gpuargo.sweep.prepare import check_folder, check_job, input_paths, prepare
 from gpuargo.sweep.results import Results, is_current, publish
 from gpuargo.sweep.run import StoredRun, commit, committed
 
 PUBLISH_SECONDS = 10.0
 PUBLISH_SHARE = 0.02  # of the driver's time, at most
+ALL_MONTHS = 10_000
 KILLER = "its worker died each time that it ran, perhaps for lack of memory; try select.max_levels or a smaller radius"
 
 
@@ -84,6 +85,8 @@ class _Publisher:
             self._indices[key].append(index)
 
     def add(self, key: str, names: list[str]) -> None:
+        for name in names:
+            self._run.folder.wait_for(f"regions/{name}")
         self._run.names[key] = sorted({*self._run.names[key], *names})
         self._stale = True
         for index in self._indices[key]:
@@ -117,6 +120,8 @@ def _fit_regions(run: StoredRun, publisher: _Publisher, pool: Pool) -> None:
     tasks = remaining(run)
     if not tasks:
         return
+    job = run.manifest["job"]
+    expect_work(run, pool, run.models, fit=True, months=ALL_MONTHS if job.get("map") or job.get("series") else 0)
     _fit_anchors(run, tasks, pool)
     workers = pool.workers(len(tasks))
     context = context_of(run, workers.backend)
@@ -164,9 +169,8 @@ def _fit(run: StoredRun, pool: Pool) -> None:
 
 def _settle(run: StoredRun, job: Job, pool: Pool) -> None:
     """Store what any product of the fitted regions will need. A job that only scores has no use for it."""
-    for family in registry.among(run.models) if not job.evaluate else ():
-        fitted = [sources.fitted_source(run, k, family.name) for k in run.fitted(family.name)]
-        sources.settle(run, family.name, fitted, pool)
+    for name in offering("climatology", run.models) if not job.evaluate else ():
+        sources.settle(run, name, [sources.fitted_source(run, k, name) for k in run.fitted(name)], pool)
 
 
 @contextmanager

@@ -4,7 +4,6 @@
 shared disks it is local to a node. So a driver also holds a lease, which runs out unless it is renewed.
 """
 
-import errno
 import fcntl
 import json
 import os
@@ -98,9 +97,8 @@ def _flock(folder: Folder) -> Iterator[None]:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
             raise _busy(folder) from None
-        except OSError as error:  # Some cluster file systems are mounted without locks.
-            if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
-                raise
+        except OSError:  # Some cluster file systems have no locks, and each says so in its own way.
+            pass
         yield
 
 

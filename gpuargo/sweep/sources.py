@@ -20,9 +20,9 @@ from gpuargo.models import registry
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.resources import serial_blas
 from gpuargo.sweep.cluster import Pool
-from gpuargo.sweep.context import Context, context_of, make_tables, open_context
+from gpuargo.sweep.context import Context, context_of, expect_work, make_tables, open_context
 from gpuargo.sweep.method_table import method_of
-from gpuargo.sweep.run import Placement, StoredRun
+from gpuargo.sweep.run import Placement, StoredRun, parse_name
 
 WIDEST_RADII = 2.0  # that a sparse region may reach
 
@@ -30,7 +30,7 @@ WIDEST_RADII = 2.0  # that a sparse region may reach
 class Source(NamedTuple):
     number: int  # of the region
     placement: Placement
-    records: list[str]  # their names. A sparse region has none.
+    records: list[str]  # the names of those that have the model. A sparse region has none.
     amendment: dict  # to its model
 
     @property
@@ -69,7 +69,8 @@ def sparse_regions(run: StoredRun, model: str) -> dict[int, Source]:
 
 def fitted_source(run: StoredRun, number: int, model: str) -> Source:
     key = run.keys[number]
-    return Source(number, run.placement(number), run.names.get(key, []), run.amendment(key, model))
+    records = [name for name in run.names.get(key, []) if "~done~" in name and model in parse_name(name)[2]]
+    return Source(number, run.placement(number), records, run.amendment(key, model))
 
 
 def sources_of(run: StoredRun, model: str, fitted: list[int] | None = None) -> dict[int, Source]:
@@ -100,10 +101,10 @@ def model_of(context: Context, source: Source, model: str) -> CovarianceModel | 
     if not source.records:
         spec = _sparse_fit(context, source, model)
         return CovarianceModel.validated(spec | source.amendment) if spec else None
+    for name in source.records:
+        context.folder.wait_for(f"regions/{name}")
     records = [context.folder.read_json(f"regions/{name}") or {} for name in source.records]
     specs = [record["fits"][model]["model"] for record in records if model in record.get("fits", {})]
-    if not specs:  # A shared disk may lag.
-        raise OSError(f"{context.folder.path('regions')}/{source.records[0]} is not there")
     return CovarianceModel.validated(specs[-1] | source.amendment)
 
 
@@ -136,5 +137,6 @@ def settle(run: StoredRun, model: str, sources: Collection[Source], pool: Pool |
     fitted = set((run.folder / "sparse").names())
     lacking = [s for s in sources if s.key in left or not (s.records or f"{s.key}~{model}.json" in fitted)]
     if lacking:
+        expect_work(run, pool, [model], fit=False, months=1)
         context = context_of(run, pool.workers(len(sizes)).backend)
         pool.run(settle_region, [(context, source, model, for_good) for source in lacking], "Climatologies")

@@ -24,7 +24,7 @@ from gpuargo.store.tables import EXTENTS
 from gpuargo.sweep import sources
 from gpuargo.sweep.centres import in_period, plan_regions
 from gpuargo.sweep.cluster import Pool
-from gpuargo.sweep.context import Context, context_of, make_tables, open_context
+from gpuargo.sweep.context import Context, context_of, expect_work, make_tables, open_context
 from gpuargo.sweep.job import Job
 from gpuargo.sweep.method_table import by_method, method_of
 from gpuargo.sweep.prepare import days_by_hash, open_data, runner_for, store_as_it_is
@@ -157,6 +157,7 @@ def _amendments(run: StoredRun, changed: list[int], pool: Pool) -> dict[str, dic
     amendments = dict(run.manifest.get("amendments", {}))
     for name in (family.name for family in registry.among(run.models) if method_of(family.name).tables):
         regions = list(sources.sources_of(run, name).values())
+        expect_work(run, pool, [name], fit=False, months=len(changed))
         context = context_of(run, pool.workers(max(len(regions), 1)).backend)
         reviews = pool.run(review_region, [(context, source, name, changed) for source in regions], "Checking floats")
         amendments |= {f"{source.key}~{name}": review for source, review in zip(regions, reviews) if review}

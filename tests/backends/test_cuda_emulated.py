@@ -7,9 +7,11 @@ from support.emulator import DeviceFault, Emulator, forget_device
 
 import gpuargo
 from gpuargo import Likelihood
+from gpuargo.analysis.tiles import tile_workload
 from gpuargo.backends import choice
 from gpuargo.backends.cuda import batched, checked, device, libraries, paths, race
 from gpuargo.backends.cuda.problem import Problem
+from gpuargo.backends.workload import Workload
 from gpuargo.errors import RunError
 from gpuargo.inference import simulate
 from gpuargo.likelihood import blocks
@@ -161,13 +163,19 @@ def test_simulation_and_layers_run_on_the_device(gpu, monkeypatch):
 
 @pytest.mark.parametrize(("device_seconds", "expected"), [(None, "cpu"), (1e-6, "cuda")])
 def test_auto_takes_the_device_only_where_it_wins(gpu, monkeypatch, device_seconds, expected):
-    monkeypatch.setattr(race, "RACE_BLOCKS", 8)
+    timed = race._seconds
+
+    def seconds(work):
+        launches = len(gpu.launches)
+        taken = timed(work)
+        return device_seconds if len(gpu.launches) > launches else taken
+
     if device_seconds:  # The emulator itself is far slower than the CPU backend.
-        timed = race._seconds
-        monkeypatch.setattr(
-            race, "_seconds", lambda b, plan: device_seconds if isinstance(b, paths.CudaBackend) else timed(b, plan)
-        )
-    assert choice.resolve("auto") == expected and "Emulated GPU is as fast as" in choice.automatic_choice()[1]
+        monkeypatch.setattr(race, "_seconds", seconds)
+    for work, kernel in ((Workload(n_blocks=16), "sum_blocks"), (tile_workload(4, 100, 1.0), "mix_fields")):
+        assert choice.resolve("auto", work) == expected
+        assert "Emulated GPU is as fast as" in choice.automatic_choice(work.rounded())[1]
+        assert kernel in [name for name, *_ in gpu.launches[-40:]]
 
 
 def test_offsets_past_two_to_the_31(gpu):

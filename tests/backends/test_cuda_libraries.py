@@ -10,7 +10,7 @@ import sys
 from types import SimpleNamespace
 
 import pytest
-from support import emulator
+from support import device_arrays, emulator
 from support.cases import WITH_SUPPORT, sample
 
 from gpuargo.backends.cuda import device, fused
@@ -53,6 +53,13 @@ def test_nvrtc_compiles_every_kernel_and_kind_within_its_launch_shape(arch):
     assert set(reports) == set(emulator.kernel_names(device.source(variant))) and len(reports) >= 12
     for name, (registers, spilled) in reports.items():
         assert registers * device.THREADS <= 65_536 and spilled <= 512, name
+
+
+@pytest.mark.parametrize("arch", SHARED_KB)
+@pytest.mark.parametrize("name", ["m3", "m5"])
+def test_no_kernel_spills(name, arch):
+    reports = compiled(device.Variant.of(template(families()[name], FitSettings()).plan.layout), arch)
+    assert {kernel: spilled for kernel, (_, spilled) in reports.items() if spilled} == {}
 
 
 def occupancy(registers, shared_bytes, arch):
@@ -122,3 +129,5 @@ def test_the_emulator_has_the_real_signatures_and_constants():
                 exists(value, found)
 
     exists(fake.modules()["cupy"], cupy)
+    assert all(hasattr(cupy.ndarray, name) for name in (*device_arrays.METHODS, "T", "real", "imag"))
+    assert cupy.cuda.runtime.cudaDevAttrComputeMode == 20

@@ -113,7 +113,7 @@ def test_heavy_packages_load_late(module, forbidden):
     assert not set(loaded.split()) & set(forbidden.split())
 
 
-@pytest.mark.parametrize("suite", ["likelihood", "accuracy", "predict", "patch", "driver", "record"])
+@pytest.mark.parametrize("suite", ["likelihood", "accuracy", "predict", "patch", "driver", "record", "device"])
 @pytest.mark.slow
 def test_benchmarks_run_at_a_tiny_size(suite):
     measures = json.loads(cli("bench", suite, "--size", 0.001, "--json").stdout)["measures"]

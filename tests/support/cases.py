@@ -94,7 +94,7 @@ def places(profiles, levels, seed=0, centre=(-30, -20), degrees=2.0, timed=False
 def sample(name="m3", profiles=6, levels=11, seed=0, gaps=True, **options):
     """Simulated residuals. With `gaps`, some salinities and a temperature are missing, and a profile is short."""
     targets = places(profiles, levels, seed, timed=name == "m4", **options)
-    with mock.patch("gpuargo.backends.choice.automatic_choice", lambda: ("cpu", "")):  # even beside a device
+    with mock.patch("gpuargo.backends.choice.automatic_choice", lambda *_: ("cpu", "")):  # even beside a device
         table = gpuargo.simulate(model(name), targets, seed).to_dataframe()
     if gaps:
         table.loc[3::7, "salinity"] = table.loc[5, "temperature"] = np.nan

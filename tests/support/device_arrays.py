@@ -76,7 +76,7 @@ def on_device(device, function, *args, **kwargs):
 
 
 class DeviceArray:
-    __array_ufunc__ = None
+    __array_priority__ = 100
 
     def __init__(self, device, allocation, memory):
         self.device, self.allocation, self.memory = device, allocation, memory
@@ -111,7 +111,9 @@ class DeviceArray:
     def _refuse(self, *args, **kwargs):
         raise HiddenCopy("a device array cannot be used on the host without .get()")
 
-    __array__ = __array_function__ = __bool__ = __float__ = __int__ = __index__ = __complex__ = _refuse
+    __array__ = __array_function__ = __array_ufunc__ = __bool__ = __float__ = __int__ = __index__ = __complex__ = (
+        _refuse
+    )
 
 
 def _method(function):

@@ -11,6 +11,7 @@ def install():
         "getDevice": lambda: 0,
         "getDeviceProperties": lambda device: {"name": b"Stand-in A100", "major": 8, "minor": 0},
         "memGetInfo": lambda: (2**35, 2**35),
+        "deviceGetAttribute": lambda attrib, device: 0,
         "driverGetVersion": lambda: 13000,
     }
     for name, answer in answers.items():

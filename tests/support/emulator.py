@@ -187,6 +187,8 @@ class Emulator:
             getDeviceProperties=lambda device: {"name": b"Emulated GPU", "major": 8, "minor": 0},
             driverGetVersion=lambda: 13000,
             memGetInfo=lambda: (self.reported_free or self.memory - self.used(), self.reported_free or self.memory),
+            cudaDevAttrComputeMode=20,
+            deviceGetAttribute=lambda attrib, device: 0,
             deviceSynchronize=self.synchronise,
         )
         handles = SimpleNamespace(get_cublas_handle=lambda: CUBLAS_HANDLE, get_cusolver_handle=lambda: CUSOLVER_HANDLE)
@@ -220,12 +222,14 @@ class Emulator:
 
 
 def forget_device():
+    from gpuargo.analysis import device_check
     from gpuargo.backends import choice
     from gpuargo.backends.cuda import checked, device, kriging, paths
 
     for cached in (device.probe, device.module, device.kernel, checked.self_check, choice.automatic_choice):
         cached.cache_clear()
-    kriging.self_check.cache_clear()
+    for cached in (kriging.self_check, device_check.self_check, choice._say_once):
+        cached.cache_clear()
     checked._warn_of_memory.cache_clear()
     paths.fastest.clear()
 

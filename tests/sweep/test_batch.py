@@ -36,8 +36,11 @@ def long_job(folder, extra):
 def test_real_slurm(with_slurm, tmp_path, scene):
     extra = CLUSTER.format("slurm") + "directives = ['--begin=now+30']" * (scene == "queued")
     job = (long_job if scene == "cancelled" else write_job)(tmp_path, extra=extra)
+    if scene == "scripted":  # It is submitted from a checkout, whose source is not built.
+        (tmp_path / "gpuargo").mkdir()
+        (tmp_path / "gpuargo/__init__.py").write_text("raise ImportError('the unbuilt source')")
     path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
-    command = [with_slurm, sys.executable, "-m", "support.slurm", scene, job, tmp_path / "run"]
+    command = [with_slurm, sys.executable, "-P", "-m", "support.slurm", scene, job, tmp_path / "run"]
     subprocess.run(command, cwd=tmp_path, env=os.environ | WITH_SUPPORT | {"PATH": path}, check=True, timeout=400)
     assert (results(tmp_path / "run").status == "done").all()
 

@@ -88,23 +88,14 @@ def all_connected(address, count):
     return client
 
 
-@pytest.mark.parametrize(("gigabytes", "expected"), [(80, 32), (8, 10), (1, 2)])
-def test_cores_share_the_gpus_within_their_memory(gigabytes, expected):
-    assert gpus.Survey(count=2, memory_bytes=gigabytes * 10**9).workers(32) == expected
-
-
-@pytest.mark.parametrize(("cores", "wins"), [(10, False), (20, True)])
-def test_auto_takes_the_gpus_only_if_together_they_beat_the_cores(monkeypatch, cores, wins):
-    monkeypatch.setattr(gpus, "survey", lambda: gpus.Survey(count=2, cores=cores))
-    assert bool(gpus.chosen("auto", 32)) == wins
-
-
 FOUR_ON_TWO = """
 import os
+import dask_cuda
 from distributed import Client
 from gpuargo.sweep import cluster, gpus
 
-started = gpus.cuda_cluster(gpus.Survey(count=2), 4, cluster.LOOPBACK)
+started = gpus.cuda_cluster([gpus.Card(label) for label in "0101"], cluster.LOOPBACK)
+assert isinstance(started, dask_cuda.LocalCUDACluster)
 with Client(started) as client:
     client.wait_for_workers(4, timeout=120)
     print(*sorted(own[0] for own in client.run(os.getenv, "CUDA_VISIBLE_DEVICES").values()))
@@ -142,12 +133,12 @@ def test_the_full_doctor_checks_every_path_and_writes_one_file(monkeypatch, tmp_
     finally:
         forget_device()
     found = json.loads((tmp_path / "found.json").read_text())
-    assert "Emulated GPU" in found["findings"]["GPU"] and len(found["checks"]) >= 13
+    assert "Emulated GPU" in found["findings"]["GPU"] and len(found["checks"]) >= 19
     assert all(check["passed"] for check in found["checks"])
 
 
 def test_the_full_doctor_without_a_device_still_writes_its_file(tmp_path):
-    if gpus.survey().count:
+    if gpus.has_driver():
         pytest.skip("needs a machine without a GPU")
     with pytest.raises(Exit):
         doctor(full=True, out=tmp_path / "found.json")

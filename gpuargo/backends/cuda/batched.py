@@ -10,6 +10,8 @@ from gpuargo.backends.cuda.libraries import Stack
 from gpuargo.backends.cuda.problem import Problem, allocate, pull_length
 
 MEMORY_SHARE = 0.6  # of what is free; the libraries need room of their own
+FULL_THREADS = 65_536  # for each component, which keep the largest devices busy
+FEWEST_PAIRS = 4  # for a thread
 MAX_BATCH = 65_535  # The batched libraries are not documented for more than a grid's short axis holds.
 
 
@@ -33,7 +35,9 @@ class BatchedPath:
         self.problem = problem
         self._workspace: Workspace | None = None
         self._wanted = 0
-        self._parts = max(1, device.THREADS // problem.size)
+        # A point's pairs are split among threads: further where the blocks are few and large, as m5's are.
+        to_fill = FULL_THREADS // max(problem.n_blocks * problem.size, 1)
+        self._parts = max(1, device.THREADS // problem.size, min(to_fill, problem.size // FEWEST_PAIRS))
         self._width = problem.target_rows + 2  # of u = [V, α_c, α]
 
     def _reserve(self, **further: int) -> Workspace:

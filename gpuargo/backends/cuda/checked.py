@@ -27,11 +27,11 @@ CHECKED_SHAPES = ((25, 17), (31, 30))
 USUAL = Variant(2, frozenset({Kind.OPERATOR_ONE}))
 
 
-def made_up_plan(variant: Variant) -> Plan:
-    """One component of each kind, whose features are multiples of the first 12 columns of a basis."""
+def made_up_plan(variant: Variant, kinds: Sequence[int] = ()) -> Plan:
+    """Components of these `kinds`, or one of each, whose features are multiples of the first 12 columns of a basis."""
     random = np.random.default_rng(0)
     parts = []
-    for kind in map(Kind, sorted(variant.kinds)):
+    for kind in map(Kind, kinds or sorted(variant.kinds)):
         features = [{str(k): random.uniform(0.3, 1)} for k in range(POSITION + variant.n_variables * kind.weights)]
         if kind == Kind.SEPARABLE_LOWER:
             features[POSITION + 1] = {}
@@ -72,6 +72,8 @@ def device_errors() -> Iterator[None]:
     except (InputError, DeviceError, MemoryError):
         raise
     except Exception as error:
+        if device.NO_ROOM.search(str(error)):  # for a library's handle, or for the kernels
+            raise MemoryError(str(error)) from error
         raise DeviceError(f"the GPU failed ({type(error).__name__}: {error}). Use the cpu backend") from error
 
 

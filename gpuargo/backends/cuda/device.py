@@ -17,6 +17,8 @@ OPTIONS = ("--std=c++17",)
 THREADS = 128  # as in kernels/cuda/steps.h
 SHARED_BYTES = 48 * 1024  # what every device gives a thread block without being asked
 SHARING = "GPUARGO_GPU_SHARERS"  # A sweep sets this to the number of its workers on one device.
+NO_ROOM = re.compile("MemoryAllocation|OUT_OF_MEMORY|ALLOC_FAILED")
+TAKEN = re.compile("DevicesUnavailable|DEVICE_UNAVAILABLE")  # by another process, in exclusive mode
 
 
 class NoDevice(Exception):
@@ -27,6 +29,10 @@ class NoDevice(Exception):
         self.remedy = remedy
 
 
+class Occupied(NoDevice):
+    """The device is sound, but other processes leave no room for a context."""
+
+
 @dataclass(frozen=True)
 class Device:
     name: str
@@ -34,6 +40,7 @@ class Device:
     driver: str
     compute_capability: str
     memory_bytes: int
+    exclusive: bool  # Whether it allows one process at a time.
     cupy: Any
     cublas: Any
     cusolver: Any
@@ -85,6 +92,11 @@ def device_count() -> int:
     return count
 
 
+def _has_mps() -> bool:
+    """Its server then holds the one context, for all its clients."""
+    return Path(os.environ.get("CUDA_MPS_PIPE_DIRECTORY", "/tmp/nvidia-mps"), "control").exists()
+
+
 @cache
 def probe() -> Device:
     """This process's device, with a context on it."""
@@ -95,8 +107,10 @@ def probe() -> Device:
         properties = runtime.getDeviceProperties(runtime.getDevice())
         _, memory_bytes = runtime.memGetInfo()  # A worker that failed to make a context has only logged it.
         driver = runtime.driverGetVersion()
+        mode = runtime.deviceGetAttribute(runtime.cudaDevAttrComputeMode, runtime.getDevice())
     except RuntimeError as error:
-        raise NoDevice(f"the GPU does not answer: {error}", "Check its memory and mode with `nvidia-smi`") from None
+        kind = Occupied if NO_ROOM.search(str(error)) or TAKEN.search(str(error)) else NoDevice
+        raise kind(f"the GPU does not answer: {error}", "Check its memory and mode with `nvidia-smi`") from None
     cublas, cusolver = _libraries()
     return Device(
         name=properties["name"].decode(),
@@ -104,6 +118,7 @@ def probe() -> Device:
         driver=f"CUDA {driver // 1000}.{driver % 1000 // 10}",
         compute_capability=f"{properties['major']}.{properties['minor']}",
         memory_bytes=memory_bytes,
+        exclusive=mode != 0 and not _has_mps(),
         cupy=cupy,
         cublas=cublas,
         cusolver=cusolver,

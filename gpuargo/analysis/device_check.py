@@ -1,0 +1,62 @@
+"""A device must make the CPU's map, members and series of a made-up region before it makes any other."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from gpuargo.analysis.gridding import GridKriging
+from gpuargo.analysis.level_kriging import LevelKriger
+from gpuargo.backends.cuda.checked import require_agreement
+from gpuargo.inference.method import GridRequest
+from gpuargo.models import registry
+from gpuargo.models.covariance_model import CovarianceModel
+from gpuargo.models.form import Form
+from gpuargo.points import Points
+from gpuargo.times import Times
+
+FAMILY = "m5"
+PROFILES = 24
+LEVELS = np.array([10.0, 100, 300])
+# A long record's climatology, and all members and series, have parts in single precision.
+TOLERANCES = {"map": 1e-6, "members": 1e-3, "series": 1e-3}
+
+
+def _made_up(n_profiles: int) -> Points:
+    random = np.random.default_rng(0)
+    latitude, longitude, days = random.uniform([-34, -26, 0], [-28, -18, n_profiles], (n_profiles, 1, 3)).T.mT
+    points = Points.at(latitude, longitude, LEVELS, np.datetime64("2022-01-01") + days.astype("m8[D]"))
+    profile = np.arange(len(points)) // len(LEVELS)
+    values = random.normal([15, 35], [0.5, 0.05], (len(points), 2))
+    values[::7, 1] = np.nan
+    return replace(points, values=values, profile=profile, float_id=profile % 8).sorted()
+
+
+def differences(n_profiles: int) -> dict[str, float]:
+    """From the CPU, each relative to the largest of its kind."""
+    data = _made_up(n_profiles)
+    model = CovarianceModel.of(registry.family_named(FAMILY).first_guess(data, Form()))
+    places = Points.at([-33, -31, -29], [-25, -22, -19], 0)
+    request = GridRequest(places, Times.of_months("2022-01:2022-02"), [50], [(10, 300)], np.full((3, 1), 300.0), 2)
+
+    def answers(backend: str) -> list[np.ndarray]:
+        grid = GridKriging(LevelKriger.of(model, data, backend), request)
+        prediction, loadings = grid.with_loadings(np.ones((3, 2, 2)), np.arange(2), of_anomalies=False)
+        assert prediction.members is not None
+        return [np.nan_to_num([prediction.anomaly, prediction.sd]), np.nan_to_num(prediction.members), loadings]
+
+    sizes = (float(np.abs(a - b).max() / np.abs(b).max()) for a, b in zip(answers("cuda"), answers("cpu")))
+    return dict(zip(TOLERANCES, sizes))
+
+
+@cache
+def self_check() -> None:
+    """Raises DeviceError if the device is wrong."""
+    for what, size in differences(PROFILES).items():
+        require_agreement(what, size, TOLERANCES[what])
+
+
+def checked(kriger: LevelKriger) -> LevelKriger:
+    if kriger.backend == "cuda":
+        self_check()
+    return kriger
