@@ -303,7 +303,10 @@ def write(dataset: xr.Dataset, out: str, empty: bool = False) -> None:
                     variable.encoding["chunksizes"] = (1,) * (variable.ndim - 2) + sides
                 variable.encoding |= {"zlib": True, "complevel": 1}
             with _no_chunk_cache():
-                dataset.to_netcdf(partial, engine="netcdf4")
+                try:
+                    dataset.to_netcdf(partial, engine="netcdf4")
+                except PermissionError:  # The disk refuses locks, and HDF5 was in use before we could turn those off.
+                    partial.write_bytes(dataset.to_netcdf(engine="netcdf4"))
 
 
 @contextmanager

@@ -6,7 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from itertools import groupby
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -29,8 +30,13 @@ class InBatch(NamedTuple):
     row: int  # likewise
 
 
-def open_file(path: str, **options: object) -> xr.Dataset:
-    return xr.open_dataset(path, engine="netcdf4" if path.endswith(".nc") else "zarr", **options)  # type: ignore[arg-type]
+def open_file(path: str, **options: Any) -> xr.Dataset:
+    if not path.endswith(".nc"):
+        return xr.open_dataset(path, engine="zarr", **options)
+    try:
+        return xr.open_dataset(path, engine="netcdf4", **options)
+    except OSError:  # The disk may refuse HDF5's lock.
+        return xr.open_dataset(Path(path).read_bytes(), engine="netcdf4", **options)
 
 
 def baseline_file(prefix: str, place: Place) -> str:

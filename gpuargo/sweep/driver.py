@@ -9,7 +9,6 @@ from functools import partial
 
 from gpuargo.errors import DeviceError, log
 from gpuargo.folder import Folder
-from gpuargo.models import registry
 from gpuargo.progress import progress
 from gpuargo.sphere import Centre
 from gpuargo.sweep import anchors, sources, update

@@ -65,6 +65,7 @@ def on_device(device, function, *args, **kwargs):
         result = np.asarray(function(*_operands(args), **{key: _operands(value) for key, value in kwargs.items()}))
     first = args[0] if args else None
     if isinstance(first, DeviceArray) and np.may_share_memory(result, first.allocation.raw):
+        device.operations += getattr(function, "__name__", "") in (f"i{name}" for name in BINARY)
         return DeviceArray(device, first.allocation, result)
     device.operations += 1
     # CuPy gives a result C's order, but for a conversion, which keeps that of its input.

@@ -152,6 +152,7 @@ class Emulator:
 
     def dpotrfBatched(self, handle, uplo, n, Aarray, lda, infoArray, batchSize):
         self.batches.append(batchSize)
+        self.operations += 1
         for k, pointer in enumerate(self.pointers(Aarray, batchSize)):
             self.view(infoArray, batchSize, np.int32)[k] = self.factor(handle, uplo, self.matrix(pointer, n, n, lda))
 
@@ -171,6 +172,7 @@ class Emulator:
         b[...] = solve_triangular(a, scale * b, trans=trans, lower=uplo == 0, check_finite=False)
 
     def dtrsmBatched(self, handle, side, uplo, trans, diag, m, n, alpha, Aarray, lda, Barray, ldb, batchCount):
+        self.operations += 1
         for a, b in zip(self.pointers(Aarray, batchCount), self.pointers(Barray, batchCount)):
             self.dtrsm(handle, side, uplo, trans, diag, m, n, alpha, a, lda, b, ldb)
 
