@@ -10,13 +10,12 @@ from matplotlib.figure import Figure
 from gpuargo.inference.scores import Z_90
 from gpuargo.points import UNITS
 from gpuargo.products import time_weights
-from gpuargo.report.ocean_views import MOST_SERIES, date_axis, series_quantity
+from gpuargo.report.ocean_views import MONTHS_AT_ONCE, MOST_SERIES, date_axis, series_quantity
 from gpuargo.report.style import MAPS, NARROW, chart, legend, panels, with_unit
 from gpuargo.times import Times
 
 FEWEST_MONTHS = 24
-MONTHS_AT_ONCE = 6
-MOST_CELLS = 20_000  # A finer map is sampled.
+MOST_CELLS = 80_000  # A finer map is sampled.
 TREND_DBAR = 300.0  # of a map without layers
 YEAR = np.timedelta64(365, "D")
 

@@ -40,14 +40,12 @@ QUICK_CELLS = 8000
 QUICK_REGIONS = 2500
 QUICK_REGION_MONTHS = 1500
 MOST_SERIES = 4
+MONTHS_AT_ONCE = 6  # that are read from a map
 
 
 def _joined_years(paths: list[str]) -> xr.Dataset:
     """Those that are laid out as the last is. Any others were left by an earlier job."""
-    years = [
-        open_file(path, chunks={"time": 6, "member": 1, "latitude": -1, "longitude": -1, "pressure": -1, "pres": -1})
-        for path in paths
-    ]
+    years = [open_file(path).chunk(time=MONTHS_AT_ONCE) for path in paths]
     last = years[-1].drop_dims("time")
     alike = [year for year in years if year.drop_dims("time").equals(last) and set(year) == set(years[-1])]
     return xr.concat(alike, "time", data_vars="minimal", coords="minimal", compat="override")
