@@ -15,7 +15,6 @@ from gpuargo.models.form import Form
 from gpuargo.points import Points
 from gpuargo.times import Times
 
-FAMILY = "m5"
 PROFILES = 24
 LEVELS = np.array([10.0, 100, 300])
 # A long record's climatology, and all members and series, have parts in single precision.
@@ -25,7 +24,7 @@ TOLERANCES = {"map": 1e-6, "members": 1e-3, "series": 1e-3}
 def _made_up(n_profiles: int) -> Points:
     random = np.random.default_rng(0)
     latitude, longitude, days = random.uniform([-34, -26, 0], [-28, -18, n_profiles], (n_profiles, 1, 3)).T.mT
-    points = Points.at(latitude, longitude, LEVELS, np.datetime64("2022-01-01") + days.astype("m8[D]"))
+    points = Points.at(latitude, longitude, LEVELS, np.datetime64("2022-01-01") + days.astype("timedelta64[D]"))
     profile = np.arange(len(points)) // len(LEVELS)
     values = random.normal([15, 35], [0.5, 0.05], (len(points), 2))
     values[::7, 1] = np.nan
@@ -35,7 +34,8 @@ def _made_up(n_profiles: int) -> Points:
 def differences(n_profiles: int) -> dict[str, float]:
     """From the CPU, each relative to the largest of its kind."""
     data = _made_up(n_profiles)
-    model = CovarianceModel.of(registry.family_named(FAMILY).first_guess(data, Form()))
+    family = next(family for family in registry.families().values() if family.method == "analysis")
+    model = CovarianceModel.of(family.first_guess(data, Form()))
     places = Points.at([-33, -31, -29], [-25, -22, -19], 0)
     request = GridRequest(places, Times.of_months("2022-01:2022-02"), [50], [(10, 300)], np.full((3, 1), 300.0), 2)
 

@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from gpuargo.analysis import spectral
-from gpuargo.analysis.grid_errors import GridDepths, Loadings, Members
 from gpuargo.analysis.interpolation import Interpolation, LayerMean, layer_nodes
 from gpuargo.analysis.level_kriging import Kriged, LevelKriger, LevelTargets
+from gpuargo.analysis.modes import spectral
+from gpuargo.analysis.modes.grid_errors import GridDepths, Loadings, Members
 from gpuargo.analysis.tile_kriging import Follower, TileSolver
 from gpuargo.inference.layers import QUANTITIES
 from gpuargo.inference.method import GridRequest, Prediction

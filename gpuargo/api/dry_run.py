@@ -235,7 +235,7 @@ def _size(count: float) -> str:
     return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{max(count / 1e6, 1):,.0f} MB"
 
 
-def _disk(job: Job, run: StoredRun, plans: dict[str, ChunkPlan], kept: float) -> str:
+def _disk(job: Job, run: StoredRun, plans: dict[str, ChunkPlan], steps: Steps, kept: float) -> str:
     """`kept` is the bytes of the run without its map."""
     if not job.map:
         return f"Disk: {_size(kept)}"
@@ -244,7 +244,7 @@ def _disk(job: Job, run: StoredRun, plans: dict[str, ChunkPlan], kept: float) ->
     variables = cf.variables_of(job.map, run.variables, True)
     per_cell = sum(4 * math.prod(sizes.get(name, 1) for name in variable.dimensions) for variable in variables)
     scratch = per_cell * sum(math.prod(grid.shape) for grid, _ in plan.pieces[0].values())
-    mapped = per_cell * sum(len(grid.kept) for grid, _ in plan.pieces[0].values())
+    mapped = per_cell * steps["map cells"][0] / len(plan.times)
     return (
         f"Disk: {_size(kept + mapped)}, of which the map takes up to {_size(mapped)}; "
         f"and {_size(scratch)} more while it is made"
@@ -273,7 +273,7 @@ def _estimates(job: Job, run: StoredRun, tasks: list[Task], scratch: str) -> tup
     steps |= _fitting_steps(run, context, tasks, each) | (_mapping_steps(plans, each) if plans else {})
     of_samples = [path.stat().st_size for path in Path(scratch).glob("run/[cm]*/*")]  # climatologies and means
     kept = stored + tables + len(tasks) * (np.mean(of_samples or [0]) + RECORD_BYTES * len(job.fit.models))
-    lines = [_disk(job, run, plans, kept), f"Memory: about {_size(_worker_bytes(plans))} for each worker"]
+    lines = [_disk(job, run, plans, steps, kept), f"Memory: about {_size(_worker_bytes(plans))} for each worker"]
     return {name: step for name, step in steps.items() if step[0]}, lines
 
 

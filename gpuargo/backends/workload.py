@@ -8,7 +8,7 @@ from gpuargo.models.plan import Kind
 
 @dataclass(frozen=True)
 class Workload:
-    """By default, an m3 fit of 64,000 points."""
+    """By default, a fit of the paper's model to 64,000 points."""
 
     n_variables: int = 2
     components: tuple[int, ...] = (Kind.OPERATOR_ONE,)  # their kinds

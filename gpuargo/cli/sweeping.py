@@ -54,7 +54,7 @@ def _sweep(
     job: Any, out: str, workers: int | None, scheduler: str | None, retry_failed: bool = False, closing: Any = None
 ) -> None:
     from gpuargo.api.sweeping import carry_out
-    from gpuargo.sweep.ranking import closing_tables
+    from gpuargo.report.ranking import closing_tables
     from gpuargo.sweep.results import load_results
     from gpuargo.sweep.run import describe_status
 

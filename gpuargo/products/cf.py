@@ -14,10 +14,10 @@ import xarray as xr
 from gpuargo import __version__
 from gpuargo.errors import InputError
 from gpuargo.folder import Folder, replacing
+from gpuargo.inference import derived
 from gpuargo.inference.layers import quantities_of
 from gpuargo.models.family import Family
 from gpuargo.points import CF_UNITS, VARIABLES
-from gpuargo.products import derived
 from gpuargo.products.chunk_plan import max_distance_km
 from gpuargo.products.grid import Grid
 from gpuargo.sweep.job import Map

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xarray as xr
 
+from gpuargo.inference import derived
 from gpuargo.inference.layers import QUANTITIES
 from gpuargo.points import VARIABLES
-from gpuargo.products import derived
 from gpuargo.products.cf import MapVariable
 from gpuargo.products.chunks import Arrays, Chunk
 from gpuargo.products.grid import Depths

@@ -6,13 +6,13 @@ import numpy as np
 import xarray as xr
 
 from gpuargo.errors import InputError, log
+from gpuargo.inference.derived import GRAVITY
 from gpuargo.inference.layers import HEAT_CAPACITY, QUANTITIES, quantities_of
 from gpuargo.inference.simulate import mode_coefficients
 from gpuargo.points import VARIABLES, YEAR_DAYS
 from gpuargo.products import blend, time_weights
 from gpuargo.products.chunk_plan import ChunkPlan, plan_chunks, prepare_masks
 from gpuargo.products.chunks import Arrays, Chunk, read_array, write_arrays
-from gpuargo.products.derived import GRAVITY
 from gpuargo.products.grid import record_months
 from gpuargo.products.making import KEPT, Order, make_all, remove_scratch, scratch_for
 from gpuargo.products.series_file import described

@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from gpuargo import sphere
 from gpuargo.models import registry
 from gpuargo.models.family import Family, Headline
+from gpuargo.report.ranking import Ranking
 from gpuargo.report.style import MAPS, chart, colour_of, panels
-from gpuargo.sweep.ranking import Ranking
 
 
 @dataclass(frozen=True)

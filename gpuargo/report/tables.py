@@ -11,7 +11,7 @@ from gpuargo.inference.scores import METRICS
 from gpuargo.models import registry
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.parameters import get, leaves
-from gpuargo.sweep.ranking import Ranking
+from gpuargo.report.ranking import Ranking
 from gpuargo.sweep.run import StoredRun
 
 SHORT = {"temperature": "T", "salinity": "S"}

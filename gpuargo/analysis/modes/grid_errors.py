@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpuargo.analysis import spectral
-from gpuargo.analysis.spectral import Waves
+from gpuargo.analysis.modes import spectral
+from gpuargo.analysis.modes.spectral import Waves
 from gpuargo.analysis.tile_kriging import FactoredTiles, TargetBatch, TileSolver, add_to_targets, with_spare_row
 from gpuargo.backends.engine import Array
 from gpuargo.points import Points

@@ -1,0 +1,1 @@
+"""Kriging errors as sums of Fourier modes, for members and series."""
