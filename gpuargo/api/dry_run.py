@@ -175,8 +175,8 @@ def _typical(run: StoredRun, context: Context, tasks: list[Task], plan: ChunkPla
 def _plans(job: Job, trial: StoredRun) -> dict[str, ChunkPlan]:
     fitted = [k for k in range(len(trial.keys)) if not trial.too_few(k)]
     plans = {}
-    if job.map:
-        plans["map cells"] = maps.plan_map(trial, job.map, fitted).chunks
+    if job.predicted_map:
+        plans["map cells"] = maps.plan_map(trial, job.predicted_map, fitted).chunks
     if job.series:
         plans["series cells"] = series.plan_series(trial, job.series, plans.get("map cells"), fitted).chunks
     return plans
@@ -237,11 +237,11 @@ def _size(count: float) -> str:
 
 def _disk(job: Job, run: StoredRun, plans: dict[str, ChunkPlan], steps: Steps, kept: float) -> str:
     """`kept` is the bytes of the run without its map."""
-    if not job.map:
+    if not job.predicted_map:
         return f"Disk: {_size(kept)}"
     plan = plans["map cells"]
-    sizes = {"member": job.map.members, "time": len(plan.times), "pressure": len(job.map.pressures)}
-    variables = cf.variables_of(job.map, run.variables, True)
+    sizes = {"member": job.predicted_map.members, "time": len(plan.times), "pressure": len(job.predicted_map.pressures)}
+    variables = cf.variables_of(job.predicted_map, run.variables, True)
     per_cell = sum(4 * math.prod(sizes.get(name, 1) for name in variable.dimensions) for variable in variables)
     scratch = per_cell * sum(math.prod(grid.shape) for grid, _ in plan.pieces[0].values())
     mapped = per_cell * steps["map cells"][0] / len(plan.times)

@@ -8,11 +8,12 @@ from typing import Any
 import xarray as xr
 
 from gpuargo.display import Tabular
-from gpuargo.errors import InputError
+from gpuargo.errors import InputError, log
 from gpuargo.inference.layers import Layer
 from gpuargo.inference.method import KrigingOptions
 from gpuargo.points import Points
 from gpuargo.products import cf, map_files, maps
+from gpuargo.products.atlas.estimates import make_estimates
 from gpuargo.products.chunk_plan import prepare_masks
 from gpuargo.products.export import check_table_name, csv_text, write_frame
 from gpuargo.products.making import KEPT, make_all, remove_scratch, scratch_for
@@ -73,6 +74,7 @@ class Run(Tabular):
     def map(self, out: str | os.PathLike | None = None, **options: Any) -> xr.Dataset:
         """Predictions on a grid, also written to `out` (.nc or .zarr) if given. `options` are the keys of [map].
 
+        `estimates=True` gives the fits on the grid of regions instead, and with `pressures` their atlas.
         With {year} in its name, `out` is a file for each year. A map of over 500 MB is read as it is used.
         """
         path = os.fspath(out) if out else None
@@ -124,6 +126,8 @@ def _options(run: StoredRun, table: str, given: Mapping[str, Any]) -> dict[str, 
         of_job = {key: value for key, value in of_job.items() if key not in ("months", *Map.NOT_IN_CLIMATOLOGY)}
     elif set(Map.NOT_IN_CLIMATOLOGY) & {key for key in given if given[key]} and table == "map":
         of_job = of_job | {"climatology": False}
+    if table == "map" and any(given.get(key) for key in Map.NOT_IN_ESTIMATES):
+        of_job = of_job | {"estimates": False}
     if "time" in given:
         of_job = of_job | {"trend": False}
     if {"bounds", "ocean", "mask"} & set(given):
@@ -137,7 +141,12 @@ def _options(run: StoredRun, table: str, given: Mapping[str, Any]) -> dict[str, 
 def map_options(run: StoredRun, given: Mapping[str, Any]) -> Map:
     if given.get("file"):
         raise InputError("file names the map of a job; here, give the path as `out`")
-    return validate(Map, _options(run, "map", given), "the map")
+    options = _options(run, "map", given)
+    if given.get("estimates"):
+        if unused := [key for key in Map.NOT_IN_ESTIMATES if given.get(key)]:
+            log.warning("estimates are of the fitted model, so they do without %s", ", ".join(unused))
+        options = {key: value for key, value in options.items() if key not in Map.NOT_IN_ESTIMATES}
+    return validate(Map, options, "the map")
 
 
 def _pool(run: StoredRun, workers: int | None, theirs: Any) -> Pool:
@@ -152,7 +161,11 @@ def map_run(
         map_files.check_output(out)
     options = map_options(run, given)
     with _pool(run, workers, theirs) as pool:
-        return make_map(run, options, pool, out)
+        if not options.estimates:
+            return make_map(run, options, pool, out)
+        of_job = run.manifest["job"].get("map") or {}
+        by_depth = given.get("pressures") is not None or bool(of_job.get("estimates"))
+        return make_estimates(run, options, by_depth, pool, out)
 
 
 def series_run(
@@ -177,9 +190,9 @@ def _make_products(
     scratch = scratch_for("the job")
     if job.map:
         map_files.check_output(map_files.own_map(run))
-    for options in filter(None, (job.map, job.series)):
+    for options in filter(None, (job.predicted_map, job.series)):
         prepare_masks(run, options, pool)
-    of_map = MapWork(run, job.map, map_files.own_map(run), scratch, KEPT) if job.map else None
+    of_map = MapWork(run, job.predicted_map, map_files.own_map(run), scratch, KEPT) if job.predicted_map else None
     beside = of_map.plan.chunks if of_map else None
     of_series = SeriesWork(run, job.series, scratch, KEPT, beside) if job.series else None
     make_all(run, [*(of_map.orders if of_map else []), *([of_series.order] if of_series else [])], pool)
@@ -190,6 +203,9 @@ def _make_products(
     if of_map:
         of_map.publish()
         written("Map", map_files.own_map(run))
+    if job.map and job.map.estimates:
+        make_estimates(run, job.map, True, pool, map_files.own_map(run))
+        written("Estimates", map_files.own_map(run))
     if of_series:
         run.folder.write("series.csv", table)
         written("Series", run.folder.path("series.csv"))

@@ -169,27 +169,22 @@ def map_(
     max_distance_km: MaxDistance = None,
     sea_floor: SeaFloor = None,
     pressure_name: Annotated[str | None, Option(help="pressure (the default), or pres for compliance-checker.")] = None,
-    estimates: Annotated[bool, Option("--estimates", help="Write the parameters on the grid of regions.")] = False,
+    estimates: Annotated[
+        bool,
+        Option("--estimates", help="Write the parameters on the grid of regions; with --pressures, the atlas too."),
+    ] = False,
     workers: Workers = None,
     scheduler: Scheduler = None,
 ) -> None:
     """Predict on a grid, with errors. Run again, it resumes."""
-    from gpuargo.api.sweeping import map_options, map_run
-    from gpuargo.products import cf
-    from gpuargo.products.blend import chosen_family
+    from gpuargo.api.sweeping import map_run
     from gpuargo.sweep.job import Map
     from gpuargo.sweep.run import StoredRun
 
     given = job_keys(Map, locals())
-    opened = StoredRun(run)
-    if estimates:
-        cf.check_output(out)
-        cf.write(cf.estimates_dataset(opened, chosen_family(opened, map_options(opened, given).model).name), out)
-        print(f"Estimates: {out}")
-        return
     with _resumable():
-        map_run(opened, out, given, workers, scheduler)
-    print(f"Map: {out}")
+        map_run(StoredRun(run), out, given, workers, scheduler)
+    print(f"{'Estimates' if estimates else 'Map'}: {out}")
 
 
 def series(

@@ -115,6 +115,7 @@ class Family(ABC):
     colour = "#5b3f95"
     options: frozenset[str] = frozenset()  # the keys of `Form` that it takes
     method: Literal["residuals", "analysis"] = "residuals"  # which of gpuargo's two jobs it serves
+    offers: frozenset[str] = frozenset()  # beyond what its method does: an atlas, if its parameters fix its spread
     composite: Composite | None = None  # Without one, it is fitted by maximum likelihood.
     space_time = False  # Whether time is a coordinate. Where it is not, calendar years are independent replicates.
     needs_both = False  # temperature and salinity

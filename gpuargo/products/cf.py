@@ -22,8 +22,6 @@ from gpuargo.products.chunk_plan import max_distance_km
 from gpuargo.products.grid import Grid
 from gpuargo.sweep.job import Map
 from gpuargo.sweep.method_table import method_of
-from gpuargo.sweep.results import load_results
-from gpuargo.sweep.run import StoredRun
 from gpuargo.times import Times
 
 ARGO_DOI = "https://doi.org/10.17882/42182"
@@ -138,13 +136,20 @@ def described(title: str, summary: str, command: str) -> dict[str, Any]:
     }
 
 
-def _dataset(latitudes: np.ndarray, longitudes: np.ndarray, title: str, summary: str) -> xr.Dataset:
+def grid_frame(latitudes: np.ndarray, longitudes: np.ndarray, title: str, summary: str) -> xr.Dataset:
     attributes = described(title, summary, "map") | {"cdm_data_type": "Grid"}
     for short, name, values in (("lat", "latitude", latitudes), ("lon", "longitude", longitudes)):
         extent = {"min": float(values[0]), "max": float(values[-1]), "units": UNITS[name]}
         attributes |= {f"geospatial_{short}_{key}": value for key, value in extent.items()}
     coordinates = {"latitude": _axis("latitude", latitudes, "Y"), "longitude": _axis("longitude", longitudes, "X")}
     return xr.Dataset(coords=coordinates, attrs=attributes)
+
+
+def with_pressures(dataset: xr.Dataset, pressures: list[float]) -> xr.Dataset:
+    axis = _axis("pressure", pressures, "Z", positive="down", standard_name="sea_water_pressure")
+    extent = {"min": float(pressures[0]), "max": float(pressures[-1]), "units": "dbar", "positive": "down"}
+    attributes = {f"geospatial_vertical_{key}": value for key, value in extent.items()}
+    return dataset.assign_coords(pressure=axis).assign_attrs(attributes)
 
 
 def with_members(dataset: xr.Dataset, members: int) -> xr.Dataset:
@@ -204,50 +209,9 @@ def _summary(options: Map, family: Family) -> str:
 def map_frame(grid: Grid, times: Times, options: Map, family: Family) -> xr.Dataset:
     """A map without its variables."""
     title = "Temperature and salinity mapped from Argo profiles"
-    dataset = _dataset(grid.latitudes, grid.longitudes, title, _summary(options, family))
-    vertical = {"positive": "down", "standard_name": "sea_water_pressure"}
-    dataset.coords["pressure"] = _axis("pressure", options.pressures, "Z", **vertical)
-    extent = {
-        "min": float(options.pressures[0]),
-        "max": float(options.pressures[-1]),
-        "units": "dbar",
-        "positive": "down",
-    }
-    dataset.attrs |= {f"geospatial_vertical_{key}": value for key, value in extent.items()} | {"model": family.name}
+    dataset = grid_frame(grid.latitudes, grid.longitudes, title, _summary(options, family))
+    dataset = with_pressures(dataset, options.pressures).assign_attrs(model=family.name)
     return with_times(with_members(dataset, options.members), times).rename(pressure=options.pressure_name)
-
-
-def _estimate_units(name: str) -> str:
-    if name.startswith("temperature"):
-        return UNITS["temperature"]
-    ends = {"_km": "km", "_dbar": "dbar", "_days": "day", "drift_east": "km day-1", "drift_north": "km day-1"}
-    return next((units for end, units in ends.items() if name.removesuffix("_se").endswith(end)), "1")
-
-
-def estimates_dataset(run: StoredRun, model: str) -> xr.Dataset:
-    """One model's estimates on the grid of regions."""
-    if run.manifest["job"]["regions"]["grid_degrees"] is None:
-        raise InputError(f"the regions of {run.folder} are not a grid; read its results.zarr instead")
-    results = load_results(run).sel(model=model).load()
-    latitudes, row = np.unique(results.latitude, return_inverse=True)
-    longitudes, column = np.unique(results.longitude, return_inverse=True)
-    summary = f"Estimates of {model} and their standard errors (_se), for the region around each point."
-    dataset = _dataset(latitudes, longitudes, "Covariance parameters of Argo profiles", summary)
-    fitted = np.isfinite(results.loglik.values)
-    for name, array in results.data_vars.items():
-        if array.dtype.kind not in "fib" or "predictor" in array.dims:
-            continue
-        for k, values in enumerate(array.values.reshape(len(row), -1).T):
-            if np.isfinite(values[fitted]).any():
-                key = f"{name}_{k}" if array.ndim > 1 else str(name)
-                grid = np.full((len(latitudes), len(longitudes)), np.nan)
-                grid[row[fitted], column[fitted]] = values[fitted]
-                attributes = {
-                    "long_name": key.replace("_", " "),
-                    "units": "s" if name == "seconds" else _estimate_units(str(name)),
-                }
-                dataset[key] = ("latitude", "longitude"), grid, attributes | {"coverage_content_type": "modelResult"}
-    return dataset
 
 
 def check_output(out: str) -> None:

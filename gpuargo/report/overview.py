@@ -15,9 +15,11 @@ from gpuargo.models.family import Family, Headline
 from gpuargo.report.ranking import Ranking
 from gpuargo.report.style import MAPS, chart, colour_of, panels
 
+FEWEST_TO_MAP = 6  # regions; a table says more of fewer
+
 
 @dataclass(frozen=True)
-class _Field:
+class RegionField:
     title: str
     values: np.ndarray  # (regions,)
     colours: Any
@@ -25,18 +27,18 @@ class _Field:
     names: list[str] | None = None  # of the values 0, 1, ...
 
 
-def _headline(family: Family, headline: Headline, values: np.ndarray) -> _Field:
+def _headline(family: Family, headline: Headline, values: np.ndarray) -> RegionField:
     title = f"{family.name} {headline.label}"
     if headline.scale == "signed":
         limit = headline.limit or np.nanmax(np.abs(values))
-        return _Field(title, values, MAPS.balance, Normalize(-limit, limit))
+        return RegionField(title, values, MAPS.balance, Normalize(-limit, limit))
     low, high = np.nanquantile(values, [0.01, 0.99])  # A few wild regions must not take the whole scale.
     if headline.scale == "log" and high > 10 * low > 0:
-        return _Field(title, values, MAPS.deep, LogNorm(low, high))
-    return _Field(title, values, MAPS.deep, Normalize(low, high))
+        return RegionField(title, values, MAPS.deep, LogNorm(low, high))
+    return RegionField(title, values, MAPS.deep, Normalize(low, high))
 
 
-def _fields(results: xr.Dataset) -> list[_Field]:
+def _fields(results: xr.Dataset) -> list[RegionField]:
     fitted = [name for name in results.model.values if np.isfinite(results.loglik.sel(model=name)).any()]
     ranking = Ranking.of(results)
     fields = []
@@ -44,7 +46,7 @@ def _fields(results: xr.Dataset) -> list[_Field]:
         winners = np.array([ranking.models.index(name) if name else np.nan for name in ranking.best])
         colours = ListedColormap([colour_of(name) for name in ranking.models])
         fields.append(
-            _Field("Lowest AIC", winners, colours, Normalize(-0.5, len(ranking.models) - 0.5), ranking.models)
+            RegionField("Lowest AIC", winners, colours, Normalize(-0.5, len(ranking.models) - 0.5), ranking.models)
         )
     # Of families that have the same headlines, the preferred one speaks for all.
     by_preference = sorted(registry.among(fitted), key=lambda family: family.preference)
@@ -57,13 +59,15 @@ def _fields(results: xr.Dataset) -> list[_Field]:
         name = by_preference[-1].name
         rmse = results.rmse.isel(variable=0)
         ratio = (rmse.sel(predictor=name) / rmse.sel(predictor="zero")).values
-        fields.append(_Field(f"{name} RMSE / zero's, {rmse['variable'].item()}", ratio, MAPS.curl, Normalize(0.5, 1.5)))
+        fields.append(
+            RegionField(f"{name} RMSE / zero's, {rmse['variable'].item()}", ratio, MAPS.curl, Normalize(0.5, 1.5))
+        )
     if len(fields) % 2 or not fields:
-        fields.append(_Field("Profiles", results.n_profiles.values, MAPS.tempo, Normalize()))
+        fields.append(RegionField("Profiles", results.n_profiles.values, MAPS.tempo, Normalize()))
     return fields
 
 
-def _cells(axes: Axes, latitude: np.ndarray, longitude: np.ndarray, step: float, field: _Field) -> Any:
+def _cells(axes: Axes, latitude: np.ndarray, longitude: np.ndarray, step: float, field: RegionField) -> Any:
     row, column = (np.round((degrees - degrees.min()) / step).astype(int) for degrees in (latitude, longitude))
     grid = np.full((row.max() + 1, column.max() + 1), np.nan)
     grid[row, column] = field.values
@@ -72,11 +76,10 @@ def _cells(axes: Axes, latitude: np.ndarray, longitude: np.ndarray, step: float,
     return axes.pcolormesh(east, north, grid, rasterized=True, cmap=field.colours, norm=field.norm)
 
 
-def estimates(results: xr.Dataset, grid_degrees: float | None) -> Figure:
-    """`results` holds the fitted regions alone."""
-    latitude = results.latitude.values
-    longitude = sphere.continuous(results.longitude.values)
-    fields = _fields(results)
+def region_maps(regions: xr.Dataset, fields: list[RegionField], grid_degrees: float | None) -> Figure:
+    """Two in each row. `regions` has the latitude and longitude of each."""
+    latitude = regions.latitude.values
+    longitude = sphere.continuous(regions.longitude.values)
     margin = max(12.0, grid_degrees or 0) if len(latitude) < 20 else 2 * (grid_degrees or 3)
     shape = (np.ptp(latitude) + 2 * margin) / (np.ptp(longitude) + 2 * margin)
     rows = -(-len(fields) // 2)
@@ -94,3 +97,8 @@ def estimates(results: xr.Dataset, grid_degrees: float | None) -> Figure:
         if field.names:
             bar.set_ticks(range(len(field.names)), labels=field.names)
     return figure
+
+
+def estimates(results: xr.Dataset, grid_degrees: float | None) -> Figure:
+    """`results` holds the fitted regions alone."""
+    return region_maps(results, _fields(results), grid_degrees)

@@ -26,6 +26,8 @@ from gpuargo.products.cf import ARGO_CREDIT
 from gpuargo.products.export import csv_text
 from gpuargo.progress import track
 from gpuargo.report import change, figures, ocean_views, overview, tables
+from gpuargo.report.atlas import atlas_figures
+from gpuargo.report.overview import FEWEST_TO_MAP
 from gpuargo.report.style import render
 from gpuargo.report.viewer import viewer
 from gpuargo.resources import serial_blas
@@ -36,7 +38,6 @@ from gpuargo.sweep.run import StoredRun, describe_status
 
 ALL_DETAILED = 8
 DETAILED_OF_MANY = 3
-FEWEST_TO_MAP = 6  # regions; a table says more of fewer
 ERRORS = "Error on withheld profiles, by depth."
 DIFFERENCES = ("values", "first vertical differences", "second vertical differences")
 
@@ -198,7 +199,7 @@ def write_report(run: StoredRun, regions: list[int] | None = None, save_as: str 
     frames = {"regions": listed}
     builder = _Builder(run, results, save_as)
     page: dict[str, Any] = {"verdict": [], "warnings": []}
-    page |= dict.fromkeys(("ocean", "section", "series", "change", "scores", "suspects", "overview"))
+    page |= dict.fromkeys(("ocean", "section", "series", "change", "scores", "suspects", "overview", "atlas"))
     if done:
         frames["estimates"] = tables.long_form(results, "model")
         page |= {"verdict": tables.verdict(results), "warnings": tables.warnings(results)}
@@ -212,6 +213,7 @@ def write_report(run: StoredRun, regions: list[int] | None = None, save_as: str 
             drawn = overview.estimates(results, job["regions"]["grid_degrees"])
             image = builder.image("overview", "Estimates at each region's centre.", drawn)
             page["overview"] = image if fitted >= FEWEST_TO_MAP else None
+        page["atlas"] = [builder.image(*drawn) for drawn in atlas_figures(run, results)]
         if job["evaluate"]:
             frames["scores"] = tables.long_form(results, "predictor")
             page["scores"] = _table(tables.scores(results))

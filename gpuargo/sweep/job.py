@@ -214,12 +214,14 @@ class Gridded(Schema):
 
 class Map(Gridded):
     NOT_IN_CLIMATOLOGY: ClassVar = ("time", "trend", "baseline", "members", "derived")
+    NOT_IN_ESTIMATES: ClassVar = (*NOT_IN_CLIMATOLOGY, "months", "layers", "climatology")
 
     pressures: Pressures = Field(default=[10, 50, 100, 200, 300, 500, 1000, 1500], min_length=1)
     time: Annotated[list[Moment], BeforeValidator(_moments), Field(min_length=1)] | None = None
     derived: bool = False
     trend: bool = False
     climatology: bool = False
+    estimates: bool = False  # of the fits themselves, in place of predictions
     file: Annotated[str, AfterValidator(_map_name)] | None = None  # in the run's folder
     pressure_name: Literal["pressure", "pres"] = "pressure"  # compliance-checker takes "pressure" for the air's.
 
@@ -232,12 +234,17 @@ class Map(Gridded):
         others = [key for key in self.NOT_IN_CLIMATOLOGY if getattr(self, key)]
         if self.climatology and others:
             raise ValueError(f"a climatology has calendar months and their errors alone; leave out {others[0]}")
+        others = [key for key in self.NOT_IN_ESTIMATES if getattr(self, key)]
+        if self.estimates and others:
+            raise ValueError(f"estimates are of the fitted model, by pressure alone; leave out {others[0]}")
         self.require_one_file(self.file)
         return self
 
     def require_one_file(self, out: str | None) -> None:
-        if "{year}" in (out or "") and (self.trend or self.climatology):
-            raise InputError("a trend or a climatology is of all the years; leave {year} out of the file's name")
+        if "{year}" in (out or "") and (self.trend or self.climatology or self.estimates):
+            raise InputError(
+                "trends, climatologies and estimates are of all the years; leave {year} out of the file's name"
+            )
 
     def require_offers(self, model: str) -> None:
         for key in ("months", "members", "derived", "trend", "baseline", "climatology"):
@@ -278,6 +285,16 @@ class Job(Schema):
     report: Report | None = None
     map: Map | None = None
     series: Series | None = None
+
+    @model_validator(mode="after")
+    def _estimates_on_a_grid(self) -> Self:
+        if self.map and self.map.estimates and self.regions.grid_degrees is None:
+            raise ValueError("a map of estimates needs regions on a grid; give regions.grid_degrees")
+        return self
+
+    @property
+    def predicted_map(self) -> Map | None:
+        return None if self.map is None or self.map.estimates else self.map
 
     @property
     def mean_of_residuals(self) -> Mean | None:

@@ -31,7 +31,7 @@ def by_method(names: Iterable[str]) -> dict[Method, list[str]]:
 
 def offering(offer: str, names: Iterable[str]) -> list[str]:
     """Those of the families whose method offers this."""
-    return [family.name for family in registry.among(names) if offer in method_of(family.name).offers]
+    return [family.name for family in registry.among(names) if offer in family.offers | method_of(family.name).offers]
 
 
 def require_offer(name: str, offer: str, what: str) -> None:

@@ -10,7 +10,8 @@ from typing import Any
 
 from gpuargo.errors import DeviceError, InputError, RunError
 from gpuargo.folder import region_key
-from gpuargo.inference.estimators.estimate import Hint
+from gpuargo.inference import colocated
+from gpuargo.inference.estimators.estimate import Hint, packed
 from gpuargo.inference.estimators.fit import Fitter
 from gpuargo.inference.evaluate import BASELINES, evaluate
 from gpuargo.inference.region import Region, TooFewProfiles
@@ -19,7 +20,7 @@ from gpuargo.resources import OutOfTime, limits, serial_blas, threads
 from gpuargo.sphere import Centre
 from gpuargo.sweep import anchors
 from gpuargo.sweep.context import driver_pids, open_context
-from gpuargo.sweep.method_table import by_method, method_of
+from gpuargo.sweep.method_table import by_method, method_of, offering
 from gpuargo.sweep.run import Placement, commit, committed
 
 GRACE_SECONDS = 30.0  # for an evaluation that is under way when the time runs out
@@ -33,8 +34,11 @@ def _explain(error: Exception) -> str:
 def fit_entry(fitter: Fitter, region: Region, name: str, hints: list[Hint] | None) -> dict[str, Any]:
     """A record's entry for one model or baseline."""
     began = time.perf_counter()
-    fit = fitter.fit(registry.family_named(name), hints) if name in registry.families() else None
-    entry = fit.to_dict() if fit else {}
+    fit = None
+    entry = {}
+    if name in registry.families():
+        fit, covariance = fitter.fit_with_covariance(registry.family_named(name), hints)
+        entry = fit.to_dict() | ({"covariance": packed(covariance)} if offering("atlas", [name]) else {})
     if len(region.test):
         training = Region.of(region.train, region.mean)
         predictor = method_of(name).predictor(fit.model, training, fitter.likelihood.backend) if fit else name
@@ -98,6 +102,8 @@ def fit_region(context: str, placement: Placement, models: list[str]) -> list[st
                 record |= {"n_points": region.n_points, "n_profiles": region.n_profiles}
                 record |= {"n_withheld": len(region.test), "n_outliers": region.outliers, "notes": region.notes}
                 fitter = method.fitter(region, run.job.fit, placement.centre)
+                if offering("atlas", group):
+                    record["by_depth"] = colocated.summary_of(fitter.points)
                 failures += _fit_models(fitter, region, group, hints, record["fits"])
             reason = "; ".join(failures)
     except OutOfTime:

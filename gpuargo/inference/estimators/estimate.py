@@ -22,10 +22,28 @@ class Solution:
     reused_seconds: float = 0.0  # of searches that an earlier fit had already made
 
     @property
+    def parameter_covariance(self) -> np.ndarray:
+        """Of the free parameters on their own scales. It leaves out the directions that the data do not fix."""
+        slope = self.objective.slope(self.optimum.x)
+        return self.covariance * np.outer(slope, slope)
+
+    @property
     def standard_errors(self) -> np.ndarray:
         """Of the free parameters, with NaN where there is none."""
-        errors = np.sqrt(np.diag(self.covariance)) * self.objective.slope(self.optimum.x)
+        errors = np.sqrt(np.diag(self.parameter_covariance))
         return np.where(self.optimum.on_bound | self.optimum.unidentified, np.nan, errors)
+
+
+def packed(covariance: np.ndarray) -> list[float]:
+    """Its lower triangle by rows, as a record keeps it."""
+    return [float(f"{value:.9g}") for value in covariance[np.tril_indices(len(covariance))]]
+
+
+def unpacked(triangle: list[float]) -> np.ndarray:
+    size = int(np.sqrt(2 * len(triangle)))
+    lower = np.zeros((size, size))
+    lower[np.tril_indices(size)] = triangle
+    return lower + np.tril(lower, -1).T
 
 
 @dataclass(frozen=True, repr=False)

@@ -46,6 +46,12 @@ class Fitter(ABC):
 
     def fit(self, start: Family | CovarianceModel, hints: list[Hint] | None = None) -> Estimate:
         """Fit a family, from its neighbours' hints or else the data's own starting values; or go on from a model."""
+        return self.fit_with_covariance(start, hints)[0]
+
+    def fit_with_covariance(
+        self, start: Family | CovarianceModel, hints: list[Hint] | None = None
+    ) -> tuple[Estimate, np.ndarray]:
+        """And the covariance of the estimates of the free parameters."""
         given = start if isinstance(start, CovarianceModel) else None
         family = start.family if isinstance(start, CovarianceModel) else start
         self._check(family)
@@ -54,7 +60,8 @@ class Fitter(ABC):
         began = time.perf_counter()
         with serial_blas:
             solution = self._solve(family, given, hints or [])
-            return self._estimate(solution, time.perf_counter() - began + solution.reused_seconds)
+            estimate = self._estimate(solution, time.perf_counter() - began + solution.reused_seconds)
+        return estimate, solution.parameter_covariance
 
     def _notes(self, solution: Solution, model: CovarianceModel) -> list[str]:
         optimum = solution.optimum

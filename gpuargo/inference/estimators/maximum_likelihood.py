@@ -15,6 +15,7 @@ from gpuargo.inference.settings import FitSettings, constrained
 from gpuargo.likelihood.vecchia import BlockSum, vecchia
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.family import Candidate, Family
+from gpuargo.models.parameters import get
 
 ROUGH = 0.05  # The tolerance in log-likelihood during a search: a third of a standard error.
 WARM_TOLERANCE = 0.05  # as for composite fits, whose check also rests on the expected information
@@ -40,16 +41,14 @@ class MaximumLikelihood:
         self._reused_seconds = 0.0
 
     @cached_property
-    def _segments(self) -> BlockSum:
+    def segments(self) -> BlockSum:
         if self.form.conditioning == "segments":
             return self.likelihood
         return vecchia(self.points, backend=self.likelihood.backend)
 
     @property
     def evaluations(self) -> int:
-        return self._reused_evaluations + sum(
-            likelihood.evaluations for likelihood in {self.likelihood, self._segments}
-        )
+        return self._reused_evaluations + sum(likelihood.evaluations for likelihood in {self.likelihood, self.segments})
 
     @property
     def clock(self) -> float:
@@ -57,7 +56,7 @@ class MaximumLikelihood:
 
     def ranked(self, specs: Iterable[dict]) -> list[Candidate]:
         models = [constrained(spec, self.form, self.points) for spec in specs]
-        candidates = [Candidate(self._segments.value(model), model.spec, model.structure) for model in models]
+        candidates = [Candidate(self.segments.value(model), model.spec, model.structure) for model in models]
         return sorted(candidates, key=lambda candidate: -candidate.loglik)
 
     def climb(self, start: dict | Candidate, bursts: int | None = None) -> Candidate:
@@ -65,7 +64,7 @@ class MaximumLikelihood:
             model = CovarianceModel(start.spec, start.structure)
         else:
             model = constrained(start, self.form, self.points)
-        objective = Objective(self._segments, model, self.form.gradient)
+        objective = Objective(self.segments, model, self.form.gradient)
         x = climb(objective, objective.position(model), ROUGH, bursts or MAX_BURSTS)
         return Candidate(objective.evaluate(x)[0], objective.model(x).spec, model.structure)
 
@@ -85,14 +84,14 @@ class MaximumLikelihood:
         return constrained(family.completed(best.spec, self.form), self.form, self.points, last=True)
 
     def _maximise(self, model: CovarianceModel) -> tuple[Objective, Optimum]:
-        guide = Objective(self._segments, model, self.form.gradient)
+        guide = Objective(self.segments, model, self.form.gradient)
         x = climb(guide, guide.position(model))
         if not self.form.fixed:
             x = guide.position(CovarianceModel(model.family.conventional(guide.model(x).spec), model.structure))
-        if self.likelihood is self._segments:
+        if self.likelihood is self.segments:
             return guide, finish(guide, x)
         # One block has no spread of scores to whiten by, so the exact likelihood borrows that of the segments.
-        informed_by = self._segments if self.form.conditioning == "exact" else self.likelihood
+        informed_by = self.segments if self.form.conditioning == "exact" else self.likelihood
         objective = Objective(self.likelihood, model, self.form.gradient, informed_by)
         return objective, finish(objective, climb(objective, x))
 
@@ -150,7 +149,7 @@ class MaximumLikelihood:
         best = family.restarted(self, self.climb(starts[0]), thorough=False)
         spec = best.spec if self.form.fixed else family.conventional(best.spec)
         model = constrained(spec, self.form, self.points, last=True)
-        if self.likelihood is not self._segments:
+        if self.likelihood is not self.segments:
             return self.solve(model)
         objective = Objective(self.likelihood, model, self.form.gradient)
         optimum = finish(objective, objective.position(model), WARM_TOLERANCE, observed=False)
@@ -163,3 +162,14 @@ class MaximumLikelihood:
         return Solution(
             objective, optimum, optimum.covariance * np.outer(ratios, ratios), objective.model(optimum.x).spec
         )
+
+
+def covariance_like(search: MaximumLikelihood, model: CovarianceModel, standard_errors: dict) -> np.ndarray:
+    """Of a stored estimate's free parameters: from the expected information, as wide as its typical standard error."""
+    objective = Objective(search.segments, model, "analytic")
+    x = objective.position(model)
+    slope = objective.slope(x)
+    expected = survey(objective, x, ROUGH, observed=False).covariance * np.outer(slope, slope)
+    stored = np.array([get(standard_errors, path) for path in model.structure.paths], float)
+    known = np.isfinite(stored) & (np.diag(expected) > 0)
+    return expected * (np.median(stored[known] ** 2 / np.diag(expected)[known]) if known.any() else 1.0)

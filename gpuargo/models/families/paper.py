@@ -55,6 +55,7 @@ class PaperFamily(Family):
     """What the three share: ranges, smoothness, and the search among horizontal ranges."""
 
     options = frozenset({"smoothness", "estimate_smoothness", "separate_nuggets"})
+    offers = frozenset({"atlas"})
     fitted_by_default = True
     headlines = (*RANGES, RHO, *NUGGETS)
 

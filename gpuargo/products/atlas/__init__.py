@@ -1,0 +1,1 @@
+"""What the fits themselves say, from region to region."""

@@ -1,0 +1,84 @@
+"""The atlas: each region's fitted spreads and correlation by depth, with standard errors, beside the data's own."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gpuargo.inference import colocated
+from gpuargo.inference.colocated import FIELDS, LEVELS
+from gpuargo.inference.estimators.estimate import unpacked
+from gpuargo.inference.estimators.fit import ResidualFitter
+from gpuargo.inference.estimators.maximum_likelihood import covariance_like
+from gpuargo.models.covariance_model import CovarianceModel
+from gpuargo.points import VARIABLES
+from gpuargo.resources import serial_blas
+from gpuargo.store.ingest import in_turn
+from gpuargo.sweep.cluster import Pool
+from gpuargo.sweep.context import Context, context_of, open_context
+from gpuargo.sweep.method_table import method_of
+from gpuargo.sweep.run import StoredRun
+from gpuargo.sweep.sources import Source, fitted_source
+
+BEYOND_DATA_DBAR = 50.0  # A polynomial says nothing much further out.
+TASK_REGIONS = 50
+DRIVER_REGIONS = 1000  # Fewer take the driver about as long as starting the workers would.
+
+
+def _record(context: Context, source: Source, model: str) -> dict[str, Any]:
+    context.folder.wait_for(f"regions/{source.records[-1]}")
+    record = context.folder.read_json(f"regions/{source.records[-1]}") or {}
+    entry = record["fits"][model]
+    if "covariance" not in entry:  # Releases up to 0.4 kept neither this nor the summary.
+        fitter = ResidualFitter(context.region(source.placement, method_of(model)).train, context.job.fit)
+        fitted = CovarianceModel.validated(entry["model"])
+        errors = covariance_like(fitter.search, fitted, entry["standard_errors"])
+        return {"model": fitted, "errors": errors, "summary": colocated.summary_of(fitter.points)}
+    fitted = CovarianceModel.validated(entry["model"])
+    return {"model": fitted, "errors": unpacked(entry["covariance"]), "summary": record["by_depth"]}
+
+
+def _within_data(summary: dict[str, list], pressures: np.ndarray) -> np.ndarray:
+    """(pressures, FIELDS)."""
+    spans = [summary.get(f"{name}_span", (np.inf, -np.inf)) for name in VARIABLES]
+    each = [(pressures >= top - BEYOND_DATA_DBAR) & (pressures <= bottom + BEYOND_DATA_DBAR) for top, bottom in spans]
+    return np.column_stack([*each, each[0] & each[1]])
+
+
+def region_columns(context: str, sources: list[Source], model: str, pressures: np.ndarray) -> np.ndarray:
+    """(regions, 3, pressures, FIELDS): the model's, their standard errors, and the data's own at the nearest level."""
+    opened = open_context(context)
+    nearest = np.abs(pressures[:, None] - LEVELS).argmin(1)
+    columns = []
+    for source in sources:
+        with serial_blas:
+            record = _record(opened, source, model)
+            fitted = colocated.of_model(record["model"], record["errors"], source.placement.centre, pressures)
+        observed = np.array([record["summary"][name] for name in FIELDS], float).T[nearest]
+        columns.append(np.where(_within_data(record["summary"], pressures), [*fitted, observed], np.nan))
+    return np.array(columns)
+
+
+def needs_data(run: StoredRun, model: str) -> bool:
+    """Whether its records are from a release that kept too little, so that each region must be read again."""
+    return any("covariance" not in run.fits(index)[model] for index in run.fitted(model)[:1])
+
+
+def atlas_of(run: StoredRun, model: str, pressures: np.ndarray, pool: Pool | None = None) -> xr.Dataset:
+    """Along `region` and `pressure`: each field, with `_se` and, for the data's own, `_observed`."""
+    regions = run.fitted(model)
+    sources = [fitted_source(run, index, model) for index in regions]
+    context = context_of(run, "cpu")
+    firsts = range(0, len(sources), TASK_REGIONS)
+    tasks = [(context, sources[first : first + TASK_REGIONS], model, pressures) for first in firsts]
+    shared_out = len(tasks) > 1 and (len(regions) > DRIVER_REGIONS or needs_data(run, model))
+    parts = (pool.run if pool and shared_out else in_turn)(region_columns, tasks, "Making the atlas")
+    columns = np.concatenate([np.empty((0, 3, len(pressures), len(FIELDS))), *parts])
+    variables = {
+        name + suffix: (("region", "pressure"), columns[:, part, :, FIELDS.index(name)])
+        for name in colocated.fields_of(run.variables)
+        for part, suffix in enumerate(("", "_se", "_observed"))
+    }
+    latitude, longitude = np.reshape([run.centres[index] for index in regions], (-1, 2)).T
+    places = {"latitude": ("region", latitude), "longitude": ("region", longitude)}
+    return xr.Dataset(variables, {"region": regions, "pressure": pressures} | places, {"model": model})
