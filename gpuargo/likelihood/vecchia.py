@@ -1,5 +1,6 @@
 """The log-likelihood of points under a model, and its gradient in the model's free parameters."""
 
+from collections import defaultdict
 from collections.abc import Callable
 from functools import lru_cache
 from numbers import Integral
@@ -48,11 +49,15 @@ class BlockSum:
         """`build` gives the blocks of points, for a model in space and time or for one in space alone."""
         self.points = points
         self.backend = choice.resolve(backend, Workload(n_blocks=-(-len(points) // SEGMENT_POINTS)))
-        self.evaluations = 0
+        self._tally = [0]  # which the cheaper sums that are made from this one share
         self._build = build
         self._blocks: dict[bool, list[Blocks]] = {}
         self._basis_key: tuple | None = None
         self._ready: list[Backend] = []
+
+    @property
+    def evaluations(self) -> int:
+        return self._tally[0]
 
     def blocks(self, space_time: bool) -> list[Blocks]:
         if space_time not in self._blocks:
@@ -63,10 +68,16 @@ class BlockSum:
         """The same kind of blocks, on other sorted points."""
         return BlockSum(points, self.backend, self._build)
 
+    def with_blocks(self, build: Callable[[Points, bool], list[Blocks]]) -> "BlockSum":
+        """Other blocks of the same points, whose evaluations count as this one's."""
+        other = BlockSum(self.points, self.backend, build)
+        other._tally = self._tally
+        return other
+
     def backends_for(self, model: CovarianceModel) -> list[Backend]:
         """One for each set of blocks. Each call counts as an evaluation."""
         check_deadline()
-        self.evaluations += 1
+        self._tally[0] += 1
         if model.structure.basis_key != self._basis_key:
             make = choice.constructor(self.backend)
             basis = model.basis(self.points)
@@ -79,6 +90,18 @@ class BlockSum:
         """-inf if the covariance is not positive definite."""
         total = float(sum(part.densities([model.plan], False).sum() for part in self.backends_for(model)))
         return total if np.isfinite(total) else -np.inf
+
+    def values(self, models: list[CovarianceModel]) -> list[float]:
+        """Models of one layout go to the backend in one batch."""
+        totals = np.empty(len(models))
+        batches = defaultdict(list)
+        for k, model in enumerate(models):
+            batches[repr(model.structure.basis_key), model.structure.layout, model.family].append(k)
+        for rows in batches.values():
+            plans = [models[k].plan for k in rows]
+            totals[rows] = sum(part.densities(plans, False).sum(1) for part in self.backends_for(models[rows[0]]))
+            self._tally[0] += len(rows) - 1
+        return np.where(np.isfinite(totals), totals, -np.inf).tolist()
 
     def scores(self, model: CovarianceModel, gradient: str, per_block: bool = False) -> tuple[float, np.ndarray]:
         """The value, and its gradient: (free parameters,), or a row for each block. (-inf, 0) if indefinite."""
@@ -105,7 +128,7 @@ class BlockSum:
                     innovations = _innovations(len(part), len(model.variables) * part.targets, (draw, k))
                     by_coefficient.append(backend.scores(model.plan, True, innovations)[1])
             rows = np.nan_to_num(np.concatenate(by_coefficient) @ model.jacobian(), posinf=0, neginf=0)
-        self.evaluations += draws - 1
+        self._tally[0] += draws - 1
         return rows.T @ rows / draws
 
     def _analytic(self, model: CovarianceModel, per_block: bool) -> tuple[float, np.ndarray]:

@@ -6,7 +6,7 @@ A family's methods take a `spec`, which is a model's plain form: the dict that u
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from typing import Any, Literal, Protocol
 
@@ -20,6 +20,7 @@ from gpuargo.points import VARIABLES, Points
 from gpuargo.schema import Schema
 
 MOST_RESTARTS = 4  # Each is a whole climb, and real regions rarely gain from more than two.
+SKETCH_ERROR = 25.0  # in the difference between two maxima
 
 
 @dataclass(frozen=True)
@@ -29,8 +30,8 @@ class Candidate:
     structure: Any  # lets an estimator go on with the step sizes that it began with
 
 
-class Search(Protocol):
-    """What an estimator lends to a family that looks for its highest maximum."""
+class Moves(Protocol):
+    """What an estimator lends to a family that looks for its highest maximum. Lists come highest first."""
 
     points: Points
 
@@ -39,13 +40,28 @@ class Search(Protocol):
         """What the user chose of the model's form."""
 
     def ranked(self, specs: Iterable[dict]) -> list[Candidate]:
-        """The specs as they stand, likeliest first."""
+        """The specs as they stand."""
+
+    def screened(self, specs: Iterable[dict]) -> np.ndarray:
+        """Each one's value on the few blocks whose profiles lie closest, which tell how profiles relate."""
 
     def climb(self, start: dict | Candidate, bursts: int | None = None) -> Candidate:
         """Uphill to near a maximum, or for a few bursts of steps."""
 
+    def race(self, specs: Iterable[dict], margin: float, to_beat: float = -np.inf) -> list[Candidate]:
+        """Uphill from each in turn, giving up on one that will end over `margin` below the best so far."""
+
+
+class Search(Moves, Protocol):
+    @property
+    def sketch(self) -> Moves:
+        """The same moves on far smaller blocks, whose maxima are of the same kinds."""
+
+    def explored(self, family: Family) -> list[Candidate]:
+        """What a family's `explore` finds on the same points."""
+
     def maxima(self, family: Family) -> list[Candidate]:
-        """What another family's search finds on the same points."""
+        """And its `search`."""
 
 
 @dataclass(frozen=True)
@@ -176,21 +192,42 @@ class Family(ABC):
         """The parameters that these data say nothing about, which a fit holds still."""
         return []
 
+    def explore(self, search: Search) -> list[Candidate]:
+        """Maxima of the sketch, highest first."""
+        return [search.sketch.climb(self.first_guess(search.points, search.form))]
+
+    def kind_of_maximum(self, spec: dict) -> Hashable:
+        """Equal for starts that would climb to much the same maximum."""
+        return None
+
+    def distinct(self, candidates: Iterable[Candidate]) -> list[Candidate]:
+        """The highest of each kind, highest first."""
+        kinds: dict[Hashable, Candidate] = {}
+        for candidate in sorted(candidates, key=lambda each: -each.loglik):
+            kinds.setdefault(self.kind_of_maximum(candidate.spec), candidate)
+        return list(kinds.values())
+
+    def refined(self, search: Search, sketched: list[Candidate], thorough: bool = True) -> list[Candidate]:
+        """From maxima of the sketch to those of the likelihood. The lower ones stay as they are."""
+        sketched = self.distinct(sketched)
+        close = [each.spec for each in sketched if not each.loglik < sketched[0].loglik - SKETCH_ERROR]
+        best, *lower = search.race(close, 0.0)
+        return [self.restarted(search, best, thorough), *lower, *sketched[len(close) :]]
+
     def search(self, search: Search) -> list[Candidate]:
-        """The maxima that are worth keeping, highest first."""
-        best = search.climb(self.first_guess(search.points, search.form))
-        return [self.restarted(search, best)]
+        """The maxima that are worth keeping, with the highest first."""
+        return self.refined(search, search.explored(self))
 
     def restart(self, search: Search, best: Candidate, thorough: bool) -> Candidate | None:
-        """A start that leads higher than `best`, if there is one."""
+        """A maximum that is higher than `best`, if there is one."""
         return None
 
     def restarted(self, search: Search, best: Candidate, thorough: bool = True) -> Candidate:
         for _ in range(MOST_RESTARTS):
-            start = self.restart(search, best, thorough)
-            if start is None:
+            higher = self.restart(search, best, thorough)
+            if higher is None:
                 break
-            best = search.climb(start)
+            best = higher
         return best
 
     def completed(self, spec: dict, form: Form) -> dict:

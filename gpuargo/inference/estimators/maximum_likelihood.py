@@ -1,24 +1,32 @@
 """The first estimator: a family's search on the cheapest blocks, and then the maximum of the chosen likelihood."""
 
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from gpuargo.errors import InputError
+from gpuargo.inference.estimators.climber import Climber
 from gpuargo.inference.estimators.estimate import Hint, Solution
 from gpuargo.inference.estimators.inflation import error_inflation
-from gpuargo.inference.estimators.optimise import MAX_BURSTS, Objective, Optimum, climb, finish, survey
+from gpuargo.inference.estimators.optimise import Objective, Optimum, climb, finish, survey
 from gpuargo.inference.settings import FitSettings, constrained
-from gpuargo.likelihood.vecchia import BlockSum, vecchia
+from gpuargo.likelihood import blocks
+from gpuargo.likelihood.pruning import ByCloseness
+from gpuargo.likelihood.vecchia import BlockSum
 from gpuargo.models.covariance_model import CovarianceModel
-from gpuargo.models.family import Candidate, Family
+from gpuargo.models.family import SKETCH_ERROR, Candidate, Family, Search
 from gpuargo.models.parameters import get
 
 ROUGH = 0.05  # The tolerance in log-likelihood during a search: a third of a standard error.
 WARM_TOLERANCE = 0.05  # as for composite fits, whose check also rests on the expected information
+SKETCH_SHARE = 1 / 16  # of the blocks, which keep their neighbours
+SCREENED_SHARE = 1 / 8
+SKETCH_TOLERANCE = 0.5
+MOST_STARTS = 4
+FEWEST_TO_SKETCH = 1500  # points. With fewer, Python takes longer than the blocks do.
 
 
 @dataclass(frozen=True)
@@ -28,56 +36,63 @@ class _Searched:
     seconds: float
 
 
-class MaximumLikelihood:
+class MaximumLikelihood(Climber):
     """It is the `Search` that families are lent. Each one's maxima are kept, for those that start from another's."""
 
     def __init__(self, likelihood: BlockSum, settings: FitSettings) -> None:
         self.likelihood = likelihood
-        self.points = likelihood.points
-        self.form = settings
-        self._searched: dict[str, _Searched] = {}
+        self.segments = likelihood
+        if settings.conditioning != "segments":
+            self.segments = likelihood.with_blocks(lambda points, timed: blocks.build(points, "segments", 30, timed))
+        super().__init__(self.segments, settings, ROUGH)
+        self._searched: dict[Callable, _Searched] = {}
         # A search that is reused counts again, so that a fit's cost does not depend on what was fitted before it.
         self._reused_evaluations = 0
         self._reused_seconds = 0.0
 
     @cached_property
-    def segments(self) -> BlockSum:
-        if self.form.conditioning == "segments":
-            return self.likelihood
-        return vecchia(self.points, backend=self.likelihood.backend)
+    def _by_closeness(self) -> ByCloseness:
+        return ByCloseness(self.points, *self.segments.blocks(False))
+
+    @cached_property
+    def sketch(self) -> Climber:
+        if len(self.points) < FEWEST_TO_SKETCH or np.median(self.points.counts) < blocks.SHORT_PROFILE:
+            return self
+        pruned = self.segments.with_blocks(lambda *_: self._by_closeness.sketch(SKETCH_SHARE))
+        return Climber(pruned, self.form, SKETCH_TOLERANCE)
+
+    @cached_property
+    def _closest(self) -> BlockSum:
+        return self.segments.with_blocks(lambda *_: [self._by_closeness.closest(SCREENED_SHARE)])
+
+    def screened(self, specs: Iterable[dict]) -> np.ndarray:
+        models = [self._model(spec) for spec in specs]
+        return np.array(self._closest.values([CovarianceModel(model.spec, models[0].structure) for model in models]))
 
     @property
     def evaluations(self) -> int:
-        return self._reused_evaluations + sum(likelihood.evaluations for likelihood in {self.likelihood, self.segments})
+        return self._reused_evaluations + self.likelihood.evaluations
 
     @property
     def clock(self) -> float:
         return self._reused_seconds + time.perf_counter()
 
-    def ranked(self, specs: Iterable[dict]) -> list[Candidate]:
-        models = [constrained(spec, self.form, self.points) for spec in specs]
-        candidates = [Candidate(self.segments.value(model), model.spec, model.structure) for model in models]
-        return sorted(candidates, key=lambda candidate: -candidate.loglik)
-
-    def climb(self, start: dict | Candidate, bursts: int | None = None) -> Candidate:
-        if isinstance(start, Candidate):
-            model = CovarianceModel(start.spec, start.structure)
-        else:
-            model = constrained(start, self.form, self.points)
-        objective = Objective(self.segments, model, self.form.gradient)
-        x = climb(objective, objective.position(model), ROUGH, bursts or MAX_BURSTS)
-        return Candidate(objective.evaluate(x)[0], objective.model(x).spec, model.structure)
-
-    def maxima(self, family: Family) -> list[Candidate]:
-        if family.name in self._searched:
-            self._reused_evaluations += self._searched[family.name].evaluations
-            self._reused_seconds += self._searched[family.name].seconds
+    def _once(self, step: Callable[[Search], list[Candidate]]) -> list[Candidate]:
+        if step in self._searched:
+            self._reused_evaluations += self._searched[step].evaluations
+            self._reused_seconds += self._searched[step].seconds
         else:
             evaluations = self.evaluations
             began = self.clock
-            maxima = family.search(self)
-            self._searched[family.name] = _Searched(maxima, self.evaluations - evaluations, self.clock - began)
-        return self._searched[family.name].maxima
+            maxima = step(self)
+            self._searched[step] = _Searched(maxima, self.evaluations - evaluations, self.clock - began)
+        return self._searched[step].maxima
+
+    def explored(self, family: Family) -> list[Candidate]:
+        return self._once(family.explore)
+
+    def maxima(self, family: Family) -> list[Candidate]:
+        return self._once(family.search)
 
     def start(self, family: Family) -> CovarianceModel:
         best = self.maxima(family)[0]
@@ -143,10 +158,11 @@ class MaximumLikelihood:
 
         The family's quick restarts stay: without them, half of real regions end on a lower maximum.
         """
-        starts = self.ranked(self._suited(family, hints))
+        starts = family.distinct(self.sketch.ranked(self._suited(family, hints)))[:MOST_STARTS]
         if not starts or not np.isfinite(starts[0].loglik):
             return None
-        best = family.restarted(self, self.climb(starts[0]), thorough=False)
+        sketched = self.sketch.race([start.spec for start in starts], SKETCH_ERROR) if starts[1:] else starts
+        best = family.refined(self, sketched, thorough=False)[0]
         spec = best.spec if self.form.fixed else family.conventional(best.spec)
         model = constrained(spec, self.form, self.points, last=True)
         if self.likelihood is not self.segments:

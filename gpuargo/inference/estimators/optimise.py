@@ -4,6 +4,7 @@ The parameters differ in scale by orders of magnitude and are strongly coupled, 
 in short bursts, each in coordinates whitened by a metric, which is usually the expected information.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,13 +28,19 @@ class Objective:
     """The log-likelihood as a function of x: a model's free parameters, each on its scale (log, atanh or linear)."""
 
     def __init__(
-        self, likelihood: BlockSum, model: CovarianceModel, gradient: str, informed_by: BlockSum | None = None
+        self,
+        likelihood: BlockSum,
+        model: CovarianceModel,
+        gradient: str,
+        informed_by: BlockSum | None = None,
+        share: float = 1.0,
     ) -> None:
-        """The metric comes from `informed_by`, which by default is the likelihood itself."""
+        """The metric comes from `informed_by`, by default the likelihood, which has that `share` of the blocks."""
         self.likelihood = likelihood
         self.template = model
         self.gradient = gradient
         self._informed_by = informed_by or likelihood
+        self._informed_share = share
         self._log = np.array([parameter.transform == "log" for parameter in model.free], bool)
         self._atanh = np.array([parameter.transform == "atanh" for parameter in model.free], bool)
         self._bounds = np.array([parameter.bounds for parameter in model.free]).reshape(-1, 2).T
@@ -88,7 +95,7 @@ class Objective:
         """The expected information, made positive definite by a ridge that allows each parameter one large change."""
         if self._last_metric[0] != x.tobytes():
             slope = self.slope(x)
-            expected = self._informed_by.information(self.model(x)) * np.outer(slope, slope)
+            expected = self._informed_by.information(self.model(x)) * np.outer(slope, slope) / self._informed_share
             self._last_metric = x.tobytes(), expected + np.diag(1 / self.size**2 + 1e-10 * np.diag(expected))
         return self._last_metric[1] + self.prior.precision
 
@@ -121,8 +128,15 @@ def _whitening(metric: np.ndarray, x: np.ndarray, objective: Objective) -> tuple
     return t, boxed
 
 
-def burst(objective: Objective, x: np.ndarray, metric: np.ndarray, steps: int, tolerance: float) -> np.ndarray:
-    """The highest point that so many steps of L-BFGS-B visit."""
+def burst(
+    objective: Objective,
+    x: np.ndarray,
+    metric: np.ndarray,
+    steps: int,
+    tolerance: float,
+    enough: Callable[[np.ndarray], bool] = lambda _: False,
+) -> np.ndarray:
+    """The highest point that so many steps of L-BFGS-B visit, or the first that is `enough`."""
     start, gradient = objective.evaluate(x)
     t, boxed = _whitening(metric, x, objective)
     # L-BFGS-B's first step has length 1. This scale makes it the scoring step, unless that is a wild one.
@@ -152,7 +166,7 @@ def burst(objective: Objective, x: np.ndarray, metric: np.ndarray, steps: int, t
 
     def stop_when_level(_: np.ndarray) -> None:
         gains.append(best_value - start)
-        if len(gains) > 2 and gains[-1] - gains[-3] < tolerance / 2:
+        if (len(gains) > 2 and gains[-1] - gains[-3] < tolerance / 2) or enough(best_x):
             raise StopIteration
 
     reach = np.where(boxed, np.diag(t), 1.0)
@@ -170,9 +184,8 @@ def burst(objective: Objective, x: np.ndarray, metric: np.ndarray, steps: int, t
     return best_x
 
 
-def promise(objective: Objective, x: np.ndarray) -> float:
+def promise(objective: Objective, x: np.ndarray, metric: np.ndarray) -> float:
     """Twice the gain of a scoring step, were the log-likelihood quadratic."""
-    metric = objective.metric(x)
     gradient = objective.evaluate(x)[1]
     free = ~objective.held(x, gradient)
     return float(gradient[free] @ np.linalg.solve(metric[np.ix_(free, free)], gradient[free]))
@@ -183,7 +196,7 @@ def climb(objective: Objective, x: np.ndarray, tolerance: float = TOLERANCE, bur
     for number in range(bursts if len(x) else 0):
         metric = objective.metric(x)
         before = objective.evaluate(x)[0]
-        if promise(objective, x) < tolerance / 5:
+        if promise(objective, x, metric) < tolerance / 5:
             break
         x = burst(objective, x, metric, min(4 + 4 * number, 20 + len(x) // 2), tolerance)
         if objective.evaluate(x)[0] - before < tolerance:

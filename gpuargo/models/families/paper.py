@@ -10,6 +10,7 @@
 u, n and e are the unit vectors up, north and east at latitude L, and R is the Earth's radius.
 """
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from gpuargo import sphere
 from gpuargo.models import vertical
 from gpuargo.models.families import paper_search as starts
 from gpuargo.models.families.paper_schema import Correlated, Stationary, Uncorrelated
-from gpuargo.models.family import Candidate, Family, Headline, Search, Symbol, VerticalCurves
+from gpuargo.models.family import SKETCH_ERROR, Candidate, Family, Headline, Moves, Search, Symbol, VerticalCurves
 from gpuargo.models.form import Form
 from gpuargo.models.parameters import Parameter, is_fixed, nugget_parameters, paths_of, per_variable
 from gpuargo.models.plan import Component, Feature, Kind
@@ -75,19 +76,27 @@ class PaperFamily(Family):
             return []
         return [p.name for p in self.parameters(spec) if any(key in p.path for key in NO_VERTICAL_TERM)]
 
-    def turned(self, spec: dict, points: Points) -> list[dict]:
-        """The model with its horizontal weights in other directions."""
+    def rings(self, spec: dict, points: Points) -> list[list[dict]]:
+        """The model with its horizontal weights turned once round, in each way that keeps its variances."""
         return []
 
-    def restart(self, search: Search, best: Candidate, thorough: bool) -> Candidate | None:
-        turned = search.ranked(self.turned(best.spec, search.points))
-        other = max(turned + search.ranked(starts.other_ranges(best.spec)), key=lambda each: each.loglik)
-        if other.loglik >= best.loglik + starts.HIGHER_AT_ONCE:
-            return other
-        return self.slow_restart(search, best, turned) if thorough else None
+    def _other_directions(self, search: Search, spec: dict) -> list[dict]:
+        """The peaks of the rings, but for the model's own, likeliest first."""
+        rings = self.rings(spec, search.points)
+        specs = [turned for ring in rings for turned in ring]
+        values = search.screened(specs).reshape(len(rings), len(starts.TURNS))
+        peaks = np.flatnonzero((values >= np.roll(values, 1, 1)) & (values > np.roll(values, -1, 1)))
+        return [specs[k] for k in peaks[np.argsort(-values.flat[peaks], kind="stable")] if specs[k] is not spec]
 
-    def slow_restart(self, search: Search, best: Candidate, turned: list[Candidate]) -> Candidate | None:
-        return None
+    def restart(self, search: Search, best: Candidate, thorough: bool) -> Candidate | None:
+        """Other ranges and directions are screened in batches, and only the likeliest meet all the data."""
+        ranges = [best.spec, *starts.other_ranges(best.spec)]
+        likeliest = ranges[search.screened(ranges).argmax()]
+        others = self._other_directions(search, best.spec)[: starts.TURNED_TRIALS + thorough]
+        if not 0.5 < likeliest["range_km"] / best.spec["range_km"] < 2:
+            others += [likeliest, *self._other_directions(search, likeliest)[:1]]
+        trials = search.race(others, 0.0, best.loglik + starts.HIGHER)
+        return trials[0] if trials and trials[0].loglik > best.loglik + starts.HIGHER else None
 
     def symbols(self, spec: dict) -> list[Symbol]:
         """a_h is per Earth radius and a_v per 2000 dbar."""
@@ -185,6 +194,16 @@ class OperatorFamily(PaperFamily):
     def first_guess(self, points: Points, form: Form) -> dict:
         return starts.shared_guess(self.name, points, form) | starts.operator_guess(points, form)
 
+    def kind_of_maximum(self, spec: dict) -> Hashable:
+        return starts.signs_by_depth(spec, self.variables(spec))
+
+    def with_other_signs(self, moves: Moves, maxima: list[Candidate]) -> list[Candidate]:
+        """Curves of other signs at depth may be better, and no climb leads from one to another."""
+        for name in () if vertical.single_level(moves.points) else self.variables(maxima[0].spec):
+            flipped = moves.ranked(starts.other_signs(maxima[0].spec, name))[: starts.FLIPPED_TRIALS]
+            maxima = self.distinct(maxima + moves.race([f.spec for f in flipped], SKETCH_ERROR, maxima[0].loglik))
+        return maxima
+
     def completed(self, spec: dict, form: Form) -> dict:
         return starts.with_further_terms(spec, self.variables(spec), form)
 
@@ -223,21 +242,12 @@ class M2(OperatorFamily):
     independent = True
     preference = 2
 
-    def turned(self, spec: dict, points: Points) -> list[dict]:
+    def rings(self, spec: dict, points: Points) -> list[list[dict]]:
         """The variables are independent, so each can turn alone."""
-        turns = starts.TURNS[1:]
-        return [starts.turned(spec, points, (name,), turn) for name in self.variables(spec) for turn in turns]
+        return [starts.ring(spec, points, (name,)) for name in self.variables(spec)]
 
-    def search(self, search: Search) -> list[Candidate]:
-        """Curves of other signs at depth may be better. A model with rho may still prefer the first, so it is kept."""
-        first = best = search.climb(self.first_guess(search.points, search.form))
-        for name in () if vertical.single_level(search.points) else self.variables(first.spec):
-            for flipped in search.ranked(starts.other_signs(best.spec, name))[:1]:
-                trial = search.climb(flipped.spec, bursts=2)
-                if trial.loglik > best.loglik + starts.HIGHER:
-                    best = search.climb(trial)
-        passed_over = [] if best is first else [first]
-        return [self.restarted(search, best), *passed_over]
+    def explore(self, search: Search) -> list[Candidate]:
+        return self.with_other_signs(search.sketch, super().explore(search))
 
 
 class M3(OperatorFamily):
@@ -251,25 +261,25 @@ class M3(OperatorFamily):
     def first_guess(self, points: Points, form: Form) -> dict:
         return super().first_guess(points, form) | {"rho": 0.0}
 
-    def turned(self, spec: dict, points: Points) -> list[dict]:
-        moves = [(turn, mirror) for mirror in (False, True) for turn in starts.TURNS]
-        return [starts.turned(spec, points, VARIABLES, turn, mirror) for turn, mirror in moves[1:]]
+    def rings(self, spec: dict, points: Points) -> list[list[dict]]:
+        return [starts.ring(spec, points, VARIABLES, mirror) for mirror in (False, True)]
+
+    def _with_rho(self, moves: Moves, origins: list[Candidate]) -> list[dict]:
+        return [moves.ranked(starts.with_rho(origin.spec | {"family": self.name}))[0].spec for origin in origins]
+
+    def explore(self, search: Search) -> list[Candidate]:
+        """From a cold start it gets trapped, so it starts from m2's maxima."""
+        sketch = search.sketch
+        maxima = sketch.race(self._with_rho(sketch, search.explored(UNCORRELATED)), SKETCH_ERROR)
+        return self.with_other_signs(sketch, maxima)
 
     def search(self, search: Search) -> list[Candidate]:
-        """From a cold start it gets trapped, so it starts from m2's maxima."""
-        origins = [origin.spec | {"family": self.name} for origin in search.maxima(UNCORRELATED)]
-        first_steps = [search.ranked(starts.with_rho(origin))[0] for origin in origins]
-        climbed = sorted((search.climb(start.spec) for start in first_steps), key=lambda each: -each.loglik)
-        return [self.restarted(search, climbed[0]), *climbed[1:]]
-
-    def slow_restart(self, search: Search, best: Candidate, turned: list[Candidate]) -> Candidate | None:
-        """A turned model can be a little worse as it stands, and better once the rest has adjusted to it."""
-        for start in turned[: starts.TURNED_TRIALS]:
-            if start.loglik > best.loglik - starts.TURNED_GAP:
-                trial = search.climb(start.spec, bursts=1)
-                if trial.loglik >= best.loglik + starts.HIGHER:
-                    return trial
-        return None
+        """Where rho adds little, m2's own maximum is a start too, so that m3 never ends below it."""
+        maxima = super().search(search)
+        if search.explored(self)[0].loglik > search.explored(UNCORRELATED)[0].loglik + 4 * SKETCH_ERROR:
+            return maxima
+        nested = search.climb(self._with_rho(search, search.maxima(UNCORRELATED)[:1])[0])
+        return [self.restarted(search, nested), *maxima] if nested.loglik > maxima[0].loglik else maxima
 
 
 UNCORRELATED = M2()

@@ -13,9 +13,11 @@ from gpuargo.points import MAX_PRESSURE, Points
 # Gains in log-likelihood that make another start worth a climb: as it stands, and after a few steps of its own.
 HIGHER_AT_ONCE = 0.005
 HIGHER = 0.05
-TURNS = np.exp(2j * np.pi * np.arange(6) / 6)  # Maxima in a weight's direction lie at least 60° apart.
+TURNS = np.exp(2j * np.pi * np.arange(12) / 12)  # Maxima in a weight's direction lie at least 60° apart.
 TURNED_TRIALS = 2  # How many turned models get a few steps,
 TURNED_GAP = 25.0  # if they are within this of the best, which is about what those steps can gain.
+FLIPPED_TRIALS = 1
+SIGNED_DBAR = np.array([0, 1000, 1400, 1800], float)
 OTHER_RANGES_KM = (1.0, 2.5, 6.0, 16.0, 64.0, 256.0)
 # Layers in dbar where real fits have had a negative curve. The first is none.
 NEGATIVE_LAYERS = ((0, 0), (1000, 2001), (1400, 2001), (1800, 2001), (1100, 1700), (1400, 1900))
@@ -104,15 +106,18 @@ def other_ranges(spec: dict) -> list[dict]:
     return [spec | {"range_km": km} for km in OTHER_RANGES_KM]
 
 
-def turned(spec: dict, points: Points, variables: tuple[str, ...], turn: complex, mirror: bool = False) -> dict:
-    """Horizontal weights turned and mirrored. That keeps every variance, and changes only how profiles relate."""
+def ring(spec: dict, points: Points, variables: tuple[str, ...], mirror: bool = False) -> list[dict]:
+    """Horizontal weights at each of TURNS. That keeps every variance, and changes only how profiles relate."""
     stretch = sphere.east_stretch(points.heads.latitude)
-    moved = copy_tree(spec)
-    for name in variables:
-        weight = complex(moved[name]["north"], moved[name]["east"] * stretch)
-        weight = turn * (weight.conjugate() if mirror else weight)
-        moved[name] |= {"north": weight.real, "east": weight.imag / stretch}
-    return moved
+    specs = []
+    for turn in TURNS:
+        turned = {}
+        for name in variables:
+            weight = complex(spec[name]["north"], spec[name]["east"] * stretch)
+            weight = complex(turn * (weight.conjugate() if mirror else weight))
+            turned[name] = spec[name] | {"north": weight.real, "east": weight.imag / stretch}
+        specs.append(spec if turn == 1 and not mirror else spec | turned)
+    return specs
 
 
 def with_rho(spec: dict) -> Iterator[dict]:
@@ -121,6 +126,12 @@ def with_rho(spec: dict) -> Iterator[dict]:
         for sign in (1, -1) if rho else (1,):
             salinity = spec["salinity"] | {key: sign * spec["salinity"][key] for key in ("north", "east")}
             yield spec | {"rho": rho, "salinity": salinity}
+
+
+def signs_by_depth(spec: dict, variables: tuple[str, ...]) -> tuple[bool, ...]:
+    """Whether each curve has the sign that it has at the surface, in the layers where real fits differ."""
+    curves = np.array([curve(spec, name, SIGNED_DBAR) for name in variables])
+    return tuple((curves[:, 1:] * curves[:, :1] >= 0).ravel().tolist())
 
 
 def other_signs(spec: dict, variable: str) -> Iterator[dict]:

@@ -1,0 +1,82 @@
+"""The moves that a family's search is made of, on one set of blocks."""
+
+from collections.abc import Iterable
+from functools import cached_property
+
+import numpy as np
+
+from gpuargo.inference.estimators.optimise import MAX_BURSTS, Objective, burst, promise
+from gpuargo.inference.settings import FitSettings, constrained
+from gpuargo.likelihood.vecchia import BlockSum
+from gpuargo.models.covariance_model import CovarianceModel
+from gpuargo.models.family import Candidate
+
+INFORMING_BLOCKS = 800  # from which a search's metric is taken
+STALE_METRIC = 5.0  # the gain in log-likelihood after which it is taken again
+HOPE = 2.0  # A climb gains up to so many times its `promise`.
+
+
+def _highest_first(candidates: Iterable[Candidate]) -> list[Candidate]:
+    return sorted(candidates, key=lambda candidate: -candidate.loglik)
+
+
+class Climber:
+    """It has the `Moves`. A climb ends where the `promise` is under `tolerance`."""
+
+    def __init__(self, blocks: BlockSum, settings: FitSettings, tolerance: float) -> None:
+        self.blocks = blocks
+        self.points = blocks.points
+        self.form = settings
+        self._tolerance = tolerance
+
+    def _model(self, start: dict | Candidate) -> CovarianceModel:
+        if isinstance(start, Candidate):
+            return CovarianceModel(start.spec, start.structure)
+        return constrained(start, self.form, self.points)
+
+    def ranked(self, specs: Iterable[dict]) -> list[Candidate]:
+        models = [self._model(spec) for spec in specs]
+        values = self.blocks.values(models)
+        return _highest_first(Candidate(value, model.spec, model.structure) for value, model in zip(values, models))
+
+    @cached_property
+    def _informant(self) -> tuple[BlockSum, float]:
+        """A metric need only be rough. These are its blocks, and their share of all."""
+        share = INFORMING_BLOCKS / sum(map(len, self.blocks.blocks(False)))
+        if share > 0.7:
+            return self.blocks, 1.0
+        return self.blocks.with_blocks(
+            lambda _, timed: [part.share(share) for part in self.blocks.blocks(timed)]
+        ), share
+
+    def _ascend(self, start: dict | Candidate, lowest: float = -np.inf, bursts: int = MAX_BURSTS) -> Candidate:
+        """Until little more is promised, or too little to reach `lowest`."""
+        model = self._model(start)
+        objective = Objective(self.blocks, model, self.form.gradient, *self._informant)
+        x = objective.position(model)
+        measured_at = -np.inf
+
+        def enough(x: np.ndarray) -> bool:
+            left = promise(objective, x, metric)
+            return left < self._tolerance or objective.evaluate(x)[0] + HOPE * left < lowest
+
+        for number in range(bursts if len(x) else 0):
+            before = objective.evaluate(x)[0]
+            if not before < measured_at + STALE_METRIC:
+                metric = objective.metric(x)
+                measured_at = before
+            if enough(x):
+                break
+            x = burst(objective, x, metric, min(4 + 4 * number, 20), self._tolerance, enough)
+            if not objective.evaluate(x)[0] - before >= self._tolerance:
+                break
+        return Candidate(objective.evaluate(x)[0], objective.model(x).spec, model.structure)
+
+    def climb(self, start: dict | Candidate, bursts: int | None = None) -> Candidate:
+        return self._ascend(start, bursts=bursts or MAX_BURSTS)
+
+    def race(self, specs: Iterable[dict], margin: float, to_beat: float = -np.inf) -> list[Candidate]:
+        maxima: list[Candidate] = []
+        for spec in specs:
+            maxima.append(self._ascend(spec, max([to_beat, *(each.loglik for each in maxima)]) - margin))
+        return _highest_first(maxima)
