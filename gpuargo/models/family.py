@@ -20,7 +20,7 @@ from gpuargo.points import VARIABLES, Points
 from gpuargo.schema import Schema
 
 MOST_RESTARTS = 4  # Each is a whole climb, and real regions rarely gain from more than two.
-SKETCH_ERROR = 25.0  # in the difference between two maxima
+SKETCH_ERROR = 25.0  # in log-likelihood: by how much a sketch may misjudge one maximum against another
 
 
 @dataclass(frozen=True)
@@ -42,9 +42,6 @@ class Moves(Protocol):
     def ranked(self, specs: Iterable[dict]) -> list[Candidate]:
         """The specs as they stand."""
 
-    def screened(self, specs: Iterable[dict]) -> np.ndarray:
-        """Each one's value on the few blocks whose profiles lie closest, which tell how profiles relate."""
-
     def climb(self, start: dict | Candidate, bursts: int | None = None) -> Candidate:
         """Uphill to near a maximum, or for a few bursts of steps."""
 
@@ -55,7 +52,10 @@ class Moves(Protocol):
 class Search(Moves, Protocol):
     @property
     def sketch(self) -> Moves:
-        """The same moves on far smaller blocks, whose maxima are of the same kinds."""
+        """The same moves on smaller blocks, whose maxima are of the same kinds."""
+
+    def screened(self, specs: Iterable[dict]) -> np.ndarray:
+        """Each one's value on the few blocks whose profiles lie closest, which tell how profiles relate."""
 
     def explored(self, family: Family) -> list[Candidate]:
         """What a family's `explore` finds on the same points."""

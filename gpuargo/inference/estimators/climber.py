@@ -27,6 +27,7 @@ class Climber:
         self.blocks = blocks
         self.points = blocks.points
         self.form = settings
+        self.visited: list[Candidate] = []  # where each climb ended
         self._tolerance = tolerance
 
     def _model(self, start: dict | Candidate) -> CovarianceModel:
@@ -70,7 +71,8 @@ class Climber:
             x = burst(objective, x, metric, min(4 + 4 * number, 20), self._tolerance, enough)
             if not objective.evaluate(x)[0] - before >= self._tolerance:
                 break
-        return Candidate(objective.evaluate(x)[0], objective.model(x).spec, model.structure)
+        self.visited.append(Candidate(objective.evaluate(x)[0], objective.model(x).spec, model.structure))
+        return self.visited[-1]
 
     def climb(self, start: dict | Candidate, bursts: int | None = None) -> Candidate:
         return self._ascend(start, bursts=bursts or MAX_BURSTS)

@@ -35,6 +35,10 @@ class Fitter(ABC):
     def _hint(self, solution: Solution) -> Hint:
         return Hint([solution.spec], {})
 
+    def _widened(self, solution: Solution) -> Solution:
+        """With the errors that users get."""
+        return solution
+
     def _check(self, family: Family) -> None:
         checks.require_variables(family, self.points.observed_variables, f" ({checks.describe_counts(self._given)})")
 
@@ -59,7 +63,7 @@ class Fitter(ABC):
             checks.require_observed(given, self.points)
         began = time.perf_counter()
         with serial_blas:
-            solution = self._solve(family, given, hints or [])
+            solution = self._widened(self._solve(family, given, hints or []))
             estimate = self._estimate(solution, time.perf_counter() - began + solution.reused_seconds)
         return estimate, solution.parameter_covariance
 
@@ -118,3 +122,6 @@ class ResidualFitter(Fitter):
 
     def _hint(self, solution: Solution) -> Hint:
         return self.search.hint(solution)
+
+    def _widened(self, solution: Solution) -> Solution:
+        return solution if solution.objective.template.family.penalised else self.search.widened(solution)

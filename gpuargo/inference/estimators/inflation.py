@@ -1,9 +1,12 @@
 """How much the observed information of a Vecchia likelihood understates the errors.
 
-It counts the blocks' scores as uncorrelated. Where profiles lie within a range of each other, what the blocks leave
-out correlates them, and nominal 95% intervals cover under 90%. Draws from the fitted model measure that.
-The factors depend mostly on how close the profiles are, so in a large region a typical patch serves.
+It knows one maximum alone, and holds only for many profiles. And it counts the blocks' scores as uncorrelated. Where
+profiles lie within a range of each other, what the blocks leave out correlates them, and nominal 95% intervals cover
+under 90%. Draws from the fitted model measure that. The factors depend mostly on how close the profiles are, so in a
+large region a typical patch serves.
 """
+
+from collections.abc import Iterable
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -13,12 +16,14 @@ from gpuargo.inference.simulate import draws
 from gpuargo.likelihood.blocks import SEGMENTS
 from gpuargo.likelihood.vecchia import BlockSum
 from gpuargo.models.nearest import coordinates_by_year
+from gpuargo.models.parameters import Parameter
 from gpuargo.points import Points
 
 DRAWS = 64  # which measure a standard error to 9%
 # A smaller patch misses part of the correlation: with 3000 points, errors of crowded profiles were a tenth too low.
 PATCH_POINTS = 12_000  # or so many profiles, if they hold more: ten times what a block conditions on
 PATCH_PROFILES = 30
+RIVAL_Z = 1.7  # standard errors; under 1.96, since a rival has errors of its own
 CLOSE_RANGES = 1.5  # With profiles typically further apart than this, the factors are within noise of 1.
 
 
@@ -54,3 +59,31 @@ def error_inflation(objective: Objective, x: np.ndarray) -> np.ndarray:
         totals.append(rows.sum(0))
     inverse = np.linalg.inv(information)
     return np.sqrt(np.maximum(((np.array(totals) @ inverse) ** 2).mean(0) / np.diag(inverse), 1))
+
+
+def scaled(covariance: np.ndarray, ratios: np.ndarray, free: list[Parameter]) -> np.ndarray:
+    """With each standard error times its ratio.
+
+    A curve's coefficients share their median. At depth their errors nearly cancel, and unequal ratios would undo that.
+    """
+    curves = [p.path[:-1] if isinstance(p.path[-1], int) else p.path for p in free]
+    shared = np.array([np.median(ratios[[other == curve for other in curves]]) for curve in curves])
+    return covariance * np.outer(shared, shared)
+
+
+def for_few_profiles(covariance: np.ndarray, points: Points) -> np.ndarray:
+    """Each profile is one draw of the curves, so their estimates spread as a t does. The 4 is from simulations."""
+    return covariance * (1 + len(covariance) / (4 * len(points.starts)))
+
+
+def reaching(covariance: np.ndarray, steps: Iterable[np.ndarray]) -> np.ndarray:
+    """Widened along each step to a rival maximum, just until that lies within every 95% interval."""
+    for step in steps:
+        sd = np.sqrt(np.diag(covariance))
+        known = sd > 0
+        correlation = (covariance / np.where(known, sd, 1) / np.where(known, sd, 1)[:, None])[np.ix_(known, known)]
+        z = step[known] / sd[known]
+        distance = z @ np.linalg.lstsq(correlation, z)[0]
+        if distance > RIVAL_Z**2:
+            covariance = covariance + np.outer(step * known, step * known) * (1 / RIVAL_Z**2 - 1 / distance)
+    return covariance

@@ -1,4 +1,4 @@
-"""The first estimator: a family's search on the cheapest blocks, and then the maximum of the chosen likelihood."""
+"""The first estimator: a family's search on cheap blocks, and then the maximum of the chosen likelihood."""
 
 import time
 from collections.abc import Callable, Iterable
@@ -10,7 +10,7 @@ import numpy as np
 from gpuargo.errors import InputError
 from gpuargo.inference.estimators.climber import Climber
 from gpuargo.inference.estimators.estimate import Hint, Solution
-from gpuargo.inference.estimators.inflation import error_inflation
+from gpuargo.inference.estimators.inflation import error_inflation, for_few_profiles, reaching, scaled
 from gpuargo.inference.estimators.optimise import Objective, Optimum, climb, finish, survey
 from gpuargo.inference.settings import FitSettings, constrained
 from gpuargo.likelihood import blocks
@@ -25,7 +25,8 @@ WARM_TOLERANCE = 0.05  # as for composite fits, whose check also rests on the ex
 SKETCH_SHARE = 1 / 16  # of the blocks, which keep their neighbours
 SCREENED_SHARE = 1 / 8
 SKETCH_TOLERANCE = 0.5
-MOST_STARTS = 4
+RIVAL_GAP = 3.0  # in log-likelihood, within which another maximum may well be the true one
+MOST_STARTS = 4  # of different kinds, that a crowded region races
 FEWEST_TO_SKETCH = 1500  # points. With fewer, Python takes longer than the blocks do.
 
 
@@ -119,7 +120,7 @@ class MaximumLikelihood(Climber):
                 inflation = error_inflation(objective, optimum.x)
             except InputError:  # With a nugget fixed at 0, the wider blocks of a draw can be singular.
                 notes.append("the standard errors may be too small: widening them for close profiles needs a nugget")
-        covariance = optimum.covariance * np.outer(inflation, inflation)
+        covariance = scaled(optimum.covariance, inflation, model.free)
         return Solution(objective, optimum, covariance, objective.model(optimum.x).spec, notes)
 
     def fit(self, family: Family, given: CovarianceModel | None, hints: list[Hint]) -> Solution:
@@ -131,6 +132,21 @@ class MaximumLikelihood(Climber):
         return replace(
             solution, evaluations=self.evaluations - evaluations, reused_seconds=self._reused_seconds - reused_seconds
         )
+
+    def widened(self, solution: Solution) -> Solution:
+        """For few profiles, and for the other maxima that the search met and that the data do not rule out."""
+        if self.form.conditioning == "exact":
+            return solution
+        objective = solution.objective
+        fitted = objective.template
+        met = [each for each in self.visited if each.structure.family is fitted.family]
+        highest = max((each.loglik for each in met), default=0.0)
+        steps = []
+        for rival in met:
+            if rival.loglik > highest - RIVAL_GAP and rival.structure.paths == fitted.structure.paths:
+                spec = rival.spec if self.form.fixed else fitted.family.conventional(rival.spec)
+                steps.append(objective.position(CovarianceModel(spec, fitted.structure)) - solution.optimum.x)
+        return replace(solution, covariance=reaching(for_few_profiles(solution.covariance, self.points), steps))
 
     def hint(self, solution: Solution) -> Hint:
         objective = solution.objective
@@ -146,23 +162,27 @@ class MaximumLikelihood(Climber):
             {name: ratio for name, ratio, finite in zip(names, ratios.tolist(), known) if finite},
         )
 
-    def _suited(self, family: Family, hints: list[Hint]) -> list[dict]:
-        """The hints' maxima that have the parameters which these data call for."""
+    def _suited(self, family: Family, specs: list[dict]) -> list[dict]:
+        """Those that have the parameters which these data call for."""
         typical = CovarianceModel.of(family.completed(family.first_guess(self.points, self.form), self.form))
         names = {parameter.name for parameter in typical.parameters}
-        specs = [spec for hint in hints for spec in hint.maxima]
         return [spec for spec in specs if {parameter.name for parameter in family.parameters(spec)} == names]
 
     def solve_from(self, family: Family, hints: list[Hint]) -> Solution | None:
-        """From the likeliest of the neighbours' maxima. None if these data are impossible under all of them.
+        """From the likeliest of each kind of the neighbours' maxima. None if these data are impossible there.
 
         The family's quick restarts stay: without them, half of real regions end on a lower maximum.
         """
-        starts = family.distinct(self.sketch.ranked(self._suited(family, hints)))[:MOST_STARTS]
+        maxima = self._suited(family, [spec for hint in hints for spec in hint.maxima])
+        starts = family.distinct(self.sketch.ranked(maxima))[:MOST_STARTS]
         if not starts or not np.isfinite(starts[0].loglik):
             return None
         sketched = self.sketch.race([start.spec for start in starts], SKETCH_ERROR) if starts[1:] else starts
         best = family.refined(self, sketched, thorough=False)[0]
+        # The sketch may have misjudged them, and no region may end below what a neighbour's estimate gives it.
+        for neighbour in self.ranked(self._suited(family, [hint.maxima[0] for hint in hints]))[:1]:
+            if neighbour.loglik > best.loglik:
+                best = family.restarted(self, self.climb(neighbour), thorough=False)
         spec = best.spec if self.form.fixed else family.conventional(best.spec)
         model = constrained(spec, self.form, self.points, last=True)
         if self.likelihood is not self.segments:
@@ -176,7 +196,7 @@ class MaximumLikelihood(Climber):
             known = [hint.error_ratios[parameter.name] for hint in hints if parameter.name in hint.error_ratios]
             ratios[k] = np.median(known) if known else 1.0
         return Solution(
-            objective, optimum, optimum.covariance * np.outer(ratios, ratios), objective.model(optimum.x).spec
+            objective, optimum, scaled(optimum.covariance, ratios, model.free), objective.model(optimum.x).spec
         )
 
 

@@ -200,7 +200,7 @@ class OperatorFamily(PaperFamily):
     def with_other_signs(self, moves: Moves, maxima: list[Candidate]) -> list[Candidate]:
         """Curves of other signs at depth may be better, and no climb leads from one to another."""
         for name in () if vertical.single_level(moves.points) else self.variables(maxima[0].spec):
-            flipped = moves.ranked(starts.other_signs(maxima[0].spec, name))[: starts.FLIPPED_TRIALS]
+            flipped = moves.ranked(starts.other_signs(maxima[0].spec, name))[:1]
             maxima = self.distinct(maxima + moves.race([f.spec for f in flipped], SKETCH_ERROR, maxima[0].loglik))
         return maxima
 

@@ -10,13 +10,9 @@ from gpuargo.models.form import Form
 from gpuargo.models.parameters import copy_tree, per_variable
 from gpuargo.points import MAX_PRESSURE, Points
 
-# Gains in log-likelihood that make another start worth a climb: as it stands, and after a few steps of its own.
-HIGHER_AT_ONCE = 0.005
-HIGHER = 0.05
+HIGHER = 0.05  # the gain in log-likelihood that makes another maximum worth having
 TURNS = np.exp(2j * np.pi * np.arange(12) / 12)  # Maxima in a weight's direction lie at least 60° apart.
-TURNED_TRIALS = 2  # How many turned models get a few steps,
-TURNED_GAP = 25.0  # if they are within this of the best, which is about what those steps can gain.
-FLIPPED_TRIALS = 1
+TURNED_TRIALS = 2  # How many other directions are climbed; a thorough search takes one more.
 SIGNED_DBAR = np.array([0, 1000, 1400, 1800], float)
 OTHER_RANGES_KM = (1.0, 2.5, 6.0, 16.0, 64.0, 256.0)
 # Layers in dbar where real fits have had a negative curve. The first is none.
