@@ -13,7 +13,7 @@ from gpuargo.inference.layers import Layer
 from gpuargo.inference.method import KrigingOptions
 from gpuargo.points import Points
 from gpuargo.products import cf, map_files, maps
-from gpuargo.products.atlas.estimates import make_estimates
+from gpuargo.products.atlas.gridded import make_estimates
 from gpuargo.products.chunk_plan import prepare_masks
 from gpuargo.products.export import check_table_name, csv_text, write_frame
 from gpuargo.products.making import KEPT, make_all, remove_scratch, scratch_for

@@ -18,16 +18,19 @@ from gpuargo.bench.likelihood import central
 from gpuargo.bench.measure import Request, Row, require
 from gpuargo.errors import InputError
 from gpuargo.inference.checks import check_residuals
+from gpuargo.likelihood.vecchia import vecchia
 from gpuargo.models import registry
+from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.points import Points
 from gpuargo.products.export import write_points
 from gpuargo.resources import limits
 from gpuargo.simulated.profiles import simulated_profiles
 from gpuargo.store.sources import read_points
 from gpuargo.sweep.cluster import Pool
-from gpuargo.sweep.context import context_of
+from gpuargo.sweep.context import Context, context_of
 from gpuargo.sweep.driver import remaining, remaining_anchors
 from gpuargo.sweep.job import job_from
+from gpuargo.sweep.method_table import method_of
 from gpuargo.sweep.prepare import prepare
 from gpuargo.sweep.run import Placement, StoredRun
 from gpuargo.sweep.task import fit_anchor, fit_region
@@ -97,6 +100,18 @@ def _logliks(run: StoredRun, indices: list[int]) -> np.ndarray:
     return np.array([fit["loglik"] for fit in fits if fit])
 
 
+def _shortfall(run: StoredRun, index: int) -> float:
+    """By how much the likeliest estimate of the adjacent regions beats a region's own, on that region's data."""
+    now = StoredRun(str(run.folder))
+    model = now.models[0]
+    likelihood = vecchia(Context.of(now).region(now.placement(index), method_of(model)).train, backend="cpu")
+    steps = np.abs(np.subtract(now.centres, now.centres[index])).max(1)
+    others = [now.fits(int(k))[model]["model"] for k in np.flatnonzero(steps == 1) if model in now.fits(int(k))]
+    return (
+        max(likelihood.values([CovarianceModel.validated(spec) for spec in others])) - now.fits(index)[model]["loglik"]
+    )
+
+
 def _patch_rows(folder: Path, points: Points, side: int) -> list[Row]:
     middle = np.round(sphere.centroid(points.latitude, points.longitude))
     centres = [(middle + step - side // 2).tolist() for step in np.ndindex(side, side)]
@@ -128,6 +143,8 @@ def _patch_rows(folder: Path, points: Points, side: int) -> list[Row]:
         Row(f"share of the {len(anchors)} anchors", 100 * anchor_seconds / warm.total, "%"),
         Row("mean gain in log-likelihood", float(gains.mean())),
         Row("regions no more than 1 below", 100 * float((gains >= -1).mean()), "%"),
+        Row("the lowest gain", float(gains.min())),
+        Row("most gained by an adjacent region's estimate", max(_shortfall(together, task.index) for task in tasks)),
         Row("the patch, outside the backend", warm.outside_percent, "%"),
     ]
 

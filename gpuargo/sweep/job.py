@@ -286,12 +286,6 @@ class Job(Schema):
     map: Map | None = None
     series: Series | None = None
 
-    @model_validator(mode="after")
-    def _estimates_on_a_grid(self) -> Self:
-        if self.map and self.map.estimates and self.regions.grid_degrees is None:
-            raise ValueError("a map of estimates needs regions on a grid; give regions.grid_degrees")
-        return self
-
     @property
     def predicted_map(self) -> Map | None:
         return None if self.map is None or self.map.estimates else self.map

@@ -43,6 +43,8 @@ def check_job(job: Job) -> None:
     baselines = set(job.fit.models) - set(registry.families())
     if baselines and not job.evaluate:
         raise InputError(f"{min(baselines)} is a baseline that is only scored; add an [evaluate] table to the job")
+    if job.map and job.map.estimates and job.regions.grid_degrees is None:
+        raise InputError("a map of estimates needs regions on a grid; give regions.grid_degrees")
     for table, options in (("map", job.map), ("series", job.series)):
         if options and options.model and options.model not in job.fit.models:
             raise InputError(f"{table}.model is {options.model}, which fit.models does not name; add it there")

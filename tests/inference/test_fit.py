@@ -7,7 +7,7 @@ from support.cases import M3, dense_loglik, flat, inner, model, moved, places, s
 
 import gpuargo
 from gpuargo import sphere
-from gpuargo.inference.estimators import inflation, optimise
+from gpuargo.inference.estimators import climber, inflation, optimise
 from gpuargo.inference.estimators.composite import composite_blocks
 from gpuargo.inference.estimators.fit import ResidualFitter
 from gpuargo.inference.estimators.ridges import Ridges
@@ -98,7 +98,8 @@ def test_both_gradients_and_every_conditioning_find_the_same_maximum():
 
 
 def test_a_search_cut_short_says_so(monkeypatch):
-    monkeypatch.setattr(optimise, "burst", lambda objective, x, *_: x)
+    for module in (optimise, climber):
+        monkeypatch.setattr(module, "burst", lambda objective, x, *_: x)
     fit = gpuargo.fit(sample("m3", 20, 20), "m3")
     assert not fit.converged and "NOT converged" in repr(fit)
 

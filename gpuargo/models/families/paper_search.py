@@ -13,7 +13,7 @@ from gpuargo.points import MAX_PRESSURE, Points
 HIGHER = 0.05  # the gain in log-likelihood that makes another maximum worth having
 TURNS = np.exp(2j * np.pi * np.arange(12) / 12)  # Maxima in a weight's direction lie at least 60° apart.
 TURNED_TRIALS = 2  # How many other directions are climbed; a thorough search takes one more.
-SIGNED_DBAR = np.array([0, 1000, 1400, 1800], float)
+SIGNED_DBAR = np.array([0, 1000, 1400, 1800, 2000], float)
 OTHER_RANGES_KM = (1.0, 2.5, 6.0, 16.0, 64.0, 256.0)
 # Layers in dbar where real fits have had a negative curve. The first is none.
 NEGATIVE_LAYERS = ((0, 0), (1000, 2001), (1400, 2001), (1800, 2001), (1100, 1700), (1400, 1900))
