@@ -17,7 +17,7 @@ os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
 _HOMES = {
     **dict.fromkeys(("Fit", "Likelihood", "Model"), "api.objects"),
     **dict.fromkeys(("read", "residuals", "fit", "predict", "predict_layers", "simulate", "diagnose"), "api.functions"),
-    **dict.fromkeys(("run", "open_run"), "api.sweeping"),
+    **dict.fromkeys(("run", "open_run", "Run"), "api.sweeping"),
 }
 __all__ = ["InputError", *_HOMES]
 

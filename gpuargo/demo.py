@@ -1,4 +1,4 @@
-"""The demo: a job on a simulated basin, and its results beside the truth."""
+"""The demo: each of the two jobs on simulated data, and its results beside the truth."""
 
 import io
 from pathlib import Path
@@ -10,19 +10,20 @@ import xarray as xr
 from gpuargo.display import text_table
 from gpuargo.folder import Folder
 from gpuargo.inference import layers, scores
-from gpuargo.models.covariance_model import CovarianceModel
-from gpuargo.models.parameters import get
 from gpuargo.points import VARIABLES, Points
-from gpuargo.products import cf, series
+from gpuargo.products import cf, series, time_weights
 from gpuargo.products.export import csv_text, write_points
 from gpuargo.report.ocean_views import TRUE_MAP, TRUE_SERIES, stored_map
+from gpuargo.report.true_model import TRUE_MODEL, beside_true_model
 from gpuargo.simulated.basin import Basin
+from gpuargo.simulated.profiles import simulated_profiles
 from gpuargo.sweep.job import Job
 from gpuargo.sweep.run import StoredRun
 from gpuargo.times import Times
 
-FLOATS = 28
-DAYS = 370
+BASIN = Basin(warming=0.4)
+FLOATS = 24
+DAYS = 740
 PRESSURES = np.array([5, 10, 30, 50, 75, 100, 150, 200, 300, 400, 500, 600, 700, 800, 1000, 1200, 1500, 2000.0])
 JOB = """\
 [data]
@@ -32,40 +33,60 @@ input = ["basin.parquet"]
 centres = [[-33.5, -26], [-33.5, -18]]
 radius_km = 750
 
-[mean]  # for m3, which takes residuals; m5 needs none
-method = "roemmich-gilson"
-
 [fit]
-models = ["m3", "m5"]
-
-[evaluate]
-withhold = "floats"
+models = ["m5"]
 
 [map]
 grid_degrees = 0.5
 pressures = [10, 100, 300, 500, 1000, 1500]
-months = "2022-01:2022-12"
+months = "2022-01:2023-12"
 
 [series]
+grid_degrees = 0.5
 layers = [[0, 700]]
-months = "2022-01:2022-12"
+months = "2022-01:2023-12"
 bounds = [-37, -30, -29, -15]
 
 [report]
-regions = []  # Name one, as [0], for the paper's figures of its residuals.
+regions = []
 """
+# Warm water is salty in the thermocline, and fresh below it.
+PAPER_TRUTH = {
+    "family": "m3",
+    "range_km": 8.0,
+    "range_dbar": 220.0,
+    "nugget": 0.01,
+    "rho": 0.9,
+    "temperature": {"north": 0.05, "east": -0.03, "vertical": [0.4, -0.4, 0.2, -0.05, 0, 0]},
+    "salinity": {"north": 0.006, "east": 0.004, "vertical": [0.015, -0.065, 0.03, 0, 0, 0]},
+}
+PAPER_JOB = """\
+[data]
+input = ["residuals.parquet"]
+
+[regions]
+centres = [[-33, -22]]
+radius_km = 1200
+
+[fit]
+models = ["m1", "m2", "m3"]
+"""
+PAPER_DBAR = np.array([50, 300, 600, 1000, 1400, 1800.0])
 
 
-def write_job(folder: Path) -> Path:
-    write_points(Basin().profiles(FLOATS, DAYS, PRESSURES), folder / "basin.parquet")
+def write_jobs(folder: Path) -> tuple[Path, Path]:
+    """That of m5, and that of the paper's models."""
+    write_points(BASIN.profiles(FLOATS, DAYS, PRESSURES), folder / "basin.parquet")
+    write_points(simulated_profiles(120, 30, truth=PAPER_TRUTH), folder / "residuals.parquet")
     Folder(folder).write("job.toml", JOB.encode())
-    return folder / "job.toml"
+    Folder(folder).write("paper.toml", PAPER_JOB.encode())
+    return folder / "job.toml", folder / "paper.toml"
 
 
 def _monthly(places: Points, times: Times, pressures: np.ndarray) -> np.ndarray:
     """(months, places, pressures, 2)."""
     assert times.days is not None
-    return np.array([Basin().truth(times[k : k + 1].of(places), pressures, days) for k, days in enumerate(times.days)])
+    return np.array([BASIN.truth(times[k : k + 1].of(places), pressures, days) for k, days in enumerate(times.days)])
 
 
 def _true_map(mapped: xr.Dataset, times: Times) -> xr.Dataset:
@@ -87,14 +108,17 @@ def _true_heat(run: StoredRun, job: Job, times: Times) -> np.ndarray:
     return np.reshape(heat, (len(times), len(area), -1)) @ widths @ area
 
 
-def _estimates(run: StoredRun) -> str:
-    fits = [fit for index in range(len(run.keys)) if (fit := run.fits(index).get("m3"))]
-    rows = []
-    for p in CovarianceModel.of(fits[0]["model"]).free:
-        if not isinstance(p.path[-1], int):
-            pairs = [(get(fit["model"], p.path), get(fit["standard_errors"], p.path) or np.nan) for fit in fits]
-            rows.append([p.name, *(f"{value:.3g} ± {error:.2g}" for value, error in pairs)])
-    return text_table(["m3", *(f"region {k}" for k in range(len(fits)))], rows)
+def paper_beside_truth(run: StoredRun) -> str:
+    """Keeps the truth in the run, where the report finds it, and returns a table that compares."""
+    run.folder.write_json(TRUE_MODEL, PAPER_TRUTH)
+    fitted, truth = beside_true_model(run, PAPER_DBAR)
+    rows = [
+        [f"{pressure:g} dbar", f"{value:.2f} ± {error:.2f}", f"{true:.2f}"]
+        for pressure, value, error, true in zip(
+            PAPER_DBAR, fitted.correlation.values, fitted.correlation_se.values, truth[:, -1]
+        )
+    ]
+    return text_table(["temperature with salinity", "m3's correlation", "truth"], rows)
 
 
 def beside_truth(run: StoredRun) -> str:
@@ -113,13 +137,11 @@ def beside_truth(run: StoredRun) -> str:
         errors = (mapped[name] - truth[name]).values.ravel()
         _, rmse, _, covered = scores.score(errors, mapped[f"{name}_sd"].values.ravel())[:, 0]
         rows.append([name, f"{rmse:.3f}", f"{covered:.0%}"])
-    tables = [_estimates(run), text_table(["m5's monthly maps", "RMS error", "truth in the 90% interval"], rows)]
+    errors_table = text_table(["m5's monthly maps", "RMS error", "truth in the 90% interval"], rows)
 
     estimated = pd.read_csv(io.BytesIO(run.folder.read("series.csv") or b""))
     heat = _true_heat(run, job, times)
     run.folder.write(TRUE_SERIES, csv_text(estimated[["time", "top", "bottom"]].assign(heat_content=heat)).encode())
-    rows = [
-        [month.time[:7], f"{month.heat_content:.2f} ± {month.heat_content_sd:.2f}", f"{true:.2f}"]
-        for month, true in zip(estimated.itertuples(), heat)
-    ]
-    return "\n\n".join([*tables, text_table(["month", "m5's heat content (ZJ)", "truth"], rows)])
+    trend, trend_sd = estimated.heat_content_trend[0], estimated.heat_content_trend_sd[0]
+    warming = ["0 to 700 dbar", f"{trend:.2f} ± {trend_sd:.2f}", f"{time_weights.trend(times) @ heat:.2f}"]
+    return f"{errors_table}\n\n{text_table(['warming', 'ZJ a year, by m5', 'truth'], [warming])}"

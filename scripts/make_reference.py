@@ -7,7 +7,6 @@ from pathlib import Path
 import typer.main
 
 import gpuargo
-from gpuargo.api.sweeping import Run
 from gpuargo.cli import app
 
 PAGE = Path(__file__).parents[1] / "docs/reference.md"
@@ -32,22 +31,34 @@ def _entry(level, name, item):
 
 def _python():
     names = sorted(gpuargo.__all__, key=lambda name: name[0].isupper())
-    for name, item in [*((name, getattr(gpuargo, name)) for name in names), ("Run", Run)]:
+    for name, item in ((name, getattr(gpuargo, name)) for name in names):
         yield _entry(3, name, item)
         for key, member in vars(item).items() if inspect.isclass(item) else ():
             if not key.startswith("_"):
                 yield _entry(4, f"{name}.{key}", member if isinstance(member, property) else getattr(item, key))
 
 
+def _arguments(command):
+    for parameter in command.params:
+        words = parameter.opts[0] if parameter.opts[0].startswith("-") else parameter.metavar or parameter.name.upper()
+        yield tuple(re.sub(r"\|", r"\\|", text or "") for text in (words, parameter.help))
+
+
+def _table(arguments):
+    return "".join(
+        ["\n| Argument | Meaning |\n|---|---|\n", *(f"| `{words}` | {about} |\n" for words, about in arguments)]
+    )
+
+
 def _commands():
+    """A flag that an earlier command has explained is only named."""
+    explained = set()
     for name, command in typer.main.get_command(app).commands.items():
-        rows = []
-        for parameter in command.params:
-            words = (
-                parameter.opts[0] if parameter.opts[0].startswith("-") else parameter.metavar or parameter.name.upper()
-            )
-            rows.append("| `{}` | {} |".format(*(re.sub(r"\|", r"\\|", own or "") for own in (words, parameter.help))))
-        yield "\n".join([f"### `gpuargo {name}`\n\n{command.help}\n\n| Argument | Meaning |\n|---|---|", *rows, ""])
+        arguments = list(_arguments(command))
+        new = [argument for argument in arguments if argument not in explained]
+        again = ", ".join(f"`{argument[0]}`" for argument in arguments if argument in explained)
+        explained.update(arguments)
+        yield f"### `gpuargo {name}`\n\n{command.help}{f' As above: {again}.' * bool(again)}\n{_table(new) * bool(new)}"
 
 
 def page():

@@ -28,6 +28,7 @@ from gpuargo.backends.interface import Blocks
 from gpuargo.backends.workload import Workload
 from gpuargo.geography.barriers import Barriers
 from gpuargo.inference import calibration
+from gpuargo.inference.crowds import outside_crowds
 from gpuargo.inference.estimators import composite
 from gpuargo.inference.estimators.estimate import Hint, Solution
 from gpuargo.inference.estimators.fit import Fitter
@@ -169,6 +170,10 @@ class AnalysisFitter(Fitter):
             max(len(points.observed_variables), 1), len(points.starts if profiles is None else profiles)
         )
         super().__init__(points, settings.model_copy(update={"backend": choice.resolve(settings.backend, work)}))
+        if profiles is not None:
+            taken = outside_crowds(profiles.heads)
+            self._crowded_out = int((~taken).sum())
+            profiles = profiles[taken] if self._crowded_out else profiles
         self._profiles = profiles
         heads = self.points.heads if profiles is None else profiles.heads
         self._barriers = Barriers(heads)

@@ -16,6 +16,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from gpuargo import sphere
+from gpuargo.api.choices import completed
 from gpuargo.display import text_table
 from gpuargo.errors import InputError, RunError
 from gpuargo.inference.estimators.estimate import Hint
@@ -288,6 +289,7 @@ def _read(job: Job, out: str, location: str, workers: int | None) -> tuple[float
 
 def dry_run(job: Job, out: str, workers: int | None) -> str:
     """Counts, times, disk and memory, with nothing written to `out`."""
+    job = completed(job, out)
     check_job(job)
     with tempfile.TemporaryDirectory() as scratch:
         reading, store = _read(job, out, f"{scratch}/store.zarr", workers)

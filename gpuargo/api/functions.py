@@ -21,7 +21,7 @@ from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.registry import family_named
 from gpuargo.points import VARIABLES, Points
 from gpuargo.products.export import to_dataset
-from gpuargo.products.predictions import as_dataset, from_model
+from gpuargo.products.predictions import as_dataset, from_model, with_target_columns
 from gpuargo.readers.rules import Rules
 from gpuargo.schema import validate
 from gpuargo.store.sources import read_points, read_targets
@@ -93,15 +93,18 @@ def predict(
     profiles: int | None = None,
     backend: str = "auto",
 ) -> xr.Dataset:
-    """Kriging means and standard deviations of a new measurement, in the targets' order.
+    """Kriging means and standard deviations of a new measurement, in the targets' order and with their columns.
+
+    `temperature_full` is the value, with m5, and `temperature_anomaly` its departure from the mean. `temperature` is
+    that anomaly too. Likewise salinity.
 
     "windows" conditions each run of target levels on a pressure window of the nearest `profiles` (5, or 24 for m4).
     "profiles" uses the whole of each, as the paper does. "exact" uses all of `data`.
 
-    By default m5 kriges each level from some 450 profiles. Its `temperature_full` is the value, and `temperature` the
-    anomaly from its climatology; likewise salinity. Any other conditioning ignores topographic barriers, and warns.
+    By default m5 kriges each level from some 450 profiles. Any other conditioning ignores barriers, and warns.
     """
-    return predict_from(model, data, read_targets(targets), (), KrigingOptions(backend, conditioning, profiles))
+    options = KrigingOptions(backend, conditioning, profiles)
+    return with_target_columns(predict_from(model, data, read_targets(targets), (), options), targets)
 
 
 def predict_layers(
@@ -116,7 +119,8 @@ def predict_layers(
     `places` need latitude and longitude, and for m4 and m5 a time. `pressures` are each layer's top and bottom in dbar.
     """
     check_layers(pressures)
-    return predict_from(model, data, read_targets(places, columns=True), pressures, KrigingOptions(backend))
+    predicted = predict_from(model, data, read_targets(places, columns=True), pressures, KrigingOptions(backend))
+    return with_target_columns(predicted, places)
 
 
 def remove_mean(points: Points, mean: str, screen: bool) -> tuple[xr.Dataset, MeanField]:

@@ -7,6 +7,7 @@ from typing import Any
 
 import xarray as xr
 
+from gpuargo.api.choices import completed
 from gpuargo.display import Tabular
 from gpuargo.errors import InputError, log
 from gpuargo.inference.layers import Layer
@@ -18,7 +19,7 @@ from gpuargo.products.chunk_plan import prepare_masks
 from gpuargo.products.export import check_table_name, csv_text, write_frame
 from gpuargo.products.making import KEPT, make_all, remove_scratch, scratch_for
 from gpuargo.products.maps import MapWork, make_map
-from gpuargo.products.predictions import as_dataset, from_run
+from gpuargo.products.predictions import as_dataset, from_run, with_target_columns
 from gpuargo.products.series import SeriesWork, make_series
 from gpuargo.products.series_file import as_table
 from gpuargo.schema import validate
@@ -69,7 +70,8 @@ class Run(Tabular):
         """Kriging at points, or over `layers` of (top, bottom) in dbar, blended between the regions."""
         options = KrigingOptions(backend, conditioning, profiles)
         points = read_targets(targets, columns=bool(layers))
-        return predict_run(self._now(), model, points, layers, options, theirs=self._running_client())
+        predicted = predict_run(self._now(), model, points, layers, options, theirs=self._running_client())
+        return with_target_columns(predicted, targets)
 
     def map(self, out: str | os.PathLike | None = None, **options: Any) -> xr.Dataset:
         """Predictions on a grid, also written to `out` (.nc or .zarr) if given. `options` are the keys of [map].
@@ -226,6 +228,7 @@ def carry_out(
     mapped: Callable[[StoredRun], None] = lambda _: None,
 ) -> StoredRun:
     """The fits, and then the map, series and report that the job asks for. The callbacks are told of each."""
+    job = completed(job, out)
     with (
         Pool(job.cluster, job.fit.backend, workers, theirs) as pool,
         driver.swept(job, out, pool, retry_failed) as (run, conclude),

@@ -13,6 +13,7 @@ from unittest.mock import patch as replaced
 import numpy as np
 
 from gpuargo import sphere
+from gpuargo.api import functions as api
 from gpuargo.backends.cpu import CpuBackend
 from gpuargo.bench.likelihood import central
 from gpuargo.bench.measure import Request, Row, require
@@ -100,11 +101,15 @@ def _logliks(run: StoredRun, indices: list[int]) -> np.ndarray:
     return np.array([fit["loglik"] for fit in fits if fit])
 
 
+def _residuals(run: StoredRun, index: int) -> Points:
+    return Context.of(run).region(run.placement(index), method_of(run.models[0])).train
+
+
 def _shortfall(run: StoredRun, index: int) -> float:
     """By how much the likeliest estimate of the adjacent regions beats a region's own, on that region's data."""
     now = StoredRun(str(run.folder))
     model = now.models[0]
-    likelihood = vecchia(Context.of(now).region(now.placement(index), method_of(model)).train, backend="cpu")
+    likelihood = vecchia(_residuals(now, index), backend="cpu")
     steps = np.abs(np.subtract(now.centres, now.centres[index])).max(1)
     others = [now.fits(int(k))[model]["model"] for k in np.flatnonzero(steps == 1) if model in now.fits(int(k))]
     return (
@@ -134,7 +139,10 @@ def _patch_rows(folder: Path, points: Points, side: int) -> list[Row]:
             with cold.running():
                 fit_region(context_of(alone), Placement(alone.centres[task.index]), task.models)
     indices = [task.index for task in compared]
-    gains = _logliks(together, indices) - _logliks(alone, indices)
+    of_lone_fits = _logliks(alone, indices)
+    if Context.of(together).job.mean:  # Each lone region had a mean of its own, and so other residuals.
+        of_lone_fits = np.array([api.fit(_residuals(together, index), backend="cpu").loglik for index in indices])
+    gains = _logliks(together, indices) - of_lone_fits
     each_alone = cold.total / len(compared)
     each = warm.total / len(tasks)
     return [

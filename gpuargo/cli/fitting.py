@@ -175,6 +175,7 @@ def predict(
     from gpuargo.folder import is_url
     from gpuargo.inference.method import KrigingOptions
     from gpuargo.products import export
+    from gpuargo.products.predictions import with_target_columns
     from gpuargo.readers.parsing import CellParser
     from gpuargo.store.sources import read_points, read_targets
 
@@ -190,11 +191,12 @@ def predict(
         )
     options = KrigingOptions(backend, conditioning, profiles, missing_salinity)
     if not (is_url(source) or Path(source).is_dir()):
-        _emit(_from_model(source, data, mean, points, wanted, options), out)
-        return
-    if data or mean:
+        predicted = _from_model(source, data, mean, points, wanted, options)
+    elif data or mean:
         raise InputError("a run brings its own data and mean; leave out --data and --mean")
-    _emit(predict_run(ingested(source), model, points, wanted, options, workers, scheduler), out)
+    else:
+        predicted = predict_run(ingested(source), model, points, wanted, options, workers, scheduler)
+    _emit(predicted if missing_salinity else with_target_columns(predicted, targets), out)
 
 
 def simulate(

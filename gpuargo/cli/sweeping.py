@@ -116,16 +116,24 @@ def evaluate(
 def demo(
     out: Out = "demo-run", workers: Workers = None, scheduler: Scheduler = None, backend: JobBackend = None
 ) -> None:
-    """Simulate floats in a basin, map it, and compare with the truth."""
+    """Run both jobs on simulated data, and compare each with its truth."""
     import tempfile
 
-    from gpuargo.demo import beside_truth, write_job
+    from gpuargo.api.sweeping import carry_out
+    from gpuargo.demo import beside_truth, paper_beside_truth, write_jobs
     from gpuargo.folder import Folder
+    from gpuargo.report.true_model import PAPER_RUN
 
     with tempfile.TemporaryDirectory() as scratch:
+        job, paper_job = (_job(path, backend) for path in write_jobs(Path(scratch)))
+
+        def closing(run: Any) -> str:
+            paper = carry_out(paper_job, run.folder.path(PAPER_RUN), workers, scheduler)
+            return f"{beside_truth(run)}\n\n{paper_beside_truth(paper)}"
+
         try:
-            _sweep(_job(write_job(Path(scratch)), backend), out, workers, scheduler, closing=beside_truth)
-        finally:  # The input and the job stay with the run, as an example to start from.
+            _sweep(job, out, workers, scheduler, closing=closing)
+        finally:  # The inputs and the jobs stay with the run, as examples to start from.
             if Folder(out).exists("store.zarr") and not Folder(out).exists("job.toml"):
                 for file in Path(scratch).iterdir():
                     Folder(out).write(file.name, file.read_bytes())

@@ -17,10 +17,21 @@ def _present(points: Points, variable: str) -> np.ndarray:
     return column[~np.isnan(column)]
 
 
+def _is_measured(points: Points, name: str) -> bool:
+    present = _present(points, name)
+    return bool(np.median(present) > MEASURED_ABOVE[name] and (present > 0).mean() > 0.95)
+
+
+def look_measured(points: Points, surely: bool) -> bool:
+    """Unless `surely`, polar temperatures count too: they are small, but nearly all of one sign."""
+    one_sided = [abs((_present(points, name) > 0).mean() - 0.5) > 0.4 for name in points.observed_variables]
+    return any(_is_measured(points, name) for name in points.observed_variables) or (all(one_sided) and not surely)
+
+
 def check_residuals(points: Points) -> None:
     for name in points.observed_variables:
-        present = _present(points, name)
-        if np.median(present) > MEASURED_ABOVE[name] and (present > 0).mean() > 0.95:
+        if _is_measured(points, name):
+            present = _present(points, name)
             raise InputError(
                 f"{name} averages {present.mean():.1f}, so these look like measured values, not residuals. Remove the "
                 "mean first: add a [mean] table to the job, or use `gpuargo residuals`"

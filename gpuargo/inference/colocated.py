@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gpuargo.inference.estimators.estimate import Uncertainty, reaching
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.pairs import covariance
 from gpuargo.points import VARIABLES, Points, slots
@@ -62,12 +63,10 @@ def _at(model: CovarianceModel, basis: np.ndarray) -> np.ndarray:
 
 
 def of_model(
-    model: CovarianceModel, errors: np.ndarray, centre: Centre, pressures: np.ndarray
+    model: CovarianceModel, uncertainty: Uncertainty, centre: Centre, pressures: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The fields without the nugget, and their standard errors by the delta method: each (pressures, FIELDS).
-
-    `errors` is the covariance of the estimates of the free parameters.
-    """
+    """The fields without the nugget, and their standard errors by the delta method: each (pressures, FIELDS)."""
+    errors = uncertainty.covariance
     basis = model.basis(Points.at(*centre, pressures))
     fields = _at(model, basis)
     vector = model.vector
@@ -76,4 +75,5 @@ def of_model(
         step = STEP * np.sqrt(errors[k, k])
         slopes[..., k] = (_at(model.moved(vector + step * (np.arange(len(vector)) == k)), basis) - fields) / step
     variance = np.einsum("pfa,ab,pfb->pf", slopes, errors, slopes)
-    return fields, np.where(np.isnan(fields), np.nan, np.sqrt(np.maximum(variance, 0)))
+    of_rivals = [_at(model.moved(rival), basis) for rival in uncertainty.rivals]
+    return fields, reaching(np.sqrt(np.where(np.isnan(fields), np.nan, variance.clip(0))), fields, of_rivals)

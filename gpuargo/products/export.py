@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -67,13 +68,19 @@ def write_frame(frame: pd.DataFrame, path: Path) -> None:
             partial.write_text(csv_text(frame), "utf-8")
 
 
+def _as_netcdf_allows(dataset: xr.Dataset) -> xr.Dataset:
+    """Users' columns may hold any objects, under any names."""
+    mixed = {name: array.fillna("").astype(str) for name, array in dataset.data_vars.items() if array.dtype == object}
+    return dataset.assign(mixed).rename({name: re.sub(r"^\W|[/\x00-\x1f]|\s$", "_", str(name)) for name in dataset})
+
+
 def write_table(dataset: xr.Dataset, path: Path) -> None:
     check_table_name(path)
     if path.suffix != ".nc":
         write_frame(dataset.to_dataframe(), path)
         return
     with replacing(path) as partial:
-        dataset.to_netcdf(partial, engine="netcdf4")
+        _as_netcdf_allows(dataset).to_netcdf(partial, engine="netcdf4")
 
 
 def write_points(points: Points, path: Path) -> None:

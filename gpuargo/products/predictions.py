@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -20,6 +21,7 @@ from gpuargo.products import blend
 from gpuargo.products.blend import Blend, Share
 from gpuargo.products.export import layers_dataset, to_dataset
 from gpuargo.resources import serial_blas
+from gpuargo.store.target_columns import target_columns
 from gpuargo.sweep.cluster import Pool
 from gpuargo.sweep.context import Context, context_of, expect_work, make_tables, open_context
 from gpuargo.sweep.method_table import method_of, warn_of_times
@@ -114,7 +116,17 @@ def as_dataset(
     further = {"sd": prediction.sd}
     if not np.isnan(prediction.value).all():
         further["full"] = prediction.value
+    further["anomaly"] = prediction.anomaly  # as maps name it
     if len(layers):
         arrays = {"": prediction.anomaly} | {f"_{name}": array for name, array in further.items()}
         return layers_dataset(targets, layers, variables, **arrays)
     return to_dataset(targets.with_values(prediction.anomaly, variables), **further)
+
+
+def with_target_columns(predicted: xr.Dataset, targets: Any) -> xr.Dataset:
+    """`targets` is as the user gave it. A column whose name is taken gets the ending `_target`."""
+    for name, column in target_columns(targets, predicted.sizes["point"]).items():
+        while name in predicted.variables or name in predicted.dims:
+            name += "_target"
+        predicted[name] = "point", column
+    return predicted

@@ -14,6 +14,8 @@ from gpuargo.errors import InputError
 from gpuargo.points import MAX_PRESSURE, NO_FLOAT, VARIABLES, Points, changes, scramble
 from gpuargo.readers import copies
 from gpuargo.readers.arrays import strings
+from gpuargo.readers.casts import cora
+from gpuargo.readers.casts.identity import BATHYTHERMOGRAPH, cast_labels
 from gpuargo.readers.columns import Tally, refuse_kelvin, times_of, warn_of_unread
 from gpuargo.readers.copies import Batch
 from gpuargo.readers.foreign import NotProfiles
@@ -78,8 +80,10 @@ class _Source:
             name = field_name(header)
             name = name if name in ARGO_FIELDS else _OURS_AS_ARGO.get(canonical(header) or "", name)
             self.fields[name] = column[:, None] if column.ndim == 1 else column
+        self.fields = cora.with_pressures(self.fields)
         self._check()
         self.count = len(self.fields["LATITUDE"])
+        self.casts, self.bathythermographs = cora.instruments(self.fields, cells.source)
 
     def has_column(self, parameter: str) -> bool:
         return parameter in self.fields or f"{parameter}_ADJUSTED" in self.fields
@@ -138,7 +142,12 @@ class _Source:
         descending = self.flagged("DIRECTION", b"D", b"A")[:, 0]
         numbered = (self.platform * 10_000 + np.nan_to_num(cycle).astype(np.int64)) * 10 + descending
         known = ~np.isnan(cycle) & (self.platform != NO_FLOAT)
-        return np.where(known, numbered, (scramble(self.platform, self.time) >> np.uint64(11)).astype(np.int64))
+        labels = np.where(known, numbered, (scramble(self.platform, self.time) >> np.uint64(11)).astype(np.int64))
+        if self.casts.any():
+            latitude, longitude = (self.numbers(name)[self.casts, 0] for name in ("LATITUDE", "LONGITUDE"))
+            by_profile = any(array.shape[1] > 1 for array in self.fields.values())
+            labels[self.casts] = cast_labels(latitude, longitude, self.time[self.casts], by_profile)
+        return labels
 
     @cached_property
     def _implied_mode(self) -> np.ndarray:
@@ -206,7 +215,8 @@ class _Source:
                 strings(self.fields["DATE_UPDATE"]).ravel()[0][:8].decode("latin-1"), errors="coerce"
             )
         days = 0 if updated is pd.NaT else int(np.clip(updated.value // (86_400 * 10**9), 0, 2**16 - 1))
-        return (quality.astype(np.int64) << copies.QUALITY_SHIFT) + (days << copies.UPDATE_SHIFT) + order
+        of_floats = (quality.astype(np.int64) << copies.QUALITY_SHIFT) + (days << copies.UPDATE_SHIFT) + order
+        return np.where(self.casts, copies.archive_rank("CORA", order), of_floats)
 
 
 def _profile_checks(source: _Source, rules: Rules) -> dict[str, np.ndarray]:
@@ -215,6 +225,7 @@ def _profile_checks(source: _Source, rules: Rules) -> dict[str, np.ndarray]:
     in_range = (np.abs(source.numbers("LATITUDE")) <= 90) & (np.abs(source.numbers("LONGITUDE")) <= 360)
     time_flag = next((name for name in ("JULD_QC", "TIME_QC") if name in source.fields), "DATE_QC")
     return {
+        BATHYTHERMOGRAPH: ~source.bathythermographs[:, None],
         "not the primary sampling": (scheme == b"") | np.strings.startswith(scheme, b"Primary"),
         "bad position": source.flagged("POSITION_QC", b"1258") & in_range,
         "estimated position": ~source.flagged("POSITION_QC", b"8") | rules.estimated_positions,
@@ -288,7 +299,7 @@ def _screen(source: _Source, rules: Rules, order: int, tally: Tally) -> Batch:
         float_id=source.platform[row],
         names=source.cells.names,
     )
-    claiming = primary & (has_level.any(1) | (shape[1] > 1))
+    claiming = primary & (placed[:, 0] | ~source.casts) & (has_level.any(1) | (shape[1] > 1))
     return Batch(
         points,
         rank[row],

@@ -3,7 +3,7 @@
 import math
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,11 +12,22 @@ import pandas as pd
 
 from gpuargo.errors import InputError
 from gpuargo.readers import foreign
-from gpuargo.readers.headers import PARAMETERS, RawTable, check_unit, field_name, is_read, match_columns, quantity
+from gpuargo.readers.headers import (
+    PARAMETERS,
+    RawTable,
+    check_meaning,
+    check_unit,
+    field_name,
+    is_read,
+    match_columns,
+    quantity,
+)
 from gpuargo.readers.parsing import cell_text, from_julian
 
 MAX_ELEMENTS = 200_000_000
 CF_ATTRIBUTES = ("units", "calendar", "_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
+MEANINGS = ("standard_name", "long_name", "flag_meanings")
+FILE_ATTRIBUTES = ("platform_code", "platform_type", "platform", "EXPOCODE")
 OF_THE_FILE = ("DATA_TYPE", "DATE_UPDATE")
 ARGO_DAYS = re.compile(r"days since 1950-01-01([ T]00:00:00)? ?(UTC|Z|\+00:00)?")
 REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
@@ -27,6 +38,7 @@ class Variable:
     dims: tuple[str, ...]
     data: np.ndarray
     attributes: dict[str, Any] = field(default_factory=dict)
+    meaning: str = ""  # what its other attributes say that it is
 
     def along(self, dims: list[str]) -> np.ndarray:
         """The data with exactly these dimensions, of length 1 where it has none."""
@@ -40,7 +52,15 @@ class Arrays:
 
     variables: dict[str, Variable]
     others: list[str]
-    platform: str | None = None  # Copernicus gives the float in an attribute.
+    attributes: dict[str, str] = field(default_factory=dict)  # of the file
+
+
+def meaning_of(attributes: Mapping[Any, Any]) -> str:
+    return " ".join(cell_text(attributes[key]) for key in MEANINGS if key in attributes).lower()
+
+
+def file_attributes(attributes: Mapping[Any, Any]) -> dict[str, str]:
+    return {key: cell_text(attributes[key]) for key in FILE_ATTRIBUTES if key in attributes}
 
 
 def _by_xarray(variable: Variable) -> np.ndarray:
@@ -52,7 +72,7 @@ def _by_xarray(variable: Variable) -> np.ndarray:
         return xr.decode_cf(alone, decode_timedelta=False)["values"].to_numpy()
 
 
-def _decoded(variable: Variable) -> np.ndarray:
+def decoded(variable: Variable) -> np.ndarray:
     """Fill values as NaN, packing undone, and times as dates. The GDAC's own encodings take a short cut."""
     attributes = variable.attributes
     if variable.data.dtype.kind not in "fiu" or not attributes:
@@ -103,11 +123,12 @@ def _prepared(arrays: Arrays, source: str) -> dict[str, Variable]:
     variables = {}
     for name, variable in arrays.variables.items():
         try:
-            variables[name] = _as_strings(Variable(variable.dims, _decoded(variable)), real_dims)
+            variables[name] = _as_strings(Variable(variable.dims, decoded(variable)), real_dims)
         except (ValueError, OverflowError, TypeError) as error:
             raise InputError(f"{source}: {name} cannot be decoded by its attributes ({str(error)[:150]})") from None
         if variables[name].data.dtype.kind in "fiu":
             check_unit(source, name, str(variable.attributes.get("units", "")))
+            check_meaning(source, name, quantity(name), variable.meaning)
     for name in set(OF_THE_FILE) & set(variables):
         texts = strings(variables[name].data).ravel()
         variables[name] = Variable((), np.array(max(texts, default=b"")))
@@ -115,8 +136,9 @@ def _prepared(arrays: Arrays, source: str) -> dict[str, Variable]:
         foreign.check_argo_type(cell_text(variables["DATA_TYPE"].data.item()), source)
     if "PARAMETER_DATA_MODE" in variables:
         variables |= _parameter_modes(variables, source)
-    if arrays.platform and "PLATFORM_NUMBER" not in map(field_name, variables):
-        variables["PLATFORM_NUMBER"] = Variable((), np.array(arrays.platform.encode()))
+    platform = arrays.attributes.get("platform_code")  # Copernicus gives the float there.
+    if platform and "PLATFORM_NUMBER" not in map(field_name, variables):
+        variables["PLATFORM_NUMBER"] = Variable((), np.array(platform.encode()))
     return {
         name: variable
         for name, variable in variables.items()
@@ -150,11 +172,16 @@ def _on_measured_dims(variables: dict[str, Variable], source: str) -> dict[str, 
 def tabulated(arrays: Arrays, source: str) -> RawTable:
     """Profiles by levels, where the dimensions' names show that; otherwise a row for each value."""
     foreign.check_variables([*arrays.variables, *arrays.others], source)
+    foreign.check_not_glider(
+        arrays.attributes, [v.data.ndim for name, v in arrays.variables.items() if quantity(name) == "pressure"], source
+    )
     variables = _on_measured_dims(_prepared(arrays, source), source)
     sizes = {dim: size for variable in variables.values() for dim, size in zip(variable.dims, variable.data.shape)}
     if math.prod(sizes.values()) > MAX_ELEMENTS:
         raise InputError(f"{source}: its dimensions {sizes} are over the limit of {MAX_ELEMENTS:,} values")
-    on_levels = {name for name in variables if field_name(name).startswith(tuple(PARAMETERS)) and "_DATA_" not in name}
+    on_levels = {
+        name for name in variables if field_name(name).startswith((*PARAMETERS, "DEPH")) and "_DATA_" not in name
+    }
     across = list(
         dict.fromkeys(dim for name, variable in variables.items() if name not in on_levels for dim in variable.dims)
     )
@@ -170,14 +197,14 @@ def tabulated(arrays: Arrays, source: str) -> RawTable:
     return RawTable(columns, arrays.others)
 
 
-def _of_dataset(dataset: Any) -> Arrays:
+def of_dataset(dataset: Any, wanted: Callable[[str], bool] = is_read) -> Arrays:
     variables = {}
     for name, variable in dataset.variables.items():
-        if is_read(name):
+        if wanted(str(name)):
             attributes = {key: variable.attrs[key] for key in CF_ATTRIBUTES if key in variable.attrs}
-            variables[str(name)] = Variable(variable.dims, variable.to_numpy(), attributes)
-    others = [str(name) for name in dataset.variables if not is_read(name)]
-    return Arrays(variables, others, str(dataset.attrs.get("platform_code", "")))
+            variables[str(name)] = Variable(variable.dims, variable.to_numpy(), attributes, meaning_of(variable.attrs))
+    others = [str(name) for name in dataset.variables if str(name) not in variables]
+    return Arrays(variables, others, file_attributes(dataset.attrs))
 
 
 def in_memory(table: Any, source: str) -> RawTable:
@@ -189,12 +216,14 @@ def in_memory(table: Any, source: str) -> RawTable:
         table = table.reset_index(unique) if unique else table
         match_columns(table.columns, (), source)
     elif hasattr(table, "data_vars"):
-        return tabulated(_of_dataset(table), source)
+        return tabulated(of_dataset(table), source)
     elif not isinstance(table, Mapping):
         raise InputError(f"{source}: expected a path, DataFrame, Dataset or dict, not {type(table).__name__}")
     for name, column in table.items():
         if is_read(name):
-            check_unit(source, name, str(getattr(column, "attrs", {}).get("units", "")))
+            attributes = getattr(column, "attrs", {})
+            check_unit(source, name, str(attributes.get("units", "")))
+            check_meaning(source, name, quantity(name), meaning_of(attributes))
     others = [str(name) for name in table if not is_read(name)]
     try:
         return RawTable(

@@ -3,6 +3,8 @@
 Each source's copy of an Argo profile has a rank. Its leading bits are the copy's quality: delayed mode over adjusted
 over real time, and then a core file over a synthetic one. Only copies of the best quality take part. Where they hold
 the same level, the rest of the rank decides: the later update, then a file over a store, then the first met.
+
+Another archive's copy has the lowest quality. Archives thin and convert levels, so such a copy wins or loses whole.
 """
 
 from collections.abc import Sequence
@@ -10,6 +12,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from gpuargo import sphere
 from gpuargo.points import Points, changes
@@ -28,6 +31,10 @@ CLAIM = np.dtype(
 # Copies further apart than this are versions of a profile, not parts of it. It allows for single precision.
 SAME_PLACE_DEGREES = 1e-4
 SAME_TIME_NS = 60 * 10**9
+ARCHIVES = ("WOD", "EN4", "CORA", "CCHDO")  # A later one's copy wins.
+ARCHIVE_TIME_NS = 6 * 3600 * 10**9  # by which an archive's time for a float's profile may differ from Argo's own,
+BETWEEN_ARCHIVES_NS = 600 * 10**9  # and from another archive's
+FLOAT_NUMBERS = (1_000_000, 10_000_000)  # WMO's
 LEVELS_PER_DBAR = 100  # Pressures are compared to this many parts, so that text and single precision agree.
 ANOTHER_COPY = "another copy of the profile is kept"
 
@@ -35,6 +42,10 @@ ANOTHER_COPY = "another copy of the profile is kept"
 def order_bits(ordinal: int, member: int) -> int:
     """For the `member`-th file within input number `ordinal`. The last two bits are for copies within one file."""
     return FILE_BIT + (FILE_BIT - 1) - (min(ordinal, 2**22 - 1) << 20) - (member % 2**18 << 2)
+
+
+def archive_rank(archive: str, order: int) -> int:
+    return (ARCHIVES.index(archive) + 1 << UPDATE_SHIFT) + order
 
 
 def is_numbered(profile: np.ndarray, float_id: np.ndarray) -> np.ndarray:
@@ -78,6 +89,35 @@ def _find(keys: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     return at, keys[at] == wanted
 
 
+def _nearest_in_time(claims: np.ndarray, others: np.ndarray, within_ns: int) -> np.ndarray:
+    """(matched, 2): a claim's label, and that of the same float's nearest among the others."""
+    left, right = (
+        pd.DataFrame({name: part[name] for name in ("profile", "float_id", "time")}).sort_values(["time", "profile"])
+        for part in (claims, others)
+    )
+    right["row"] = np.arange(len(right))
+    pairs = pd.merge_asof(
+        left, right.drop(columns="profile"), on="time", by="float_id", tolerance=within_ns, direction="nearest"
+    ).dropna()
+    return np.column_stack([pairs["profile"], right["profile"].to_numpy()[pairs["row"].to_numpy(int)]])
+
+
+def _archive_aliases(claims: np.ndarray) -> np.ndarray:
+    """(n, 2): an archive's label for a float's profile, and Argo's own, or else the first archive's."""
+    claims = claims[(claims["float_id"] > 0) & (claims["time"] != np.iinfo(np.int64).min)]
+    archived = claims["rank"] >> QUALITY_SHIFT == 0
+    if not archived.any():
+        return np.zeros((0, 2), np.int64)
+    to_argo = _nearest_in_time(claims[archived], claims[~archived], ARCHIVE_TIME_NS)
+    left = claims[archived & ~np.isin(claims["profile"], to_argo[:, 0])]
+    left = left[(left["float_id"] >= FLOAT_NUMBERS[0]) & (left["float_id"] < FLOAT_NUMBERS[1])]
+    left = left[np.lexsort((left["profile"], left["time"], left["float_id"]))]
+    begins = changes(left["float_id"]) | ~changes(left["rank"])  # One file's profiles are all its own.
+    begins[1:] |= np.diff(left["time"]) > BETWEEN_ARCHIVES_NS
+    first = left["profile"][begins][np.cumsum(begins) - 1]
+    return np.vstack([to_argo, np.column_stack([left["profile"], first])[left["profile"] != first]])
+
+
 class Winners:
     """The best claim to each Argo profile."""
 
@@ -97,6 +137,10 @@ class Winners:
             aliases = np.unique(pairs[matched], axis=0)
         claims = claims.copy()
         claims["profile"] = cls(claims, aliases).label(claims["profile"])
+        if len(of_archives := _archive_aliases(claims)):
+            aliases = np.vstack([aliases, of_archives])
+            aliases = aliases[np.unique(aliases[:, 0], return_index=True)[1]]
+            claims["profile"] = cls(claims, aliases).label(claims["profile"])
         claims = claims[np.lexsort((-claims["rank"], claims["profile"]))]
         return cls(claims[changes(claims["profile"])], aliases)
 
@@ -120,9 +164,9 @@ class Winners:
         together = (apart < SAME_PLACE_DEGREES) & (
             np.abs(points.time[runs].view(np.int64) - best["time"]) < SAME_TIME_NS
         )
-        kept = (
-            (rank == 0) | (rank == best["rank"]) | ((rank >> QUALITY_SHIFT == best["rank"] >> QUALITY_SHIFT) & together)
-        )
+        quality = rank >> QUALITY_SHIFT
+        is_part = (quality == best["rank"] >> QUALITY_SHIFT) & (quality > 0) & together
+        kept = (rank == 0) | (rank == best["rank"]) | is_part
         moved = kept & (rank != 0) & (rank != best["rank"]) | (rank != 0) & (heads.profile != best["profile"])
         if moved.any():
             columns: dict[str, Any] = {}

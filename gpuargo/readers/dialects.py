@@ -14,6 +14,7 @@ _EASY_KEYS = {
     "profile_latitude": "latitude",
     "profile_longitude": "longitude",
 }
+_EASY_LINE = re.compile(r'"?#\s*(\w+)\s*(?:\(.*\)\s*)?[=:,\s]\s*(.*?)[",;|\s]*$')  # The key may have a legend.
 _ODV_NAMES = {
     "cruise": "PLATFORM_NUMBER",
     "mon/day/yr": "date",
@@ -28,7 +29,7 @@ _ARGO_LIKE_FLAGS = ("ARGO", "SEADATANET", "OCEANSITES", "GTSPP")
 
 def easy_one_argo(above: list[str]) -> dict[str, str]:
     """The columns that EasyOneArgo gives once, as `#key = value` above the header."""
-    pairs = [re.match(r"#\s*(\w+)\s*[=:,\s]\s*(.*?)[,\s]*$", line) for line in above]
+    pairs = [_EASY_LINE.match(line) for line in above]
     stated = {pair[1].lower(): pair[2] for pair in pairs if pair}
     if "profile_latitude" not in stated:
         return {}

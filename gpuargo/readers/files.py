@@ -8,7 +8,8 @@ from pathlib import Path
 from gpuargo.errors import InputError
 from gpuargo.folder import is_url
 from gpuargo.readers import foreign, netcdf
-from gpuargo.readers.arrays import in_memory, tabulated
+from gpuargo.readers.casts.formats import from_arrays, from_memory
+from gpuargo.readers.casts.screening import Casts
 from gpuargo.readers.headers import COORDINATES, RawTable, is_read, match_columns
 from gpuargo.readers.parsing import CellParser
 from gpuargo.readers.text import read_text
@@ -82,18 +83,18 @@ def _read_parquet(path: Path, cells: CellParser) -> Iterator[RawTable]:
         raise InputError(f"{cells.source} is not readable as Parquet ({str(error)[:150]}); save it again") from None
 
 
-def _read_zarr(path: Path, source: str) -> RawTable:
+def _read_zarr(path: Path, source: str) -> RawTable | Casts:
     import xarray as xr
 
     try:
-        return in_memory(xr.open_zarr(path, consolidated=False, chunks=None), source)
+        return from_memory(xr.open_zarr(path, consolidated=False, chunks=None), source)
     except InputError:
         raise
     except Exception as error:
         raise InputError(f"{source} is not readable as Zarr ({str(error)[:150]}); save it again") from None
 
 
-def tables(path: Path, cells: CellParser) -> Iterator[RawTable]:
+def tables(path: Path, cells: CellParser) -> Iterator[RawTable | Casts]:
     """An unpacked file's columns or variables, in pieces."""
     if path.is_dir():
         yield _read_zarr(path, cells.source)
@@ -104,7 +105,7 @@ def tables(path: Path, cells: CellParser) -> Iterator[RawTable]:
     if head[:4] == b"PAR1":
         yield from _read_parquet(path, cells)
     elif head[:4] in netcdf.CLASSIC + netcdf.MODERN:
-        yield tabulated(netcdf.read_netcdf(path, head[:4], cells.source), cells.source)
+        yield from_arrays(netcdf.read_netcdf(path, head[:4], cells.source), cells.source)
     else:
         yield from read_text(path, cells)
 

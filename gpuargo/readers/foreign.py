@@ -1,13 +1,16 @@
 """Files that we know and do not read, each refused by its name and with the way to convert it."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 from gpuargo.errors import InputError
 
 _COLUMNS = "columns latitude, longitude, time, pressure, temperature and salinity"
-_FROM_DEPTH = f"turn depth into pressure with gsw.p_from_z, and save a table with {_COLUMNS}"
-_WOD = "from the World Ocean Database", f"open it with wodpy, {_FROM_DEPTH}"
+_WOD = "the World Ocean Database's text", "order the same casts as netCDF"
+_GLIDER = (
+    "a glider's time series",
+    f"give each dive one position and time in a table with {_COLUMNS}, or take its profiles from CORA or EN4",
+)
 _BY_HEAD = {
     rb"MATLAB \d": ("a MATLAB .mat file", f"save a table with {_COLUMNS}, by writetable"),
     rb"RD[XAB]\d\n|X\n\0\0\0": ("an R .rda or .rds file", f"save a data frame with {_COLUMNS}, by write.csv"),
@@ -19,12 +22,8 @@ _BY_HEAD = {
     rb"[ABCQ]\d{8,}[A-Z]{2}\d": _WOD,
 }
 _BY_VARIABLE = {
-    "wod_unique_cast": _WOD,
-    "DEPH_CORRECTED": (
-        "a file of EN4 profiles",
-        f"take TEMP and PSAL_CORRECTED where their flags are 1, {_FROM_DEPTH}",
-    ),
-    "temperature_observation_weights": ("an EN4 analysis", f"it is already a map. For EN4's profiles, {_FROM_DEPTH}"),
+    "profile_lat": _GLIDER,
+    "temperature_observation_weights": ("an EN4 analysis", "it is already a map; use EN4's profiles"),
 }
 _NOT_PROFILES_NAME = re.compile(r"\d+_(meta|tech|B?[RD]?traj)\.nc(\.gz)?|B[RD]\d+_\d+D?\.nc(\.gz)?|.*_index\.csv")
 
@@ -49,8 +48,16 @@ def check_variables(names: Iterable[str], source: str) -> None:
             raise _refusal(source, *_BY_VARIABLE[name])
 
 
+def check_not_glider(attributes: Mapping[str, str], pressure_dimensions: list[int], source: str) -> None:
+    """Along one dimension, each of a glider's samples has a position of its own, and would pass for a profile."""
+    if pressure_dimensions[:1] == [1] and re.search("glider", " ".join(attributes.values()), re.I):
+        raise _refusal(source, *_GLIDER)
+
+
 def check_argo_type(kind: str, source: str) -> None:
     """`kind` is a file's DATA_TYPE."""
+    if re.search("glider", kind, re.I):
+        raise _refusal(source, *_GLIDER)
     if re.search("meta|traj|tech", kind):
         raise NotProfiles(f"{source} holds {kind}, not profiles; use the float's _prof.nc file")
     if kind.startswith("B-"):

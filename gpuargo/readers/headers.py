@@ -35,12 +35,19 @@ _OTHER_UNITS = {
     "latitude": (r"rad(ians?)?|(deg(rees?)?)?s(outh)?", "degrees north"),
     "longitude": (r"rad(ians?)?|(deg(rees?)?)?w(est)?", "degrees east"),
 }
+# For each variable, the kinds that may be mistaken for ours, and the way back from each.
+_OTHER_QUANTITIES = {
+    "temperature": {"potential": "gsw.pt_from_t", "conservative": "gsw.t_from_CT"},
+    "salinity": {"absolute": "gsw.SP_from_SA", "reference": "gsw.SP_from_SR", "preformed": "gsw.SP_from_Sstar"},
+}
+_WANTED = {"temperature": "in situ temperature", "salinity": "practical salinity"}
 
 PARAMETERS = {"PRES": "pressure", "TEMP": "temperature", "PSAL": "salinity"}
 _ENDINGS = ("", "_QC", "_ADJUSTED", "_ADJUSTED_QC", "_DATA_MODE", "_ADJUSTED_DM")
 ARGO_FIELDS = {
     *(parameter + ending for parameter in PARAMETERS for ending in _ENDINGS),
     *("PRES_ADJUSTED_ERROR", "PRES_ERROR", "DATA_TYPE", "DATA_MODE", "PARAMETER_DATA_MODE", "STATION_PARAMETERS"),
+    *("DEPH", "DEPH_QC", "DEPH_ADJUSTED", "DEPH_ADJUSTED_QC", "WMO_INST_TYPE"),
     *("PLATFORM_NUMBER", "CYCLE_NUMBER", "DIRECTION", "VERTICAL_SAMPLING_SCHEME", "DATE_UPDATE"),
     *("LATITUDE", "LONGITUDE", "POSITION_QC", "JULD", "JULD_QC", "TIME", "TIME_QC", "DATE_QC"),
 }
@@ -93,9 +100,17 @@ def _refuse_other_unit(source: str, header: object, name: str | None, unit: str)
         raise InputError(f"{source}: column {header!r} is in {unit}; convert it to {wanted}")
 
 
+def check_meaning(source: str, header: object, name: str | None, meaning: str) -> None:
+    """Refuse a column that gives `name` by its header, and is described as something else."""
+    for kind, function in _OTHER_QUANTITIES.get(name or "", {}).items():
+        if re.search(rf"{kind}([ _]*(temp|sal)|\W*$|,)", meaning, re.I):
+            raise InputError(f"{source}: {header!r} is {kind} {name}; convert it to {_WANTED[str(name)]} by {function}")
+
+
 def check_unit(source: str, header: object, unit: str = "") -> None:
     """Refuse another unit, whether it is in the header's brackets or is given apart, as by an attribute."""
     for stated in [unit, *re.findall(r"[(\[](.*?)[)\]]", str(header))]:
+        check_meaning(source, header, quantity(header), stated)
         _refuse_other_unit(source, header, quantity(header), stated)
         if field_name(header) == "JULD" and "since" in stated and not re.search(r"days since 1950", stated):
             raise InputError(f"{source}: column {header!r} should count days from 1950; write dates in its place")
@@ -137,6 +152,7 @@ class RawTable:
 
     columns: dict[Any, np.ndarray]
     others: list[str] = field(default_factory=list)  # the headers of columns that were not read
+    cells: dict[Any, np.ndarray] = field(default_factory=dict)  # of a text file: every column, read or not
 
     @property
     def headers(self) -> list:

@@ -13,14 +13,15 @@ import subprocess
 import sys
 import threading
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from gpuargo.errors import InputError
-from gpuargo.readers.arrays import CF_ATTRIBUTES, MAX_ELEMENTS, Arrays, Variable
-from gpuargo.readers.headers import is_read
+from gpuargo.readers.arrays import CF_ATTRIBUTES, MAX_ELEMENTS, Arrays, Variable, file_attributes, meaning_of
+from gpuargo.readers.casts.formats import wanted_among
 
 CLASSIC = (b"CDF\x01", b"CDF\x02")
 MODERN = (b"\x89HDF", b"CDF\x05")
@@ -35,21 +36,27 @@ def _cf_attributes(attributes: dict[str, Any], dtype: np.dtype) -> dict[str, Any
     return {key: _plain(attributes[key]) for key in CF_ATTRIBUTES if key in attributes and dtype.kind in "fiu"}
 
 
-def _read_classic(path: Path) -> Arrays:
+def _wanted(variables: dict[str, Any], flat: bool) -> Callable[[str], bool]:
+    return (lambda name: 1 <= len(variables[name].dimensions) <= 2) if flat else wanted_among(variables)
+
+
+def _read_classic(path: Path, flat: bool) -> Arrays:
     from scipy.io import netcdf_file
 
     # Mapped, a declared size that the file does not hold fails before anything is allocated.
     with netcdf_file(path, mmap=True) as file:
         variables = {}
+        wanted = _wanted(file.variables, flat)
         for name, variable in file.variables.items():
-            if is_read(name):
+            if wanted(name):
                 data = variable.data.astype(variable.data.dtype.newbyteorder("="))
-                variables[name] = Variable(variable.dimensions, data, _cf_attributes(variable._attributes, data.dtype))
+                attributes = _cf_attributes(variable._attributes, data.dtype)
+                variables[name] = Variable(variable.dimensions, data, attributes, meaning_of(variable._attributes))
         others = [name for name in file.variables if name not in variables]
-        return Arrays(variables, others, str(_plain(file._attributes.get("platform_code", ""))))
+        return Arrays(variables, others, file_attributes(file._attributes))
 
 
-def _read_modern(path: str) -> dict[str, Any]:
+def _read_modern(path: str, flat: bool) -> dict[str, Any]:
     """Each variable's data under its number, and all else as JSON under `header`."""
     import netCDF4
 
@@ -58,8 +65,9 @@ def _read_modern(path: str) -> dict[str, Any]:
         file.set_auto_chartostring(False)
         data: dict[str, Any] = {}
         described = []
+        wanted = _wanted(file.variables, flat)
         for name, variable in file.variables.items():
-            if not is_read(name):
+            if not wanted(name):
                 continue
             if math.prod(variable.shape) > MAX_ELEMENTS:
                 raise ValueError(
@@ -67,28 +75,27 @@ def _read_modern(path: str) -> dict[str, Any]:
                 )
             values = np.asarray(variable[...])
             data[str(len(data))] = values.astype(str) if values.dtype.kind == "O" else values
-            described.append([name, variable.dimensions, _cf_attributes(variable.__dict__, values.dtype)])
-        others = [name for name in file.variables if not is_read(name)]
-        return data | {"header": json.dumps([described, others, str(file.__dict__.get("platform_code", ""))])}
+            attributes = _cf_attributes(variable.__dict__, values.dtype)
+            described.append([name, variable.dimensions, attributes, meaning_of(variable.__dict__)])
+        others = [name for name in file.variables if not wanted(name)]
+        return data | {"header": json.dumps([described, others, file_attributes(file.__dict__)])}
 
 
 def _from_reply(reply: dict[str, np.ndarray]) -> Arrays:
-    described, others, platform = json.loads(str(reply["header"]))
-    variables = {
-        name: Variable(tuple(dims), reply[str(k)], attributes) for k, (name, dims, attributes) in enumerate(described)
-    }
-    return Arrays(variables, others, platform)
+    described, others, attributes = json.loads(str(reply["header"]))
+    variables = {name: Variable(tuple(dims), reply[str(k)], *about) for k, (name, dims, *about) in enumerate(described)}
+    return Arrays(variables, others, attributes)
 
 
 def _serve() -> None:
     """The helper: a path on each input line; a length and then an npz archive in reply."""
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     for line in sys.stdin:
-        path = json.loads(line)
+        path, flat = json.loads(line)
         reply = io.BytesIO()
         signal.alarm(15 + Path(path).stat().st_size // 1_000_000)
         try:
-            np.savez(reply, allow_pickle=False, **_read_modern(path))
+            np.savez(reply, allow_pickle=False, **_read_modern(path, flat))
         except Exception as error:
             np.savez(reply := io.BytesIO(), _error=str(error))
         signal.alarm(0)
@@ -108,14 +115,14 @@ class _Helper:
             self._process.communicate()
         self._process = None
 
-    def read(self, path: Path) -> dict[str, np.ndarray]:
+    def read(self, path: Path, flat: bool) -> dict[str, np.ndarray]:
         with self._lock:
             if self._process is None:
                 command = [sys.executable, "-P", "-m", __name__]
                 pipe = subprocess.PIPE
                 self._process = subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL)
             try:
-                self._process.stdin.write(json.dumps(str(path.resolve())).encode() + b"\n")
+                self._process.stdin.write(json.dumps([str(path.resolve()), flat]).encode() + b"\n")
                 self._process.stdin.flush()
                 if not (reply := self._process.stdout.read(int.from_bytes(self._process.stdout.read(8)))):
                     raise ValueError("the netCDF library crashed or hung on it")
@@ -131,11 +138,12 @@ class _Helper:
 _helper = _Helper()
 
 
-def read_netcdf(path: Path, magic: bytes, source: str) -> Arrays:
+def read_netcdf(path: Path, magic: bytes, source: str, flat: bool = False) -> Arrays:
+    """The variables that its format needs; or, if `flat`, all that could be columns of a table."""
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")
-            return _read_classic(path) if magic in CLASSIC else _from_reply(_helper.read(path))
+            return _read_classic(path, flat) if magic in CLASSIC else _from_reply(_helper.read(path, flat))
     except Exception as error:
         raise InputError(f"{source} is not readable as netCDF ({str(error)[:150]}); fetch it again") from None
 

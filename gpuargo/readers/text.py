@@ -13,6 +13,8 @@ import numpy as np
 
 from gpuargo.errors import InputError
 from gpuargo.readers import dialects
+from gpuargo.readers.casts import exchange
+from gpuargo.readers.casts.screening import Casts
 from gpuargo.readers.headers import COORDINATES, RawTable, check_unit, is_read, match_columns, quantity
 from gpuargo.readers.parsing import CellParser
 
@@ -98,15 +100,19 @@ def _fitted(row: list[str], header: list[str], needed: int, separator: str, wher
 
 
 def _table(header: list[str], rows: list[list[str]], constants: dict[str, str]) -> RawTable:
-    columns = {name: column for name, column in zip(header, np.array(rows, object).T) if is_read(name)}
+    every = dict(zip(header, np.array(rows, object).T))
+    columns = {name: column for name, column in every.items() if is_read(name)}
     columns |= {name: np.full(len(rows), value, object) for name, value in constants.items()}
-    return RawTable(columns, [name for name in header if not is_read(name)])
+    return RawTable(columns, [name for name in header if not is_read(name)], every)
 
 
-def _pieces(text: IO[str], cells: CellParser) -> Iterator[RawTable]:
+def _pieces(text: IO[str], cells: CellParser) -> Iterator[RawTable | Casts]:
     source = cells.source
     lines = _lines(text, source)
     head = list(islice(lines, HEADER_SEARCH_LINES))
+    if (start := exchange.header_line(head)) is not None:
+        yield exchange.read(chain(head, lines), start, cells)
+        return
     skipped, separator, written = _find_header(head, source)
     reader = body = _rows(chain(head[skipped + 1 :], lines), separator)
     header = written
@@ -116,6 +122,8 @@ def _pieces(text: IO[str], cells: CellParser) -> Iterator[RawTable]:
         body = odv.completed(reader)
         cells.day_first = False if "mon/day/yr" in written else None
     constants = dialects.easy_one_argo(head[:skipped])
+    if constants:
+        header = [re.sub(r"(?i)^pressure_error", "PRES_ERROR", name) for name in header]
     match_columns([*header, *constants], COORDINATES[:2], source)
     needed = max((k + 1 for k, name in enumerate(header) if quantity(name) in COORDINATES), default=0)
     rows: list[list[str]] = []
@@ -143,7 +151,7 @@ def _pieces(text: IO[str], cells: CellParser) -> Iterator[RawTable]:
         yield _table(header, rows, constants)
 
 
-def read_text(path: Path, cells: CellParser) -> Iterator[RawTable]:
+def read_text(path: Path, cells: CellParser) -> Iterator[RawTable | Casts]:
     """Columns of text, a piece at a time. While a piece is out, `cells` names its rows by their lines."""
     try:
         with decoded(path.open("rb")) as text:

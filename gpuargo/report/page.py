@@ -29,6 +29,7 @@ from gpuargo.report import change, figures, ocean_views, overview, tables
 from gpuargo.report.atlas import atlas_figures
 from gpuargo.report.overview import FEWEST_TO_MAP
 from gpuargo.report.style import render
+from gpuargo.report.true_model import true_model_figure
 from gpuargo.report.viewer import viewer
 from gpuargo.resources import serial_blas
 from gpuargo.sweep.context import Context
@@ -199,7 +200,9 @@ def write_report(run: StoredRun, regions: list[int] | None = None, save_as: str 
     frames = {"regions": listed}
     builder = _Builder(run, results, save_as)
     page: dict[str, Any] = {"verdict": [], "warnings": []}
-    page |= dict.fromkeys(("ocean", "section", "series", "change", "scores", "suspects", "overview", "atlas"))
+    page |= dict.fromkeys(
+        ("ocean", "section", "series", "change", "scores", "suspects", "overview", "atlas", "true_model")
+    )
     if done:
         frames["estimates"] = tables.long_form(results, "model")
         page |= {"verdict": tables.verdict(results), "warnings": tables.warnings(results)}
@@ -213,6 +216,8 @@ def write_report(run: StoredRun, regions: list[int] | None = None, save_as: str 
             drawn = overview.estimates(results, job["regions"]["grid_degrees"])
             image = builder.image("overview", "Estimates at each region's centre.", drawn)
             page["overview"] = image if fitted >= FEWEST_TO_MAP else None
+        if beside_truth := true_model_figure(run):
+            page["true_model"] = builder.image(*beside_truth)
         page["atlas"] = [builder.image(*drawn) for drawn in atlas_figures(run, results)]
         if job["evaluate"]:
             frames["scores"] = tables.long_form(results, "predictor")

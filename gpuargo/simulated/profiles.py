@@ -19,7 +19,11 @@ TRUTH = {
 
 
 def simulated_profiles(
-    profiles: int, levels: int, box: tuple[float, float, float, float] = (-40, -26, -31, -13), seed: int = 0
+    profiles: int,
+    levels: int,
+    box: tuple[float, float, float, float] = (-40, -26, -31, -13),
+    seed: int = 0,
+    truth: dict = TRUTH,
 ) -> Points:
     """Profiles scattered over south, north, west and east, with levels that thin out with depth as Argo's do."""
     random = np.random.default_rng(seed)
@@ -27,4 +31,4 @@ def simulated_profiles(
     pressure = 1995 * ((np.arange(levels) + random.uniform(0, 1, (profiles, 1))) / levels) ** 1.5 + 2
     targets = Points.at(latitude, longitude, pressure.round(2))
     targets.profile[:] = np.repeat(np.arange(profiles), levels)
-    return targets.with_values(draws(CovarianceModel.validated(TRUTH), targets, seed, 1, backend="cpu")[0])
+    return targets.with_values(draws(CovarianceModel.validated(truth), targets, seed, 1, backend="cpu")[0])

@@ -16,7 +16,9 @@ from gpuargo.errors import InputError, log
 from gpuargo.points import VARIABLES, Points
 from gpuargo.readers import archives, argo, copies, foreign
 from gpuargo.readers.archives import Member
-from gpuargo.readers.arrays import in_memory
+from gpuargo.readers.casts import screening
+from gpuargo.readers.casts.formats import from_memory
+from gpuargo.readers.casts.screening import Casts
 from gpuargo.readers.columns import Tally, observations_from, targets_from
 from gpuargo.readers.copies import Batch, Winners
 from gpuargo.readers.files import expand_paths, is_offered, tables, unpacked_name
@@ -94,7 +96,9 @@ def _is_about_ours(header: str) -> bool:
     return re.fullmatch(pattern, field_name(header)) is not None
 
 
-def _batch(table: RawTable, cells: CellParser, rules: Rules, order: int, tally: Tally) -> Batch:
+def _batch(table: RawTable | Casts, cells: CellParser, rules: Rules, order: int, tally: Tally) -> Batch:
+    if isinstance(table, Casts):
+        return screening.screen(table, cells, rules, order, tally)
     _warn_of_unused_flags(table, cells, rules)
     if argo.is_argo(table):
         return argo.screen(table, cells, rules, order, tally)
@@ -107,7 +111,7 @@ def _wanted(name: str) -> bool | None:
     return not foreign.named_as_other(os.path.basename(name))
 
 
-def _members(path: str, alone: bool) -> Iterator[Member]:
+def members_of(path: str, alone: bool) -> Iterator[Member]:
     if os.path.isdir(path):
         yield Member(path, Path(path))
     elif not alone and foreign.named_as_other(os.path.basename(path)):
@@ -145,7 +149,7 @@ class Reader:
         log.warning("skipped: %s", error)
 
     def _of_file(self, path: str, ordinal: int, summary: Summary) -> Iterator[Batch]:
-        for number, member in enumerate(_members(path, self.alone)):
+        for number, member in enumerate(members_of(path, self.alone)):
             if member.path is None:
                 summary.passed_over += 1
                 continue
@@ -213,7 +217,7 @@ def read_points(source: Any, rules: Rules = STANDARD) -> Points:
     if paths:
         batches = list(Reader.of(paths, rules).batches(paths, summary))
     else:
-        batches = [_batch(in_memory(source, name), CellParser(name), rules, copies.order_bits(0, 0), summary.dropped)]
+        batches = [_batch(from_memory(source, name), CellParser(name), rules, copies.order_bits(0, 0), summary.dropped)]
     if not batches:
         raise nothing_left(name, summary)
     joined = Batch.join(batches) if len(batches) > 1 else batches[0]
@@ -231,11 +235,11 @@ def _targets_in(path: str, columns: bool) -> Iterator[Points]:
     if is_store(path):
         yield from Store(path).chunks()
         return
-    for member in _members(path, alone=True):
+    for member in members_of(path, alone=True):
         cells = CellParser(member.name)
         for table in tables(member.path, cells) if member.path else ():
-            if argo.is_argo(table):
-                yield argo.screen(table, cells, STANDARD, copies.order_bits(0, 0), Counter()).points.observed()
+            if isinstance(table, Casts) or argo.is_argo(table):
+                yield _batch(table, cells, STANDARD, copies.order_bits(0, 0), Counter()).points.observed()
             else:
                 yield targets_from(table, cells, columns)
 

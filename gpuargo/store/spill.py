@@ -88,7 +88,7 @@ class Spilled:
 
 
 @contextmanager
-def _held_warnings(held: list[str]) -> Iterator[None]:
+def held_warnings(held: list[str]) -> Iterator[None]:
     """A worker's warnings are for the driver to show."""
 
     def hold(record: logging.LogRecord) -> bool:
@@ -106,7 +106,7 @@ def spill(reader: Reader, paths: list[str], first: int, out: str) -> Spilled:
     spilled = Spilled()
     waiting = [np.empty(0, ROW)]
     count = 0
-    with _held_warnings(spilled.warnings), replacing(Path(out)) as partial, partial.open("wb") as file:
+    with held_warnings(spilled.warnings), replacing(Path(out)) as partial, partial.open("wb") as file:
         for batch in reader.batches(paths, spilled.summary, first):
             spilled.note(batch)
             waiting.append(_to_rows(batch))

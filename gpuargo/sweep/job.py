@@ -276,7 +276,7 @@ class Series(Gridded):
 
 class Job(Schema):
     data: Data
-    regions: Regions
+    regions: Regions = Regions(grid_degrees=8)
     select: Select = Select()
     mean: Mean | None = None
     fit: Fitting = Fitting()

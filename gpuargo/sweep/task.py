@@ -11,7 +11,7 @@ from typing import Any
 from gpuargo.errors import DeviceError, InputError, RunError
 from gpuargo.folder import region_key
 from gpuargo.inference import colocated
-from gpuargo.inference.estimators.estimate import Hint, packed
+from gpuargo.inference.estimators.estimate import Hint
 from gpuargo.inference.estimators.fit import Fitter
 from gpuargo.inference.evaluate import BASELINES, evaluate
 from gpuargo.inference.region import Region, TooFewProfiles
@@ -37,8 +37,8 @@ def fit_entry(fitter: Fitter, region: Region, name: str, hints: list[Hint] | Non
     fit = None
     entry = {}
     if name in registry.families():
-        fit, covariance = fitter.fit_with_covariance(registry.family_named(name), hints)
-        entry = fit.to_dict() | ({"covariance": packed(covariance)} if offering("atlas", [name]) else {})
+        fit, uncertainty = fitter.fit_with_uncertainty(registry.family_named(name), hints)
+        entry = fit.to_dict() | (uncertainty.to_dict() if offering("atlas", [name]) else {})
     if len(region.test):
         training = Region.of(region.train, region.mean)
         predictor = method_of(name).predictor(fit.model, training, fitter.likelihood.backend) if fit else name

@@ -1,12 +1,14 @@
 import io
 import json
 import math
+import re
 import shutil
 import subprocess
 import sys
 from importlib.util import find_spec
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
@@ -135,11 +137,15 @@ def test_python_started_in_an_unbuilt_checkout_says_what_to_do(tmp_path):
 @pytest.mark.slow
 def test_the_demo_recovers_its_truth_and_writes_a_report(tmp_path):
     printed = cold_cli("demo", "--out", tmp_path / "demo").stdout
-    found = results(tmp_path / "demo")
-    assert (found.status == "done").all() and "truth" in printed and (found.rho.sel(model="m3") > 0.5).all()
-    assert (found.crps.sel(predictor="m5") < 0.8 * found.crps.sel(predictor="zero")).all()
+    assert (results(tmp_path / "demo").status == "done").all()
+    correlations = np.array(re.findall(r"^\d+ dbar +(\S+) ± (\S+) +(\S+)", printed, re.M), float)
+    assert len(correlations) == 6 and correlations[0, 2] > 0.8 and correlations[-1, 2] < -0.5
+    assert (np.abs(correlations[:, 0] - correlations[:, 2]) < 3 * correlations[:, 1] + 0.01).all()
+    warming, error, true_warming = map(float, re.search(r"700 dbar +(\S+) ± (\S+) +(\S+)", printed).groups())
+    assert abs(warming - true_warming) < 2 * error < warming
     mapped, truth = xr.open_dataset(tmp_path / "demo/map.nc"), xr.open_zarr(tmp_path / "demo/truth.zarr").load()
     assert 0.8 < (((mapped.temperature - truth.temperature) / mapped.temperature_sd) ** 2).mean() ** 0.5 < 1.2
     heat, true = (pd.read_csv(tmp_path / f"demo/{name}.csv") for name in ("series", "truth"))
     assert (abs(heat.heat_content - true.heat_content) < 3 * heat.heat_content_sd).all()
-    assert "Truth (" in (tmp_path / "demo/report.html").read_text()
+    page = (tmp_path / "demo/report.html").read_text()
+    assert "Truth (" in page and "drawn from a known m3" in page and "worse than predicting zero" not in page.lower()

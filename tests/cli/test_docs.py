@@ -7,6 +7,7 @@ import threading
 from collections import Counter
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+from operator import attrgetter
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,7 @@ import pytest
 from support.argo_files import write_profiles
 from support.warm import cli
 
+import gpuargo
 from gpuargo.points import EPOCH, Points
 from gpuargo.simulated.basin import Basin
 
@@ -42,14 +44,14 @@ def write_gdac(root):
         write_profiles(path, "D" * EACH_DAY, 1900001 + number, 1, edit=partial(measure, day=day))
 
 
-@pytest.mark.slow
-def test_the_tutorial_runs(tmp_path, monkeypatch):
+def followed(page, tmp_path, monkeypatch):
+    """The names that its Python leaves."""
     write_gdac(tmp_path / "gdac")
     monkeypatch.chdir(tmp_path)
     names = {}
     with ThreadingHTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory="gdac")) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
-        for language, code in re.findall(r"```(\w+)\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.S):
+        for language, code in re.findall(r"```(\w+)\n(.*?)```", (ROOT / "docs" / page).read_text(), re.S):
             if language == "toml":
                 Path("job.toml").write_text(code)
             elif language == "python":
@@ -58,6 +60,19 @@ def test_the_tutorial_runs(tmp_path, monkeypatch):
                 words = shlex.split(code)[1:]
                 cli(*words, *["--url", f"http://127.0.0.1:{server.server_port}"] * (words[0] == "download"))
         server.shutdown()
+    return names
+
+
+@pytest.mark.slow
+def test_the_papers_tutorial_runs(tmp_path, monkeypatch):
+    column = followed("tutorial-paper.md", tmp_path, monkeypatch)["column"]
+    assert column.correlation.sel(pressure=700) > 0.5  # The basin's eddies are warm and salty.
+    assert 'id="atlas"' in Path("run/report.html").read_text()
+
+
+@pytest.mark.slow
+def test_the_tutorial_runs(tmp_path, monkeypatch):
+    names = followed("tutorial.md", tmp_path, monkeypatch)
     cell = names["cell"]
     truth = BASIN.truth(Points.at(-30, -22, 0, cell.time.values), np.array([100.0]), 28)[0, 0, 0]
     assert (
@@ -70,6 +85,20 @@ def test_the_tutorial_runs(tmp_path, monkeypatch):
 def test_the_reference_is_current():
     script = runpy.run_path(str(ROOT / "scripts/make_reference.py"))
     assert script["page"]() == script["PAGE"].read_text("utf-8"), "run scripts/make_reference.py"
+
+
+def test_every_name_in_the_reference_exists():
+    names = re.findall(r"^###+ `(?!gpuargo )([\w.]+)", (ROOT / "docs/reference.md").read_text(), re.M)
+    assert "Run.map" in names and all(attrgetter(name)(gpuargo) for name in names)
+
+
+def test_every_link_in_the_manual_leads_somewhere():
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+        for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+            target = page.parent / path if path else page
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.M) if anchor else []
+            anchors = [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+            assert target.exists() and (not anchor or anchor in anchors), (page.name, path, anchor)
 
 
 def test_the_architecture_names_each_module_once():

@@ -7,9 +7,9 @@ from support.cases import M3, dense, inner, model, places, sample
 import gpuargo
 from gpuargo.inference import colocated
 from gpuargo.inference.estimators.climber import Climber
-from gpuargo.inference.estimators.estimate import Hint
+from gpuargo.inference.estimators.estimate import Hint, Uncertainty
 from gpuargo.inference.estimators.fit import ResidualFitter
-from gpuargo.inference.estimators.inflation import reaching, scaled
+from gpuargo.inference.estimators.inflation import scaled
 from gpuargo.inference.settings import FitSettings
 from gpuargo.models.parameters import get
 from gpuargo.models.registry import family_named
@@ -68,9 +68,16 @@ def test_m3_is_not_below_m2_where_the_variables_are_independent():
     assert gpuargo.fit(table, "m3").loglik > gpuargo.fit(table, "m2").loglik - 0.01
 
 
-def test_errors_reach_a_rival_and_leave_other_directions_alone():
-    widened = reaching(np.diag([1.0, 4.0, 0.0]), [np.array([17.0, 0, 5]), np.array([0, 1.0, 0])])
-    np.testing.assert_allclose(widened, np.diag([100.0, 4.0, 0.0]))
+def test_a_rival_widens_the_atlas_only_where_it_differs():
+    fitted, opposite = (
+        model(),
+        {name: M3[name] | {key: -M3[name][key] for key in ("north", "east")} for name in CROSSING},
+    )
+    rivals = [inner(model(**opposite, rho=M3["rho"] / 2)).vector]
+    fields, errors = colocated.of_model(
+        inner(fitted), Uncertainty(np.zeros((20, 20)), rivals), (-30, -20), np.array([900.0])
+    )
+    np.testing.assert_allclose(errors[0], [0, 0, fields[0, 2] / 2 / 1.7], atol=1e-12)
 
 
 def test_errors_that_cancel_at_depth_still_do_when_widened():
@@ -94,12 +101,12 @@ def test_intervals_cover_in_exact_simulations_of_sparse_regions(profiles, degree
         drawn = np.linalg.cholesky(dense(truth, table)[0]) @ np.random.default_rng(seed).normal(size=2 * len(table))
         table["temperature"], table["salinity"] = drawn.reshape(2, -1)
         for start, hints in (("alone", []), ("warm", [hint])) if hint else ():
-            fit, covariance = fitter_of(table).fit_with_covariance(m3, hints)
+            fit, uncertainty = fitter_of(table).fit_with_uncertainty(m3, hints)
             covered[start, "parameters"] += [
                 abs(get(fit.model.spec, path) - get(M3, path)) < 1.96 * get(fit.standard_errors, path)
                 for path in fit.model.structure.paths
             ]
-            fields, errors = colocated.of_model(fit.model, covariance, (-30, -20), pressures)
+            fields, errors = colocated.of_model(fit.model, uncertainty, (-30, -20), pressures)
             covered[start, "atlas"] += (np.abs(fields - true_fields) < 1.96 * errors).ravel().tolist()
         if seed % 5 == 0:
             hint = fitter_of(table).hint(m3)

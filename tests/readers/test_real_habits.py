@@ -246,8 +246,8 @@ def test_odv_and_easy_one_argo(tmp_path):
         (b"MATLAB 5.0 MAT-file", "MATLAB .mat file.*writetable"),
         (gzip.compress(b"RDX3\nX\n"), r"R \.rda.*write.csv"),
         (b'[{"_id": "1900001_001"}]', "Argovis"),
-        (xr.Dataset({"wod_unique_cast": ("casts", [1])}).to_netcdf(engine="scipy"), "World Ocean Database"),
-        (xr.Dataset({"DEPH_CORRECTED": ("N_PROF", [1.0])}).to_netcdf(engine="scipy"), "EN4.*p_from_z"),
+        (xr.Dataset({"wod_unique_cast": ("casts", [1])}).to_netcdf(engine="scipy"), "World Ocean Database.*lacks"),
+        (xr.Dataset({"DEPH_CORRECTED": ("N_PROF", [1.0])}).to_netcdf(engine="scipy"), "EN4.*lacks"),
     ],
     ids=["mat", "rda", "argovis", "wod", "en4"],
 )

@@ -8,6 +8,37 @@ import numpy as np
 from gpuargo.inference.estimators.optimise import Objective, Optimum
 from gpuargo.models.parameters import copy_tree, get, nested
 
+RIVAL_Z = 1.7  # standard errors; under 1.96, since a rival has errors of its own
+
+
+def reaching(errors: np.ndarray, estimates: np.ndarray, rivals: list[np.ndarray]) -> np.ndarray:
+    """Standard errors, widened until every 95% interval holds what each rival maximum would give."""
+    return np.maximum.reduce([errors, *(np.abs(rival - estimates) / RIVAL_Z for rival in rivals)])
+
+
+def _rounded(values: np.ndarray) -> list[float]:
+    return [float(f"{value:.9g}") for value in values]
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """Of the free parameters, on their own scales, from which that of any function of them follows."""
+
+    covariance: np.ndarray  # about the estimate. It leaves out the directions that the data do not fix.
+    rivals: list[np.ndarray] = field(default_factory=list)  # other maxima that the data do not rule out
+
+    def to_dict(self) -> dict[str, list]:
+        """With the covariance's lower triangle, by rows."""
+        triangle = self.covariance[np.tril_indices(len(self.covariance))]
+        return {"covariance": _rounded(triangle), "rivals": [_rounded(rival) for rival in self.rivals]}
+
+    @classmethod
+    def from_dict(cls, plain: dict[str, list]) -> "Uncertainty":
+        size = int(np.sqrt(2 * len(plain["covariance"])))
+        lower = np.zeros((size, size))
+        lower[np.tril_indices(size)] = plain["covariance"]
+        return cls(lower + np.tril(lower, -1).T, [np.array(rival) for rival in plain["rivals"]])
+
 
 @dataclass(frozen=True)
 class Solution:
@@ -20,30 +51,19 @@ class Solution:
     notes: list[str] = field(default_factory=list)
     evaluations: int = 0  # of the likelihood
     reused_seconds: float = 0.0  # of searches that an earlier fit had already made
+    rivals: list[np.ndarray] = field(default_factory=list)  # other maxima that the data do not rule out
 
     @property
-    def parameter_covariance(self) -> np.ndarray:
-        """Of the free parameters on their own scales. It leaves out the directions that the data do not fix."""
+    def uncertainty(self) -> Uncertainty:
         slope = self.objective.slope(self.optimum.x)
-        return self.covariance * np.outer(slope, slope)
+        return Uncertainty(self.covariance * np.outer(slope, slope), [self.objective.values(x) for x in self.rivals])
 
     @property
     def standard_errors(self) -> np.ndarray:
         """Of the free parameters, with NaN where there is none."""
-        errors = np.sqrt(np.diag(self.parameter_covariance))
+        x = self.optimum.x
+        errors = reaching(np.sqrt(np.diag(self.covariance)), x, self.rivals) * self.objective.slope(x)
         return np.where(self.optimum.on_bound | self.optimum.unidentified, np.nan, errors)
-
-
-def packed(covariance: np.ndarray) -> list[float]:
-    """Its lower triangle by rows, as a record keeps it."""
-    return [float(f"{value:.9g}") for value in covariance[np.tril_indices(len(covariance))]]
-
-
-def unpacked(triangle: list[float]) -> np.ndarray:
-    size = int(np.sqrt(2 * len(triangle)))
-    lower = np.zeros((size, size))
-    lower[np.tril_indices(size)] = triangle
-    return lower + np.tril(lower, -1).T
 
 
 @dataclass(frozen=True, repr=False)

@@ -8,8 +8,9 @@ import numpy as np
 from gpuargo.backends.choice import device_name
 from gpuargo.errors import RunError
 from gpuargo.inference import checks
+from gpuargo.inference.crowds import outside_crowds
 from gpuargo.inference.estimators import composite
-from gpuargo.inference.estimators.estimate import Estimate, Hint, Solution
+from gpuargo.inference.estimators.estimate import Estimate, Hint, Solution, Uncertainty
 from gpuargo.inference.estimators.maximum_likelihood import MaximumLikelihood
 from gpuargo.inference.settings import FitSettings, constrained
 from gpuargo.likelihood.vecchia import vecchia
@@ -26,7 +27,11 @@ class Fitter(ABC):
     def __init__(self, points: Points, settings: FitSettings) -> None:
         self._given = points
         self.settings = settings
-        self.likelihood = vecchia(checks.fittable(points), settings.conditioning, settings.neighbours, settings.backend)
+        points = checks.fittable(points).sorted()
+        taken = outside_crowds(points.heads)
+        self._crowded_out = int((~taken).sum())
+        points = points.profiles(np.flatnonzero(taken)) if self._crowded_out else points
+        self.likelihood = vecchia(points, settings.conditioning, settings.neighbours, settings.backend)
         self.points = self.likelihood.points
 
     @abstractmethod
@@ -50,12 +55,11 @@ class Fitter(ABC):
 
     def fit(self, start: Family | CovarianceModel, hints: list[Hint] | None = None) -> Estimate:
         """Fit a family, from its neighbours' hints or else the data's own starting values; or go on from a model."""
-        return self.fit_with_covariance(start, hints)[0]
+        return self.fit_with_uncertainty(start, hints)[0]
 
-    def fit_with_covariance(
+    def fit_with_uncertainty(
         self, start: Family | CovarianceModel, hints: list[Hint] | None = None
-    ) -> tuple[Estimate, np.ndarray]:
-        """And the covariance of the estimates of the free parameters."""
+    ) -> tuple[Estimate, Uncertainty]:
         given = start if isinstance(start, CovarianceModel) else None
         family = start.family if isinstance(start, CovarianceModel) else start
         self._check(family)
@@ -65,7 +69,7 @@ class Fitter(ABC):
         with serial_blas:
             solution = self._widened(self._solve(family, given, hints or []))
             estimate = self._estimate(solution, time.perf_counter() - began + solution.reused_seconds)
-        return estimate, solution.parameter_covariance
+        return estimate, solution.uncertainty
 
     def _notes(self, solution: Solution, model: CovarianceModel) -> list[str]:
         optimum = solution.optimum
@@ -79,6 +83,8 @@ class Fitter(ABC):
             notes.append(f"the information is singular; the data do not fix {', '.join(names[optimum.unidentified])}")
         if self.points.observed_variables != self._given.observed_variables:
             notes.append(f"{model.variables[0]} alone is fitted, as there are {checks.describe_counts(self._given)}")
+        if self._crowded_out:
+            notes.append(f"{self._crowded_out:,} profiles at crowded spots are left out of the fit")
         if len(self.points.starts) == 1:
             notes.append("one profile says nothing about horizontal ranges or directions")
         return notes

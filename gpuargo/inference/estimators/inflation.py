@@ -1,12 +1,10 @@
 """How much the observed information of a Vecchia likelihood understates the errors.
 
-It knows one maximum alone, and holds only for many profiles. And it counts the blocks' scores as uncorrelated. Where
+It holds only for many profiles. And it counts the blocks' scores as uncorrelated. Where
 profiles lie within a range of each other, what the blocks leave out correlates them, and nominal 95% intervals cover
 under 90%. Draws from the fitted model measure that. The factors depend mostly on how close the profiles are, so in a
 large region a typical patch serves.
 """
-
-from collections.abc import Iterable
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -23,7 +21,6 @@ DRAWS = 64  # which measure a standard error to 9%
 # A smaller patch misses part of the correlation: with 3000 points, errors of crowded profiles were a tenth too low.
 PATCH_POINTS = 12_000  # or so many profiles, if they hold more: ten times what a block conditions on
 PATCH_PROFILES = 30
-RIVAL_Z = 1.7  # standard errors; under 1.96, since a rival has errors of its own
 CLOSE_RANGES = 1.5  # With profiles typically further apart than this, the factors are within noise of 1.
 
 
@@ -74,16 +71,3 @@ def scaled(covariance: np.ndarray, ratios: np.ndarray, free: list[Parameter]) ->
 def for_few_profiles(covariance: np.ndarray, points: Points) -> np.ndarray:
     """Each profile is one draw of the curves, so their estimates spread as a t does. The 4 is from simulations."""
     return covariance * (1 + len(covariance) / (4 * len(points.starts)))
-
-
-def reaching(covariance: np.ndarray, steps: Iterable[np.ndarray]) -> np.ndarray:
-    """Widened along each step to a rival maximum, just until that lies within every 95% interval."""
-    for step in steps:
-        sd = np.sqrt(np.diag(covariance))
-        known = sd > 0
-        correlation = (covariance / np.where(known, sd, 1) / np.where(known, sd, 1)[:, None])[np.ix_(known, known)]
-        z = step[known] / sd[known]
-        distance = z @ np.linalg.lstsq(correlation, z)[0]
-        if distance > RIVAL_Z**2:
-            covariance = covariance + np.outer(step * known, step * known) * (1 / RIVAL_Z**2 - 1 / distance)
-    return covariance

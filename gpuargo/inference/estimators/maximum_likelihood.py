@@ -10,7 +10,7 @@ import numpy as np
 from gpuargo.errors import InputError
 from gpuargo.inference.estimators.climber import Climber
 from gpuargo.inference.estimators.estimate import Hint, Solution
-from gpuargo.inference.estimators.inflation import error_inflation, for_few_profiles, reaching, scaled
+from gpuargo.inference.estimators.inflation import error_inflation, for_few_profiles, scaled
 from gpuargo.inference.estimators.optimise import Objective, Optimum, climb, finish, survey
 from gpuargo.inference.settings import FitSettings, constrained
 from gpuargo.likelihood import blocks
@@ -141,12 +141,14 @@ class MaximumLikelihood(Climber):
         fitted = objective.template
         met = [each for each in self.visited if each.structure.family is fitted.family]
         highest = max((each.loglik for each in met), default=0.0)
-        steps = []
+        rivals = []
         for rival in met:
             if rival.loglik > highest - RIVAL_GAP and rival.structure.paths == fitted.structure.paths:
                 spec = rival.spec if self.form.fixed else fitted.family.conventional(rival.spec)
-                steps.append(objective.position(CovarianceModel(spec, fitted.structure)) - solution.optimum.x)
-        return replace(solution, covariance=reaching(for_few_profiles(solution.covariance, self.points), steps))
+                rivals.append(objective.position(CovarianceModel(spec, fitted.structure)))
+        covariance = for_few_profiles(solution.covariance, self.points)
+        apart = [x for x in rivals if (np.abs(x - solution.optimum.x) > np.sqrt(np.diag(covariance)) + 1e-6).any()]
+        return replace(solution, covariance=covariance, rivals=apart)
 
     def hint(self, solution: Solution) -> Hint:
         objective = solution.objective

@@ -1,13 +1,11 @@
 """The atlas: each region's fitted spreads and correlation by depth, with standard errors, beside the data's own."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
 from gpuargo.inference import colocated
 from gpuargo.inference.colocated import FIELDS, LEVELS
-from gpuargo.inference.estimators.estimate import unpacked
+from gpuargo.inference.estimators.estimate import Uncertainty
 from gpuargo.inference.estimators.fit import ResidualFitter
 from gpuargo.inference.estimators.maximum_likelihood import covariance_like
 from gpuargo.models.covariance_model import CovarianceModel
@@ -25,17 +23,18 @@ TASK_REGIONS = 50
 DRIVER_REGIONS = 1000  # Fewer take the driver about as long as starting the workers would.
 
 
-def _record(context: Context, source: Source, model: str) -> dict[str, Any]:
+def _stored_fit(context: Context, source: Source, model: str) -> tuple[CovarianceModel, Uncertainty, dict[str, list]]:
+    """With the summary of the region's data."""
     context.folder.wait_for(f"regions/{source.records[-1]}")
     record = context.folder.read_json(f"regions/{source.records[-1]}") or {}
     entry = record["fits"][model]
-    if "covariance" not in entry:  # Releases up to 0.4 kept neither this nor the summary.
-        fitter = ResidualFitter(context.region(source.placement, method_of(model)).train, context.job.fit)
-        fitted = CovarianceModel.validated(entry["model"])
-        errors = covariance_like(fitter.search, fitted, entry["standard_errors"])
-        return {"model": fitted, "errors": errors, "summary": colocated.summary_of(fitter.points)}
     fitted = CovarianceModel.validated(entry["model"])
-    return {"model": fitted, "errors": unpacked(entry["covariance"]), "summary": record["by_depth"]}
+    if "covariance" in entry:
+        return fitted, Uncertainty.from_dict(entry), record["by_depth"]
+    # Releases up to 0.4 kept neither.
+    fitter = ResidualFitter(context.region(source.placement, method_of(model)).train, context.job.fit)
+    covariance = covariance_like(fitter.search, fitted, entry["standard_errors"])
+    return fitted, Uncertainty(covariance), colocated.summary_of(fitter.points)
 
 
 def _within_data(summary: dict[str, list], pressures: np.ndarray) -> np.ndarray:
@@ -52,10 +51,10 @@ def region_columns(context: str, sources: list[Source], model: str, pressures: n
     columns = []
     for source in sources:
         with serial_blas:
-            record = _record(opened, source, model)
-            fitted = colocated.of_model(record["model"], record["errors"], source.placement.centre, pressures)
-        observed = np.array([record["summary"][name] for name in FIELDS], float).T[nearest]
-        columns.append(np.where(_within_data(record["summary"], pressures), [*fitted, observed], np.nan))
+            fit, uncertainty, summary = _stored_fit(opened, source, model)
+            fitted = colocated.of_model(fit, uncertainty, source.placement.centre, pressures)
+        observed = np.array([summary[name] for name in FIELDS], float).T[nearest]
+        columns.append(np.where(_within_data(summary, pressures), [*fitted, observed], np.nan))
     return np.array(columns)
 
 

@@ -1,0 +1,1 @@
+"""Archives of ships' casts and other profiles, each read by its own flags."""
