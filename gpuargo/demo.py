@@ -24,7 +24,7 @@ from gpuargo.times import Times
 BASIN = Basin(warming=0.4)
 FLOATS = 24
 DAYS = 740
-PRESSURES = np.array([5, 10, 30, 50, 75, 100, 150, 200, 300, 400, 500, 600, 700, 800, 1000, 1200, 1500, 2000.0])
+PRESSURES = np.array([5, 10, 50, 100, 200, 300, 400, 500, 700, 1000, 1500.0])
 JOB = """\
 [data]
 input = ["basin.parquet"]

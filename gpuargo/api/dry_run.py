@@ -16,7 +16,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from gpuargo import sphere
-from gpuargo.api.choices import completed
+from gpuargo.api.defaults import completed
 from gpuargo.display import text_table
 from gpuargo.errors import InputError, RunError
 from gpuargo.inference.estimators.estimate import Hint

@@ -7,7 +7,7 @@ from typing import Any
 
 import xarray as xr
 
-from gpuargo.api.choices import completed
+from gpuargo.api.defaults import completed
 from gpuargo.display import Tabular
 from gpuargo.errors import InputError, log
 from gpuargo.inference.layers import Layer

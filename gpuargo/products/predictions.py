@@ -116,11 +116,12 @@ def as_dataset(
     further = {"sd": prediction.sd}
     if not np.isnan(prediction.value).all():
         further["full"] = prediction.value
-    further["anomaly"] = prediction.anomaly  # as maps name it
     if len(layers):
         arrays = {"": prediction.anomaly} | {f"_{name}": array for name, array in further.items()}
+        arrays["_anomaly"] = prediction.anomaly
         return layers_dataset(targets, layers, variables, **arrays)
-    return to_dataset(targets.with_values(prediction.anomaly, variables), **further)
+    dataset = to_dataset(targets.with_values(prediction.anomaly, variables), **further)
+    return dataset.assign({f"{name}_anomaly": dataset[name].copy() for name in variables})  # as maps name it
 
 
 def with_target_columns(predicted: xr.Dataset, targets: Any) -> xr.Dataset:

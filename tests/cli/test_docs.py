@@ -102,7 +102,7 @@ def test_every_link_in_the_manual_leads_somewhere():
 
 
 def test_the_architecture_names_each_module_once():
-    named = Counter(re.findall(r"`([a-z_.]+)`", (ROOT / "docs/architecture.md").read_text()))
+    named = Counter(re.findall(r"`([a-z][a-z0-9_.]*)`", (ROOT / "docs/architecture.md").read_text()))
     paths = [path.relative_to(ROOT / "gpuargo") for path in (ROOT / "gpuargo").rglob("[a-z]*.py")]
     modules = [".".join(path.with_suffix("").parts) for path in paths]
     assert {module: named[module] for module in modules if named[module] != 1} == {}

@@ -11,7 +11,7 @@ from support.cases import model, sample
 from support.warm import cli
 
 import gpuargo
-from gpuargo.api.choices import completed
+from gpuargo.api.defaults import completed
 from gpuargo.points import Points
 from gpuargo.products.export import to_dataset
 from gpuargo.simulated.basin import Basin

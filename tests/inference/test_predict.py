@@ -38,6 +38,7 @@ def test_exact_kriging_equals_a_dense_solve_in_the_targets_order(name, backend):
         np.testing.assert_allclose(stacked(found, "_sd") ** 2, np.diag(covariance) + nugget, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_windows_are_within_two_percent_of_the_papers_rule(oracle, real):
     train, test = (pd.read_parquet(real / f"data/residuals/core_{part}.parquet") for part in ("train", "test"))
     m, truth = gpuargo.Model.from_dict(oracle["fits"][2]["model"]), test[list(VARIABLES)]

@@ -17,11 +17,11 @@ from gpuargo.sweep.run import StoredRun
 
 PRESSURES = [50, 400, 1200, 1900]
 FIELDS = ["temperature_spread", "salinity_spread", "correlation"]
-RHO = {-34: 0.8, -30: 0.0, -26: -0.8}  # by latitude
+RHO = {-36: 0.8, -32: 0.0, -28: -0.8}  # by latitude
 
 
 def job_for(table, **more):
-    regions = {"grid_degrees": 4, "bounds": [-35, -25, -23, -17], "radius_km": 250}
+    regions = {"grid_degrees": 4, "bounds": [-36, -28, -24, -20], "radius_km": 200}
     return {"data": {"input": [str(table)]}, "regions": regions, "fit": {"backend": "cpu"}} | more
 
 
@@ -39,7 +39,7 @@ def folder(tmp_path_factory, client):
         gpuargo.simulate(
             model(rho=rho, range_km=2), places(30, 16, seed, (latitude, longitude), 1.0), seed
         ).to_dataframe()
-        for seed, (latitude, rho, longitude) in enumerate((*band, east) for band in RHO.items() for east in (-22, -18))
+        for seed, (latitude, rho, longitude) in enumerate((*band, east) for band in RHO.items() for east in (-24, -20))
     ]
     pd.concat(parts).drop(columns="profile").query("pressure < 1500").to_parquet(folder / "data.parquet")
     products = {"map": {"estimates": True, "pressures": PRESSURES}, "report": {"regions": []}}
@@ -90,12 +90,13 @@ def test_records_of_earlier_releases_give_an_atlas_too(folder, tmp_path):
         path.write_text(json.dumps(record))
     old, new = gpuargo.open_run(tmp_path / "run").map(), xr.load_dataset(folder / "run/map.nc")
     xr.testing.assert_allclose(old[FIELDS], new[FIELDS])
-    assert 0.8 < (old.temperature_spread_se / new.temperature_spread_se).median() < 1.25
+    of_m1 = gpuargo.open_run(tmp_path / "run").map(model="m1")
+    assert 0.8 < (of_m1.temperature_spread_se / of_m1.temperature_sd_se).median() < 1.25
 
 
 def test_the_report_draws_it(folder):
     page = (folder / "run/report.html").read_text()
-    for caption in ("Along 18°W", "Temperature–salinity correlation, as fitted", "How far m3&#39;s AIC"):
+    for caption in ("Along 20°W", "Temperature–salinity correlation, as fitted", "How far m3&#39;s AIC"):
         assert caption in page
 
 

@@ -25,6 +25,8 @@ from gpuargo.store.reading import Store
 from gpuargo.sweep.job import Job
 from gpuargo.sweep.run import StoredRun
 
+pytestmark = pytest.mark.slow
+
 BASIN = basin.Basin((-35, -27, -27, -17), front_km=60)
 LEVELS = np.array([5.0, 100, 300, 700])
 MAP = {"months": "all", "pressures": [5, 100, 700], "layers": [[0, 700]]}

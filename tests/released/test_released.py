@@ -47,6 +47,12 @@ def fourth(tmp_path):
     return unpacked("release-0.4.0", tmp_path)
 
 
+def assert_same_columns(now, then):
+    """Any new ones come after them."""
+    before = pd.read_csv(then)
+    pd.testing.assert_frame_equal(pd.read_csv(now).iloc[:, : before.shape[1]], before, rtol=1e-7)
+
+
 def test_a_script_prints_what_it_did(second):
     printed = subprocess.run([sys.executable, "script.py"], cwd=second, capture_output=True, check=True).stdout
     found, expected = (dict(leaves(json.loads(text))) for text in (printed, (second / "script.json").read_text()))
@@ -58,7 +64,7 @@ def test_a_script_prints_what_it_did(second):
 def test_a_model_file_and_its_mean_predict_as_they_did(second):
     flags = "--data", "left.parquet", "--mean", "left.mean.npz", "--out", "now.csv"
     cli("predict", "m4.json", "targets.csv", *flags, cwd=second)
-    pd.testing.assert_frame_equal(pd.read_csv(second / "now.csv"), pd.read_csv(second / "file.csv"), rtol=1e-7)
+    assert_same_columns(second / "now.csv", second / "file.csv")
 
 
 def test_a_run_maps_as_it_did(second):
@@ -90,7 +96,7 @@ def test_models_and_means_predict_as_they_did(tmp_path, release, name):
     entry = StoredRun(str(old / "run")).fits(0)[name]
     assert gpuargo.Model.from_dict(entry["model"]).to_dict() == entry["model"]
     cli("predict", old / "run", old / "targets.csv", "--model", name, "--out", old / "now.csv")
-    pd.testing.assert_frame_equal(pd.read_csv(old / "now.csv"), pd.read_csv(old / f"{name}.csv"), rtol=1e-7)
+    assert_same_columns(old / "now.csv", old / f"{name}.csv")
 
 
 def assert_corrected(now, then, names):

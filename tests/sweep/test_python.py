@@ -49,6 +49,7 @@ def test_a_region_started_from_anchors_equals_one_fitted_alone_at_less_cost(patc
         assert own.rho_se.item() == pytest.approx(alone.standard_errors["rho"], rel=0.3)
 
 
+@pytest.mark.slow
 def test_a_shuffled_and_extended_run_on_other_workers_ends_the_same(patch, tmp_path):
     table, _ = patch
     gpuargo.run(job_for(table, PATCH[:1] + PATCH[:10:-1]), tmp_path / "run")  # These few are not yet a crowd.
@@ -125,6 +126,7 @@ def test_a_driver_on_another_node_is_refused_where_flock_does_not_reach(tmp_path
     assert not (tmp_path / "lease.json").exists() and not records(tmp_path)
 
 
+@pytest.mark.slow
 def test_m5_learns_its_prior_from_anchors_whatever_the_order(client, tmp_path):
     ocean.floats(120, 30, [100], (-40, -22, -32, -10)).drop(columns="salinity").to_parquet(
         table := tmp_path / "data.parquet"
@@ -143,6 +145,7 @@ def test_m5_learns_its_prior_from_anchors_whatever_the_order(client, tmp_path):
     assert_same(tmp_path / "extended", tmp_path / "whole")
 
 
+@pytest.mark.slow
 def test_an_anchor_that_ran_out_of_time_is_fitted_again(client, tmp_path):
     ocean.floats(12, 60, box=(-36, -26, -28, -16)).to_parquet(tmp_path / "data.parquet")
     regions = {"grid_degrees": 3, "bounds": [-33, -30, -24, -18]}

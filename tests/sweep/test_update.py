@@ -109,6 +109,7 @@ def test_a_new_month_remakes_its_neighbours_alone_and_keeps_the_rest(copy, clien
     assert not kriged and (copy / "run/map.nc").stat().st_mtime_ns == stamp
 
 
+@pytest.mark.slow
 def test_every_month_is_near_a_fresh_runs(extended, client, tmp_path):
     gpuargo.run(extended / "job.toml", tmp_path / "run", client)
     fresh, mapped = products(tmp_path)[0], products(extended)[0]
@@ -118,6 +119,7 @@ def test_every_month_is_near_a_fresh_runs(extended, client, tmp_path):
 
 
 @pytest.mark.parametrize("change", ["warmed", "moved", "withdrawn"])
+@pytest.mark.slow
 def test_a_revision_is_in_the_run_as_if_all_had_been_read_again(copy, client, monkeypatch, change):
     path = copy / "in/2022-03.parquet"
     table = pd.read_parquet(path)

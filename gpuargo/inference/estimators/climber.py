@@ -13,7 +13,8 @@ from gpuargo.models.family import Candidate
 
 INFORMING_BLOCKS = 800  # from which a search's metric is taken
 STALE_METRIC = 5.0  # the gain in log-likelihood after which it is taken again
-HOPE = 2.0  # A climb gains up to so many times its `promise`.
+HOPE = 2.0  # A climb gains up to so many times its `promise`,
+FAR_OFF = 200.0  # unless that is over this: so far from a maximum, the likelihood is not quadratic.
 
 
 def _highest_first(candidates: Iterable[Candidate]) -> list[Candidate]:
@@ -59,7 +60,8 @@ class Climber:
 
         def enough(x: np.ndarray) -> bool:
             left = promise(objective, x, metric)
-            return left < self._tolerance or objective.evaluate(x)[0] + HOPE * left < lowest
+            is_hopeless = left < FAR_OFF and objective.evaluate(x)[0] + HOPE * left < lowest
+            return left < self._tolerance or is_hopeless
 
         for number in range(bursts if len(x) else 0):
             before = objective.evaluate(x)[0]

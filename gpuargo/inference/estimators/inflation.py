@@ -69,5 +69,5 @@ def scaled(covariance: np.ndarray, ratios: np.ndarray, free: list[Parameter]) ->
 
 
 def for_few_profiles(covariance: np.ndarray, points: Points) -> np.ndarray:
-    """Each profile is one draw of the curves, so their estimates spread as a t does. The 4 is from simulations."""
-    return covariance * (1 + len(covariance) / (4 * len(points.starts)))
+    """Each profile is one draw of the curves, so their estimates spread as a t does. The 2 is from simulations."""
+    return covariance * (1 + len(covariance) / (2 * len(points.starts)))

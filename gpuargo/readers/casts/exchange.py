@@ -62,7 +62,7 @@ def _columns(lines: Iterable[str], start: int, cells: CellParser) -> tuple[dict[
 def _times(columns: dict[str, np.ndarray], cells: CellParser) -> np.ndarray:
     """TIME is hhmm, and may be left out."""
     clock = np.nan_to_num(cells.numbers("time", columns["TIME"])) if "TIME" in columns else np.zeros(1)
-    minutes = (clock // 100 * 60 + clock % 100).astype("m8[m]")
+    minutes = (clock // 100 * 60 + clock % 100).astype("timedelta64[m]")
     return cells.times(columns["DATE"]) + minutes
 
 
