@@ -28,7 +28,7 @@ def completed(job: Job, out: str) -> Job:
     """Measured values get the model that takes them, unless the job says what to fit or asks only for fits."""
     is_placed = "regions" in job.model_fields_set
     if not is_placed:
-        message = "the job has no [regions], so they are of %g km, on a %g° grid, wherever there are data"
+        message = "the job has no [regions], so they are of %g km, every %g°, wherever there are data"
         log.info(message, job.regions.radius_km, job.regions.grid_degrees)
     if "models" in job.fit.model_fields_set or job.mean or (is_placed and not (job.predicted_map or job.series)):
         return job

@@ -32,7 +32,7 @@ def test_three_lines_make_a_map(measured, tmp_path, client, caplog):
     (tmp_path / "job.toml").write_text("[data]\ninput = 'argo.parquet'\n[map]\n")
     with caplog.at_level(logging.INFO, "gpuargo"):
         run = gpuargo.run(tmp_path / "job.toml", tmp_path / "run", client)
-    assert "they get m5" in caplog.text and "8° grid" in caplog.text and isinstance(run, gpuargo.Run)
+    assert "they get m5" in caplog.text and "every 8°" in caplog.text and isinstance(run, gpuargo.Run)
     cell = xr.load_dataset(tmp_path / "run/map.nc").sel(latitude=-31, longitude=-22, pressure=100).squeeze()
     truth = BASIN.truth(Points.at(-31, -22, 0, cell.time.values), np.array([100.0]))[0, 0, 0]
     assert cell.temperature.item() == pytest.approx(truth, abs=3 * cell.temperature_sd.item())

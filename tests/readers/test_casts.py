@@ -197,7 +197,10 @@ def test_exchange_text_by_woces_flags(tmp_path):
     assert (table.time[0], table.float_id[0]) == (pd.Timestamp("2024-01-02 09:05"), "33XX20240101")
     with zipfile.ZipFile(tmp_path / "cruise.zip", "w") as archive:
         archive.writestr("1_ct1.csv", EXCHANGE)
-        archive.writestr("2_ct1.csv", EXCHANGE.replace("0905", "1105").replace(",", ";").replace(".", ","))
+        archive.writestr(
+            "2_ct1.csv",
+            EXCHANGE.replace("0905", "1105").replace(",", ";").replace(".", ",").replace("_FLAG_W", " flag w"),
+        )
     assert n_profiles(both := rows([tmp_path / "a_ct1.csv", tmp_path / "cruise.zip"])) == 2 and len(both) == 4
 
 

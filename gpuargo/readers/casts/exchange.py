@@ -15,7 +15,7 @@ from gpuargo.readers.headers import check_unit
 from gpuargo.readers.parsing import CellParser
 
 _OURS = {"CTDPRS": "pressure", "CTDTMP": "temperature", "CTDSAL": "salinity"}
-_HEADER = re.compile(r"[^#]*\bCTDPRS\b\W*?([,;\t|]).*", re.I)
+_HEADER = re.compile(r"(?=[^#]*\bCTDPRS\b)[^,;\t|]*([,;\t|])", re.I)  # and its separator
 _STATED = re.compile(r"""["\s]*(\w+)\s*=\s*(.*?)["\s,;|]*$""")
 _END = re.compile(r"\W*END_DATA", re.I)
 
@@ -42,7 +42,9 @@ def _columns(lines: Iterable[str], start: int, cells: CellParser) -> tuple[dict[
     numbered = enumerate(lines, 1)
     above = [line for _, (_, line) in zip(range(start + 1), numbered)]
     separator = _HEADER.match(above[-1])[1]  # type: ignore[index]
-    names = [name.strip().upper() for name in next(csv.reader(above[-1:], delimiter=separator))]
+    names = [
+        re.sub(r"[\s.-]+", "_", name.strip()).upper() for name in next(csv.reader(above[-1:], delimiter=separator))
+    ]
     width = max(k + 1 for k, name in enumerate(names) if name)
     body = list(_rows(numbered, separator, cells.source))
     units: dict[str, str] = {}
