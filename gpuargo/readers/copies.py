@@ -34,7 +34,6 @@ SAME_TIME_NS = 60 * 10**9
 ARCHIVES = ("WOD", "EN4", "CORA", "CCHDO")  # A later one's copy wins.
 ARCHIVE_TIME_NS = 6 * 3600 * 10**9  # by which an archive's time for a float's profile may differ from Argo's own,
 BETWEEN_ARCHIVES_NS = 600 * 10**9  # and from another archive's
-FLOAT_NUMBERS = (1_000_000, 10_000_000)  # WMO's
 LEVELS_PER_DBAR = 100  # Pressures are compared to this many parts, so that text and single precision agree.
 ANOTHER_COPY = "another copy of the profile is kept"
 
@@ -45,7 +44,7 @@ def order_bits(ordinal: int, member: int) -> int:
 
 
 def archive_rank(archive: str, order: int) -> int:
-    return (ARCHIVES.index(archive) + 1 << UPDATE_SHIFT) + order
+    return ((ARCHIVES.index(archive) + 1) << UPDATE_SHIFT) + order
 
 
 def is_numbered(profile: np.ndarray, float_id: np.ndarray) -> np.ndarray:
@@ -103,19 +102,20 @@ def _nearest_in_time(claims: np.ndarray, others: np.ndarray, within_ns: int) -> 
 
 
 def _archive_aliases(claims: np.ndarray) -> np.ndarray:
-    """(n, 2): an archive's label for a float's profile, and Argo's own, or else the first archive's."""
+    """(n, 2): an archive's label for a float's profile, and Argo's own, or else that of a better archive."""
+    aliases = [np.zeros((0, 2), np.int64)]
     claims = claims[(claims["float_id"] > 0) & (claims["time"] != np.iinfo(np.int64).min)]
-    archived = claims["rank"] >> QUALITY_SHIFT == 0
-    if not archived.any():
-        return np.zeros((0, 2), np.int64)
-    to_argo = _nearest_in_time(claims[archived], claims[~archived], ARCHIVE_TIME_NS)
-    left = claims[archived & ~np.isin(claims["profile"], to_argo[:, 0])]
-    left = left[(left["float_id"] >= FLOAT_NUMBERS[0]) & (left["float_id"] < FLOAT_NUMBERS[1])]
-    left = left[np.lexsort((left["profile"], left["time"], left["float_id"]))]
-    begins = changes(left["float_id"]) | ~changes(left["rank"])  # One file's profiles are all its own.
-    begins[1:] |= np.diff(left["time"]) > BETWEEN_ARCHIVES_NS
-    first = left["profile"][begins][np.cumsum(begins) - 1]
-    return np.vstack([to_argo, np.column_stack([left["profile"], first])[left["profile"] != first]])
+    archive = claims["rank"] >> UPDATE_SHIFT
+    of_argo = archive > len(ARCHIVES)
+    of_better = claims[:0]
+    for number in np.unique(archive[~of_argo])[::-1]:
+        left = claims[archive == number]
+        for others, within_ns in ((claims[of_argo], ARCHIVE_TIME_NS), (of_better, BETWEEN_ARCHIVES_NS)):
+            left = left[~np.isin(left["profile"], others["profile"])]
+            aliases.append(_nearest_in_time(left, others, within_ns))
+            left = left[~np.isin(left["profile"], aliases[-1][:, 0])]
+        of_better = np.concatenate([of_better, left])
+    return np.vstack(aliases)
 
 
 class Winners:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gpuargo.errors import InputError, log
 from gpuargo.points import VARIABLES
 from gpuargo.readers import netcdf
 from gpuargo.readers.arrays import Arrays, decoded, of_dataset, strings
@@ -33,9 +34,11 @@ def _along_targets(arrays: Arrays) -> Columns:
     dimensions = {v.dims for name, v in arrays.variables.items() if canonical(name) in ("latitude", "pressure")} - {()}
     columns = {}
     for name, variable in arrays.variables.items():
-        data = decoded(variable)
+        data = variable.data
+        with suppress(ValueError, OverflowError, TypeError):  # Then it is kept as it is stored.
+            data = decoded(variable)
         spelt = data.dtype == "S1" and data.ndim == 2
-        if {variable.dims[: data.ndim - spelt]} == dimensions and data.ndim == 1 + spelt:
+        if {variable.dims[:1]} == dimensions and data.ndim == 1 + spelt and data.dtype.kind != "V":
             data = np.ascontiguousarray(data).view(f"S{data.shape[1]}")[:, 0] if spelt else data
             columns[name] = np.char.decode(strings(data), "utf-8", "replace") if data.dtype.kind == "S" else data
     return columns
@@ -49,7 +52,11 @@ def _of_file(path: Path, source: str) -> pd.DataFrame:
     if magic == b"PAR1":
         return pd.read_parquet(path)
     if magic in netcdf.CLASSIC + netcdf.MODERN:
-        return pd.DataFrame(_along_targets(netcdf.read_netcdf(path, magic, source, flat=True)))
+        try:
+            return pd.DataFrame(_along_targets(netcdf.read_netcdf(path, magic, source, flat=True)))
+        except InputError:
+            log.warning("%s: its other variables cannot all be read, so none is kept", source)
+            return pd.DataFrame()
     pieces = [pd.DataFrame(table.cells) for table in tables(path, CellParser(source)) if isinstance(table, RawTable)]
     text = pd.concat(pieces) if pieces else pd.DataFrame()
     return pd.DataFrame({name: _typed(column.to_numpy(object)) for name, column in text.items()})

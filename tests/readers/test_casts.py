@@ -173,6 +173,13 @@ def test_a_floats_profile_in_two_archives_counts_once(tmp_path):
         rows(wod, qc="research")
 
 
+def test_dives_that_are_minutes_apart_stay_apart_in_two_archives(tmp_path):
+    numbers = {"WMO_ID": ("casts", [1900001] * 3), "z_WODflag": ("z_obs", [0] * 9)}
+    wod = write_wod(tmp_path / "wod.nc", ["profiling float"] * 3, time=(0, 0.003, 0.006), **numbers)
+    en4 = write_en4(tmp_path / "en4.nc", rows(wod).fillna(35), shift_hours=0.03)
+    pd.testing.assert_frame_equal(rows([wod, en4]), rows(en4))
+
+
 @pytest.mark.parametrize(("project", "code"), [("WOD13XBTUS", "999"), ("GTSPPBA", ""), ("OTHER", "401")])
 def test_en4s_bathythermographs_are_left_out(tmp_path, project, code):
     with pytest.raises(gpuargo.InputError, match="XBT or MBT.*: 12"):
