@@ -42,8 +42,8 @@ class Moves(Protocol):
     def ranked(self, specs: Iterable[dict]) -> list[Candidate]:
         """The specs as they stand."""
 
-    def climb(self, start: dict | Candidate, bursts: int | None = None) -> Candidate:
-        """Uphill to near a maximum, or for a few bursts of steps."""
+    def climb(self, start: dict | Candidate) -> Candidate:
+        """Uphill to near a maximum."""
 
     def race(self, specs: Iterable[dict], margin: float, to_beat: float = -np.inf) -> list[Candidate]:
         """Uphill from each in turn, giving up on one that will end over `margin` below the best so far."""

@@ -29,11 +29,10 @@ from gpuargo.readers.headers import (
     field_name,
     match_columns,
 )
-from gpuargo.readers.parsing import CellParser
+from gpuargo.readers.parsing import CellParser, to_the_second, without_fills
 from gpuargo.readers.rules import Rules
 
 MAX_PRESSURE_ERROR = 20.0
-FILL = 99_999
 _OURS_AS_ARGO = {ours: theirs for theirs, ours in PARAMETERS.items()}
 _OURS_AS_ARGO |= {"latitude": "LATITUDE", "longitude": "LONGITUDE", "float_id": "PLATFORM_NUMBER"}
 _SIGNS = {"DATA_TYPE", "DATA_MODE", "PRES_DATA_MODE", "PRES_ERROR", "POSITION_QC"}
@@ -110,7 +109,7 @@ class _Source:
             return np.full((self.count, 1), np.nan)
         array = self.fields[name]
         if array.dtype.kind == "f":  # A wild value here is for its flag to reject.
-            return np.where(np.abs(array) < FILL, array, np.nan)
+            return without_fills(array)
         return self.cells.numbers(PARAMETERS.get(name.split("_")[0], name), array.ravel()).reshape(array.shape)
 
     def letters(self, name: str, default: bytes) -> np.ndarray:
@@ -125,11 +124,10 @@ class _Source:
 
     @cached_property
     def time(self) -> np.ndarray:
-        """To the nearest second, so that one time written in two ways stays one time."""
         time = times_of(self._table.columns, self._ours, self.cells)
         if time is None:
             raise InputError(f"{self.cells.source} has no TIME; export it with the measurements")
-        return (time + np.timedelta64(500, "ms")).astype("M8[s]").astype("M8[ns]")
+        return to_the_second(time)
 
     @cached_property
     def platform(self) -> np.ndarray:

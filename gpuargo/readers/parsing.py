@@ -19,6 +19,7 @@ _TWO_MARKS = re.compile(r"[+-]?\d{1,3}(,\d{3})+\.\d*|[+-]?\d{1,3}(\.\d{3})+,\d*"
 _DAY_AND_MONTH = re.compile(r"(\d{1,2})[/.-](\d{1,2})[/.-](\d{2,4})(.*)")
 _NAMED_MONTH = re.compile(r"(?=.*[a-zA-Z]{3})(?=.*\b\d{4}\b)(?=.*\b\d{1,2}(st|nd|rd|th)?\b)")
 _DATE = re.compile(r"\d{1,4}[-/.]\d\d?[-/.]\d|\d{4}-\d\d|\d\d? [A-Za-z]{3}")
+ARGO_FILL = 99_999
 LAST_JULIAN_DAY = 50_000  # in 2086
 EARLIEST = np.datetime64("1800-01-01")
 LATEST = np.datetime64("2200-01-01")
@@ -172,3 +173,13 @@ def from_julian(days: np.ndarray) -> np.ndarray:
     valid = np.abs(days) < LAST_JULIAN_DAY
     seconds = np.round(np.where(valid, days, 0) * 86_400).astype("timedelta64[s]")
     return np.where(valid, EPOCH + seconds, np.datetime64("NaT", "ns"))
+
+
+def without_fills(values: np.ndarray) -> np.ndarray:
+    """With NaN for Argo's fill value and all that is larger, whether or not the file declares it."""
+    return np.where(np.abs(values) < ARGO_FILL, values, np.nan)
+
+
+def to_the_second(time: np.ndarray) -> np.ndarray:
+    """So that one time written in two ways stays one time."""
+    return (time + np.timedelta64(500, "ms")).astype("M8[s]").astype("M8[ns]")

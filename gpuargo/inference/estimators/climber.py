@@ -51,7 +51,7 @@ class Climber:
             lambda _, timed: [part.share(share) for part in self.blocks.blocks(timed)]
         ), share
 
-    def _ascend(self, start: dict | Candidate, lowest: float = -np.inf, bursts: int = MAX_BURSTS) -> Candidate:
+    def climb(self, start: dict | Candidate, lowest: float = -np.inf) -> Candidate:
         """Until little more is promised, or too little to reach `lowest`."""
         model = self._model(start)
         objective = Objective(self.blocks, model, self.form.gradient, *self._informant)
@@ -63,7 +63,7 @@ class Climber:
             is_hopeless = left < FAR_OFF and objective.evaluate(x)[0] + HOPE * left < lowest
             return left < self._tolerance or is_hopeless
 
-        for number in range(bursts if len(x) else 0):
+        for number in range(MAX_BURSTS if len(x) else 0):
             before = objective.evaluate(x)[0]
             if not before < measured_at + STALE_METRIC:
                 metric = objective.metric(x)
@@ -76,11 +76,8 @@ class Climber:
         self.visited.append(Candidate(objective.evaluate(x)[0], objective.model(x).spec, model.structure))
         return self.visited[-1]
 
-    def climb(self, start: dict | Candidate, bursts: int | None = None) -> Candidate:
-        return self._ascend(start, bursts=bursts or MAX_BURSTS)
-
     def race(self, specs: Iterable[dict], margin: float, to_beat: float = -np.inf) -> list[Candidate]:
         maxima: list[Candidate] = []
         for spec in specs:
-            maxima.append(self._ascend(spec, max([to_beat, *(each.loglik for each in maxima)]) - margin))
+            maxima.append(self.climb(spec, max([to_beat, *(each.loglik for each in maxima)]) - margin))
         return _highest_first(maxima)

@@ -7,15 +7,14 @@ import numpy as np
 from gpuargo.readers.arrays import strings
 from gpuargo.readers.casts import identity
 from gpuargo.readers.casts.screening import pressure_of
-from gpuargo.readers.casts.variables import FILL
+from gpuargo.readers.parsing import without_fills
 
 Fields = dict[str, np.ndarray]  # under Argo's names, each (profiles, levels) or (profiles, 1)
 _KIND_IN_NAME = re.compile(r"_(?:PR|TS)_([A-Z]{2})(?:_[^/]*)?\.nc")  # as Coriolis names its files
 
 
 def _numbers(fields: Fields, name: str) -> np.ndarray:
-    values = fields.get(name, np.full((1, 1), np.nan)).astype(float)
-    return np.where(np.abs(values) < FILL, values, np.nan)
+    return without_fills(fields.get(name, np.full((1, 1), np.nan)).astype(float))
 
 
 def with_pressures(fields: Fields) -> Fields:

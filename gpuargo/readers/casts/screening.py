@@ -10,7 +10,7 @@ from gpuargo.readers import copies
 from gpuargo.readers.casts.identity import cast_labels
 from gpuargo.readers.columns import refuse_kelvin
 from gpuargo.readers.copies import Batch
-from gpuargo.readers.parsing import CellParser
+from gpuargo.readers.parsing import CellParser, to_the_second
 from gpuargo.readers.rules import Rules, Tally
 
 IPTS68_OVER_ITS90 = 1.00024
@@ -78,7 +78,7 @@ def screen(casts: Casts, cells: CellParser, rules: Rules, order: int, tally: Tal
     refuse_kelvin(values[kept, 0], cells)
 
     claims = np.zeros(len(casts.time), copies.CLAIM)
-    time = (casts.time + np.timedelta64(500, "ms")).astype("M8[s]").astype("M8[ns]")
+    time = to_the_second(casts.time)
     claims["profile"] = cast_labels(casts.latitude, casts.longitude, time)
     claims["rank"] = copies.archive_rank(casts.archive, order)
     claims["float_id"] = np.where(

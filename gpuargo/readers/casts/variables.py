@@ -3,8 +3,7 @@
 import numpy as np
 
 from gpuargo.readers.arrays import Arrays, Variable, decoded, strings
-
-FILL = 99_999
+from gpuargo.readers.parsing import without_fills
 
 
 class FileVariables:
@@ -22,9 +21,7 @@ class FileVariables:
         return next((name for name in names if name in self), None)
 
     def numbers(self, name: str) -> np.ndarray:
-        """With NaN for fill values, declared or not."""
-        values = np.atleast_1d(decoded(self[name])).astype(float)
-        return np.where(np.abs(values) < FILL, values, np.nan)
+        return without_fills(np.atleast_1d(decoded(self[name])).astype(float))
 
     def counts(self, name: str) -> np.ndarray:
         """With 0 for fill values."""
