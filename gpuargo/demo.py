@@ -9,17 +9,21 @@ import xarray as xr
 
 from gpuargo.display import text_table
 from gpuargo.folder import Folder
-from gpuargo.inference import layers, scores
-from gpuargo.points import VARIABLES, Points
-from gpuargo.products import cf, series, time_weights
+from gpuargo.points import Points
+from gpuargo.products import writing
 from gpuargo.products.export import csv_text, write_points
+from gpuargo.products.layout import time_weights
+from gpuargo.products.series import summing
 from gpuargo.report.ocean_views import TRUE_MAP, TRUE_SERIES, stored_map
 from gpuargo.report.true_model import TRUE_MODEL, beside_true_model
+from gpuargo.scoring import scores
+from gpuargo.seawater import layers
 from gpuargo.simulated.basin import Basin
 from gpuargo.simulated.profiles import simulated_profiles
 from gpuargo.sweep.job import Job
 from gpuargo.sweep.run import StoredRun
 from gpuargo.times import Times
+from gpuargo.variables import VARIABLES
 
 BASIN = Basin(warming=0.4)
 FLOATS = 24
@@ -99,11 +103,11 @@ def _true_map(mapped: xr.Dataset, times: Times) -> xr.Dataset:
 def _true_heat(run: StoredRun, job: Job, times: Times) -> np.ndarray:
     """In ZJ, of the series' own cells."""
     assert job.series is not None
-    grid = series.plan_series(run, job.series).cells.grid
+    grid = summing.plan_series(run, job.series).cells.grid
     assert grid.area_km2 is not None
-    pressures, widths = layers.quadrature(job.series.layers[0])
+    pressures, widths = layers.quadrature(layers.Layer(*job.series.layers[0]))
     nodes = layers.columns(grid.places, pressures)
-    area = grid.area_km2[:, 0] * series.ZJ_PER_GJ_M2_KM2
+    area = grid.area_km2[:, 0] * summing.ZJ_PER_GJ_M2_KM2
     heat = [layers.heat_per_dbar(nodes, month.reshape(-1, 2)) for month in _monthly(grid.places, times, pressures)]
     return np.reshape(heat, (len(times), len(area), -1)) @ widths @ area
 
@@ -123,15 +127,15 @@ def paper_beside_truth(run: StoredRun) -> str:
 
 def beside_truth(run: StoredRun) -> str:
     """Keeps the truth in the run, where the report finds it, and returns tables that compare."""
-    job = Job.model_validate(run.manifest["job"])
+    job = run.job
     assert job.map is not None and job.map.months is not None
     times = Times.of_months(job.map.months)
     stored = stored_map(run)
     assert stored is not None
     with stored:
-        mapped = cf.loaded(stored)
+        mapped = writing.loaded(stored)
     truth = _true_map(mapped, times)
-    cf.write(truth, run.folder.path(TRUE_MAP))
+    writing.write(truth, run.folder.path(TRUE_MAP))
     rows = []
     for name in VARIABLES:
         errors = (mapped[name] - truth[name]).values.ravel()

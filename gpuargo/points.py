@@ -10,17 +10,8 @@ from typing import Any
 import numpy as np
 
 from gpuargo import sphere
+from gpuargo.variables import MAX_PRESSURE, VARIABLES
 
-VARIABLES = ("temperature", "salinity")
-UNITS = {"temperature": "°C", "salinity": "PSU"}
-CF_UNITS = {
-    "latitude": "degrees_north",
-    "longitude": "degrees_east",
-    "pressure": "dbar",
-    "temperature": "degree_Celsius",
-    "salinity": "1",
-}
-MAX_PRESSURE = 2000.0
 EPOCH = np.datetime64("1950-01-01", "ns")
 DAY = np.timedelta64(1, "D")
 YEAR_DAYS = 365.2425
@@ -210,3 +201,7 @@ class Points:
     @cached_property
     def _depth_key(self) -> np.ndarray:
         return self.each_row(np.arange(len(self.starts)) * 2 * MAX_PRESSURE) + self.pressure
+
+
+def spread_over(count: int, wanted: int) -> np.ndarray:
+    return ((np.arange(wanted) + 0.5) * count / wanted).astype(int)

@@ -40,7 +40,8 @@ def continuous(longitude: np.ndarray) -> np.ndarray:
     """Longitudes cut at their widest gap, so that a set across the dateline stays in one piece."""
     ordered = np.sort(longitude % 360)
     west = ordered[(np.diff(ordered, append=ordered[0] + 360).argmax() + 1) % len(ordered)]
-    return (longitude % 360 - west) % 360 + west - 360 * (west >= 180)
+    from_west = (longitude % 360 - west) % 360 + west
+    return from_west - 360 if west >= 180 else from_west
 
 
 def chord(distance_km: float) -> float:
@@ -71,7 +72,7 @@ def centroid(latitude: ArrayLike, longitude: ArrayLike) -> tuple[float, float]:
 
 
 def place_name(latitude: float, longitude: float) -> str:
-    return f"{abs(latitude):g}°{'NS'[int(latitude < 0)]} {abs(longitude):g}°{'EW'[int(longitude < 0)]}"
+    return f"{abs(latitude):g}°{'S' if latitude < 0 else 'N'} {abs(longitude):g}°{'W' if longitude < 0 else 'E'}"
 
 
 def position_km(latitude: ArrayLike, longitude: ArrayLike) -> np.ndarray:

@@ -58,7 +58,8 @@ def _commands():
         new = [argument for argument in arguments if argument not in explained]
         again = ", ".join(f"`{argument[0]}`" for argument in arguments if argument in explained)
         explained.update(arguments)
-        yield f"### `gpuargo {name}`\n\n{command.help}{f' As above: {again}.' * bool(again)}\n{_table(new) * bool(new)}"
+        about = f"{command.help} As above: {again}." if again else command.help
+        yield f"### `gpuargo {name}`\n\n{about}\n{_table(new) if new else ''}"
 
 
 def page():

@@ -5,14 +5,15 @@ from functools import cache
 
 import numpy as np
 
-from gpuargo.analysis.gridding import GridKriging
-from gpuargo.analysis.level_kriging import LevelKriger
+from gpuargo.analysis.kriging.on_grids import GridKriging
+from gpuargo.analysis.kriging.on_levels import LevelKriger
 from gpuargo.backends.cuda.checked import require_agreement
-from gpuargo.inference.method import GridRequest
+from gpuargo.methods.prediction import Ensemble, GridRequest
 from gpuargo.models import registry
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.form import Form
 from gpuargo.points import Points
+from gpuargo.seawater.layers import Layer
 from gpuargo.times import Times
 
 PROFILES = 24
@@ -37,11 +38,13 @@ def differences(n_profiles: int) -> dict[str, float]:
     family = next(family for family in registry.families().values() if family.method == "analysis")
     model = CovarianceModel.of(family.first_guess(data, Form()))
     places = Points.at([-33, -31, -29], [-25, -22, -19], 0)
-    request = GridRequest(places, Times.of_months("2022-01:2022-02"), [50], [(10, 300)], np.full((3, 1), 300.0), 2)
+    request = GridRequest(places, Times.of_months("2022-01:2022-02"), [50], [Layer(10, 300)], np.full((3, 1), 300.0))
 
     def answers(backend: str) -> list[np.ndarray]:
         grid = GridKriging(LevelKriger.of(model, data, backend), request)
-        prediction, loadings = grid.with_loadings(np.ones((3, 2, 2)), np.arange(2), of_anomalies=False)
+        prediction, loadings = grid.with_loadings(
+            np.ones((3, 2, 2)), np.arange(2), of_anomalies=False, ensemble=Ensemble(2)
+        )
         assert prediction.members is not None
         return [np.nan_to_num([prediction.anomaly, prediction.sd]), np.nan_to_num(prediction.members), loadings]
 

@@ -5,14 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpuargo.analysis.gridding import GridKriging
-from gpuargo.analysis.interpolation import Interpolation, LayerMean
-from gpuargo.analysis.level_kriging import Kriged, LevelKriger, LevelTargets
+from gpuargo.analysis.kriging.interpolation import Interpolation, LayerMean
+from gpuargo.analysis.kriging.on_grids import GridKriging
+from gpuargo.analysis.kriging.on_levels import Kriged, LevelKriger, LevelTargets
 from gpuargo.inference.kriging import krige, without_values
-from gpuargo.inference.layers import LAYERS, QUANTITIES, Layer, heat_per_dbar, quadrature, spanning
-from gpuargo.inference.method import Forecast, Forecasts, GridRequest, KrigingOptions, Prediction
+from gpuargo.methods.prediction import Ensemble, Forecast, Forecasts, GridRequest, KrigingOptions, Prediction
 from gpuargo.models.vertical import on_levels
-from gpuargo.points import VARIABLES, Points, as_pairs, changes
+from gpuargo.points import Points, as_pairs, changes
+from gpuargo.seawater.layers import LAYERS, QUANTITIES, Layer, heat_per_dbar, quadrature, spanning
+from gpuargo.variables import VARIABLES
 
 COLUMNS_AT_ONCE = 4096  # bounds the working memory
 BLIND_TRUST = 1e-30  # A guess counts only where no region has data in the target's basin.
@@ -33,7 +34,8 @@ def _given_temperature(kriger: LevelKriger, wanted: np.ndarray, kriged: Kriged, 
     covariances = np.einsum("klilj->klij", kriger.field_set.covariances)[:, wanted]
     joint = np.tensordot(kriged.shares, covariances, 1)
     missed = (measured - kriged.value[..., 0]) / kriged.sd[..., 0]
-    rho = joint[..., 0, 1] / np.sqrt(joint[..., 0, 0] * joint[..., 1, 1]) * np.isfinite(missed)
+    rho = joint[..., 0, 1] / np.sqrt(joint[..., 0, 0] * joint[..., 1, 1])
+    rho[~np.isfinite(missed)] = 0
     value = kriged.value.copy()
     sd = kriged.sd.copy()
     value[..., 1] += rho * sd[..., 1] * np.nan_to_num(missed)
@@ -112,20 +114,31 @@ class AnalysisPredictor:
     def on_grid(self, request: GridRequest) -> Prediction:
         return GridKriging(self._kriger, request).predict()
 
+    def monthly_means(self, request: GridRequest) -> Prediction:
+        return GridKriging(self._kriger, request).predict()
+
+    def with_members(self, request: GridRequest, ensemble: Ensemble) -> Prediction:
+        return GridKriging(self._kriger, request).predict(ensemble)
+
+    def climatology(self, request: GridRequest) -> Prediction:
+        return GridKriging(self._kriger, request).climatology()
+
     def heat_errors(self, test: Points, layer: Layer) -> Forecast:
-        """As `layers.heat_errors`."""
+        """Errors and their sd in the heat content of each sorted test profile that spans the layer."""
         rows = spanning(self._kriger.model, test, layer)
         if not len(rows):
-            return np.zeros(0), np.zeros(0)
+            return Forecast(np.zeros(0), np.zeros(0))
         nodes = test[rows.ravel()]
         missed = heat_per_dbar(nodes, nodes.values) - heat_per_dbar(nodes, self._by_levels(nodes).value)
         errors = missed.reshape(rows.shape) @ quadrature(layer)[1]
-        return errors, self.in_layers(test[rows[:, 0]], [layer], with_noise=True).sd[:, 0, -1]
+        return Forecast(errors, self.in_layers(test[rows[:, 0]], [layer], with_noise=True).sd[:, 0, -1])
 
     def forecasts(self, test: Points) -> Forecasts:
         salinity = None
         if self._kriger.model.variables == VARIABLES:
             given = self._by_levels(test, given_temperature=True)
-            salinity = given.value[:, 1], given.sd[:, 1]
+            salinity = Forecast(given.value[:, 1], given.sd[:, 1])
         unaided = self._by_levels(test)
-        return Forecasts((unaided.value, unaided.sd), salinity, [self.heat_errors(test, layer) for layer in LAYERS])
+        return Forecasts(
+            Forecast(unaided.value, unaided.sd), salinity, [self.heat_errors(test, layer) for layer in LAYERS]
+        )

@@ -7,18 +7,19 @@ from contextlib import suppress
 import numpy as np
 
 from gpuargo.analysis.climate.climatology import Climatology
-from gpuargo.analysis.level_kriging import LevelKriger
-from gpuargo.analysis.level_profiles import LevelProfiles, StandardProfiles
+from gpuargo.analysis.covariance.parameters import AnalysisParameters, with_suspects
+from gpuargo.analysis.kriging.on_levels import LevelKriger
+from gpuargo.analysis.levels.profiles import LevelProfiles, StandardProfiles
 from gpuargo.errors import RunError
 from gpuargo.folder import region_key
-from gpuargo.inference.region import RegionSource, TooFewProfiles
+from gpuargo.methods.region import RegionSource, TooFewProfiles
 from gpuargo.models import vertical
 from gpuargo.models.covariance_model import CovarianceModel
 
 
 def _file_name(model: CovarianceModel, source: RegionSource) -> str:
     """An update may add suspects, and keeps the climatology."""
-    digest = hashlib.sha256(json.dumps(model.spec | {"suspects": []}, sort_keys=True).encode()).hexdigest()
+    digest = hashlib.sha256(json.dumps(with_suspects(model, []).spec, sort_keys=True).encode()).hexdigest()
     return f"climatology/{region_key(*source.centre)}~{digest[:12]}.npz.zst"
 
 
@@ -38,7 +39,7 @@ def stored_kriger(model: CovarianceModel, source: RegionSource, backend: str, fo
     A short one's comes free with its kriging, so it is stored only `for_good`, before its data change.
     """
     name = _file_name(model, source)
-    profiles = _profiles(np.array(model.spec["levels"]), source)
+    profiles = _profiles(AnalysisParameters.of(model).levels, source)
     data = source.folder.read(name)
     if data is None:
         kriger = LevelKriger(model, profiles, backend)

@@ -7,7 +7,7 @@ from gpuargo.points import Points
 from gpuargo.store.sources import Reader, Summary
 from gpuargo.store.spill import held_warnings
 from gpuargo.sweep.job import Job
-from gpuargo.sweep.method_table import offering
+from gpuargo.sweep.method_table import method_of
 from gpuargo.sweep.prepare import input_paths
 
 SAMPLE_POINTS = 1000
@@ -37,6 +37,6 @@ def completed(job: Job, out: str) -> Job:
         if not is_placed:
             log.info("the job names no model, so residuals get %s", ", ".join(job.fit.models))
         return job
-    model = registry.preferred(offering("values", registry.families())).name
+    model = registry.preferred(name for name in registry.families() if method_of(name).takes_measurements).name
     log.info("the job names no model, and these are measured values, so they get %s", model)
     return job.model_copy(update={"fit": job.fit.model_copy(update={"models": [model]})})

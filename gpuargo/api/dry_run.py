@@ -10,7 +10,7 @@ from dataclasses import astuple, dataclass, replace
 from datetime import timedelta
 from functools import partial
 from pathlib import Path
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -20,14 +20,20 @@ from gpuargo.api.defaults import completed
 from gpuargo.display import text_table
 from gpuargo.errors import InputError, RunError
 from gpuargo.inference.estimators.estimate import Hint
-from gpuargo.inference.mean.mean_field import lattice_nodes
-from gpuargo.inference.method import GridRequest, Method
-from gpuargo.inference.region import Region, RegionSource, TooFewProfiles
+from gpuargo.methods.abilities import KeepsClimatology
+from gpuargo.methods.method import Method
+from gpuargo.methods.prediction import GridRequest
+from gpuargo.methods.region import Region, RegionSource, TooFewProfiles
 from gpuargo.models import registry
 from gpuargo.models.covariance_model import CovarianceModel
+from gpuargo.paper.mean.mean_field import lattice_nodes
 from gpuargo.points import Points
-from gpuargo.products import cf, maps, series
-from gpuargo.products.chunk_plan import ChunkPlan, numbers_per_column
+from gpuargo.products.chunks.chunk import predict_grid
+from gpuargo.products.chunks.planning import ChunkPlan, numbers_per_column
+from gpuargo.products.maps import mapping
+from gpuargo.products.maps.requests import kriged_request
+from gpuargo.products.maps.variables import variables_of
+from gpuargo.products.series import summing
 from gpuargo.resources import forget_peak, limits, peak_megabytes, serial_blas, threads
 from gpuargo.sphere import Centre
 from gpuargo.store.reading import Store
@@ -38,6 +44,7 @@ from gpuargo.sweep.cluster import Pool
 from gpuargo.sweep.context import Context
 from gpuargo.sweep.driver import Task, remaining, remaining_anchors
 from gpuargo.sweep.job import Cluster, Job
+from gpuargo.sweep.manifest import Manifest
 from gpuargo.sweep.method_table import by_method, method_of
 from gpuargo.sweep.prepare import check_job, input_paths, open_data, runner_for
 from gpuargo.sweep.run import Placement, StoredRun
@@ -51,7 +58,14 @@ TASK_SECONDS = 0.02  # of Dask's and the driver's, for each region
 REPORT_SECONDS = 8.0  # for each region that is drawn
 RECORD_BYTES = 30_000  # of one model in one region
 BYTES_PER_NUMBER = 10  # of a chunk, with its copies
-Steps = dict[str, tuple[int, float]]  # each one's count, and its seconds of one core
+
+
+class Step(NamedTuple):
+    items: int
+    seconds: float  # of one core
+
+
+Steps = dict[str, Step]
 T = TypeVar("T")
 
 
@@ -111,10 +125,11 @@ def _time_map(sample: _Sample, model: CovarianceModel, source: RegionSource, pla
         degrees = plan.reach_km / sphere.KM_PER_DEGREE * np.sqrt(np.arange(count) / count)
         latitude = np.clip(source.centre[0] + degrees * np.sin(turns), -89, 89)
         places = Points.at(latitude, source.centre[1] + degrees * np.cos(turns) / np.cos(np.radians(latitude)), 0)
-        request = GridRequest(places, times, bottoms=np.tile(bottoms, (count, 1)), **vars(plan.depths))
-        method.stored_predictor(model, source, "cpu").on_grid(request)
+        request = GridRequest(places, times, plan.depths.pressures, plan.depths.layers, np.tile(bottoms, (count, 1)))
+        predict_grid(method.stored_predictor(model, source, "cpu"), request, plan.depths)
 
-    sample.settle, _ = _timed(partial(method.settle, model, source, "cpu"))
+    if isinstance(method, KeepsClimatology):
+        sample.settle, _ = _timed(partial(method.settle, model, source, "cpu"))
     sample.one_cell, sample.some_cells, sample.many_cells = (
         _timed(partial(predict, n))[0] for n in _cell_counts(method)
     )
@@ -162,7 +177,7 @@ def _sample(run: StoredRun, context: Context, task: Task, plan: ChunkPlan | None
 
 def _typical(run: StoredRun, context: Context, tasks: list[Task], plan: ChunkPlan | None) -> _Sample:
     """From regions of middling size."""
-    by_size = sorted(tasks, key=lambda task: run.regions["points"][task.index])
+    by_size = sorted(tasks, key=lambda task: run.n_points[task.index])
     count = int(np.clip(len(tasks) // 10, 1, SAMPLE_REGIONS))
     samples = []
     for task in by_size[len(tasks) // 2 :][:: max(1, len(tasks) // 20)]:
@@ -177,19 +192,25 @@ def _plans(job: Job, trial: StoredRun) -> dict[str, ChunkPlan]:
     fitted = [k for k in range(len(trial.keys)) if not trial.too_few(k)]
     plans = {}
     if job.predicted_map:
-        plans["map cells"] = maps.plan_map(trial, job.predicted_map, fitted).chunks
+        plans["map cells"] = mapping.plan_map(trial, job.predicted_map, fitted).chunks
     if job.series:
-        plans["series cells"] = series.plan_series(trial, job.series, plans.get("map cells"), fitted).chunks
+        series = summing.plan_series(trial, job.series, plans.get("map cells"), fitted)
+        plans["series cells"] = series.chunks
+        if series.fields:
+            plans["cells of derived fields"] = series.fields.chunks
     return plans
 
 
 def _mapping_steps(plans: dict[str, ChunkPlan], each: _Sample) -> Steps:
     first = next(iter(plans.values()))
-    steps = {"climatologies": (len(first.sources) * (each.settle > TASK_SECONDS), len(first.sources) * each.settle)}
+    steps = {}
+    if each.settle > TASK_SECONDS:
+        steps["climatologies"] = Step(len(first.sources), len(first.sources) * each.settle)
     for name, plan in plans.items():
         factor = 1.0
         if name == "series cells":
-            factor = SERIES_MAPS - (plan is not first and first.can_share(plan.family, plan.grid, plan.depths))
+            shares_pass = plan is not first and first.can_share(plan.family, plan.grid, plan.depths)
+            factor = SERIES_MAPS - 1 if shares_pass else SERIES_MAPS
         count = 0
         seconds = 0.0
         reached: dict[tuple, list[np.ndarray]] = {}
@@ -200,7 +221,7 @@ def _mapping_steps(plans: dict[str, ChunkPlan], each: _Sample) -> Steps:
                     reached[key] = [share.rows for share in chunk.shares()]
                 count += len(np.unique(np.concatenate(reached[key]))) * len(batch.rows)
                 seconds += each.share_seconds(method_of(plan.family.name), np.array([*map(len, reached[key])]))
-        steps[name] = count, factor * seconds
+        steps[name] = Step(count, factor * seconds)
     return steps
 
 
@@ -211,8 +232,8 @@ def _table_steps(context: Context, job: Job) -> tuple[Steps, float]:
     numbers = range(store.n_pieces)[:: -(-store.n_pieces // SAMPLE_REGIONS)] if tables else range(0)
     seconds = sum(_timed(partial(context.tables.make, tables, store, number))[0] for number in numbers)
     scale = store.n_pieces / max(len(numbers), 1)
-    count = len(context.profiles) * bool(tables)
-    return {"profiles on levels": (count, seconds * scale)}, _bytes_in(context.folder.location) * scale
+    count = len(context.profiles) if tables else 0
+    return {"profiles on levels": Step(count, seconds * scale)}, _bytes_in(context.folder.location) * scale
 
 
 def _bytes_in(folder: str) -> int:
@@ -220,16 +241,16 @@ def _bytes_in(folder: str) -> int:
 
 
 def _fitting_steps(run: StoredRun, context: Context, tasks: list[Task], each: _Sample) -> Steps:
-    points = sum(run.regions["points"][task.index] for task in tasks)
+    points = sum(run.n_points[task.index] for task in tasks)
     count = len(remaining_anchors(run, tasks))
-    steps = {"anchors": (count, count * (each.load + each.anchor * points / len(tasks)))}
+    steps = {"anchors": Step(count, count * (each.load + each.anchor * points / len(tasks)))}
     if each.node:
         profiles = context.profiles
         centres = KDTree(sphere.unit_vectors(*np.transpose([run.centres[task.index] for task in tasks])))
         chords = centres.query(sphere.unit_vectors(profiles.latitude, profiles.longitude))[0]
         count = len(lattice_nodes(profiles[chords <= sphere.chord(context.job.regions.radius_km)]))
-        steps["shared means"] = count, count * each.node
-    return steps | {"regions": (len(tasks), len(tasks) * (each.load + TASK_SECONDS) + points * each.fit)}
+        steps["shared means"] = Step(count, count * each.node)
+    return steps | {"regions": Step(len(tasks), len(tasks) * (each.load + TASK_SECONDS) + points * each.fit)}
 
 
 def _size(count: float) -> str:
@@ -242,10 +263,10 @@ def _disk(job: Job, run: StoredRun, plans: dict[str, ChunkPlan], steps: Steps, k
         return f"Disk: {_size(kept)}"
     plan = plans["map cells"]
     sizes = {"member": job.predicted_map.members, "time": len(plan.times), "pressure": len(job.predicted_map.pressures)}
-    variables = cf.variables_of(job.predicted_map, run.variables, True)
+    variables = variables_of(kriged_request(job.predicted_map), run.variables, True)
     per_cell = sum(4 * math.prod(sizes.get(name, 1) for name in variable.dimensions) for variable in variables)
     scratch = per_cell * sum(math.prod(grid.shape) for grid, _ in plan.pieces[0].values())
-    mapped = per_cell * steps["map cells"][0] / len(plan.times)
+    mapped = per_cell * steps["map cells"].items / len(plan.times)
     return (
         f"Disk: {_size(kept + mapped)}, of which the map takes up to {_size(mapped)}; "
         f"and {_size(scratch)} more while it is made"
@@ -275,7 +296,7 @@ def _estimates(job: Job, run: StoredRun, tasks: list[Task], scratch: str) -> tup
     of_samples = [path.stat().st_size for path in Path(scratch).glob("run/[cm]*/*")]  # climatologies and means
     kept = stored + tables + len(tasks) * (np.mean(of_samples or [0]) + RECORD_BYTES * len(job.fit.models))
     lines = [_disk(job, run, plans, steps, kept), f"Memory: about {_size(_worker_bytes(plans))} for each worker"]
-    return {name: step for name, step in steps.items() if step[0]}, lines
+    return {name: step for name, step in steps.items() if step.items}, lines
 
 
 def _read(job: Job, out: str, location: str, workers: int | None) -> tuple[float, Store]:
@@ -293,24 +314,24 @@ def dry_run(job: Job, out: str, workers: int | None) -> str:
     check_job(job)
     with tempfile.TemporaryDirectory() as scratch:
         reading, store = _read(job, out, f"{scratch}/store.zarr", workers)
-        manifest = {
-            "job": job.model_dump(mode="json"),
-            "regions": plan_regions(job, Record(store)),
-            "store": str(store.folder),
-            "fingerprint": store.attributes["fingerprint"],
-            "variables": list(store.variables),
-        }
+        manifest = Manifest(
+            plain_job=job.model_dump(mode="json"),
+            regions=plan_regions(job, Record(store)),
+            store=str(store.folder),
+            fingerprint=store.attributes["fingerprint"],
+            variables=store.variables,
+        )
         run = StoredRun(out, manifest)
         tasks = remaining(run)
         steps, needs = _estimates(job, run, tasks, scratch) if tasks else ({}, [])
-        steps = {"points read": (store.attributes["points"], reading)} | steps
+        steps = {"points read": Step(store.attributes["points"], reading)} | steps
     cores = workers or job.cluster.workers or (threads() if job.cluster.kind == "local" else 1)
     cores *= 1 if job.cluster.kind == "local" else job.cluster.cores
     seconds = START_SECONDS + sum(step_seconds / min(cores, count) for count, step_seconds in steps.values())
     if job.report:
         seconds += REPORT_SECONDS * min(len(job.report.regions or tasks), 3)
     status = run.status()
-    sizes = run.regions["points"]
+    sizes = run.n_points
     rows = [
         [name, f"{count:,}", timedelta(seconds=round(step_seconds))] for name, (count, step_seconds) in steps.items()
     ]

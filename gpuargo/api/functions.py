@@ -8,24 +8,25 @@ import xarray as xr
 
 from gpuargo.api.objects import Fit, Model, inner_model, public_fit
 from gpuargo.errors import InputError, log, require_choice
-from gpuargo.inference import diagnostics
 from gpuargo.inference import simulate as simulation
 from gpuargo.inference.kriging import warn_of_years, years_without_data
-from gpuargo.inference.layers import LAYERS, Layer, check_layers
-from gpuargo.inference.mean.mean_field import METHODS, MeanField
-from gpuargo.inference.method import KrigingOptions
-from gpuargo.inference.region import Region
 from gpuargo.inference.settings import FitSettings, check_settings
 from gpuargo.likelihood.blocks import CONDITIONINGS
+from gpuargo.methods.prediction import KrigingOptions
+from gpuargo.methods.region import Region
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.registry import family_named
-from gpuargo.points import VARIABLES, Points
+from gpuargo.paper import diagnostics
+from gpuargo.paper.mean.mean_field import METHODS, MeanField
+from gpuargo.points import Points
 from gpuargo.products.export import to_dataset
 from gpuargo.products.predictions import as_dataset, from_model, with_target_columns
 from gpuargo.readers.rules import Rules
 from gpuargo.schema import validate
+from gpuargo.seawater.layers import LAYERS, Layer, checked_layers
 from gpuargo.store.sources import read_points, read_targets
-from gpuargo.sweep.method_table import method_of, offering
+from gpuargo.sweep.method_table import method_of, of_residuals
+from gpuargo.variables import VARIABLES
 
 
 def read(source: Any, qc: str = "standard", estimated_positions: bool = False) -> xr.Dataset:
@@ -118,8 +119,8 @@ def predict_layers(
 
     `places` need latitude and longitude, and for m4 and m5 a time. `pressures` are each layer's top and bottom in dbar.
     """
-    check_layers(pressures)
-    predicted = predict_from(model, data, read_targets(places, columns=True), pressures, KrigingOptions(backend))
+    layers = checked_layers(pressures)
+    predicted = predict_from(model, data, read_targets(places, columns=True), layers, KrigingOptions(backend))
     return with_target_columns(predicted, places)
 
 
@@ -167,7 +168,7 @@ def diagnose(data: Any, models: Sequence[Model] = ()) -> xr.DataTree:
     named: dict[str, CovarianceModel] = {}
     for model in map(inner_model, models):
         name = model.family.name
-        if not offering("diagnostics", [name]):
+        if not of_residuals([name]):
             raise InputError(f"the diagnostics are of residuals, which {name} does not take; use `gpuargo evaluate`")
         named[f"{name}_{len(named)}" if name in named else name] = model
     return xr.DataTree.from_dict(diagnostics.everything(read_points(data).sorted(), named))

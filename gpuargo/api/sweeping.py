@@ -10,19 +10,21 @@ import xarray as xr
 from gpuargo.api.defaults import completed
 from gpuargo.display import Tabular
 from gpuargo.errors import InputError, log
-from gpuargo.inference.layers import Layer
-from gpuargo.inference.method import KrigingOptions
+from gpuargo.methods.prediction import KrigingOptions
 from gpuargo.points import Points
-from gpuargo.products import cf, map_files, maps
+from gpuargo.products import writing
 from gpuargo.products.atlas.gridded import make_estimates
-from gpuargo.products.chunk_plan import prepare_masks
+from gpuargo.products.chunks.kriging import KEPT, make_all, remove_scratch, scratch_for
+from gpuargo.products.chunks.planning import prepare_masks
 from gpuargo.products.export import check_table_name, csv_text, write_frame
-from gpuargo.products.making import KEPT, make_all, remove_scratch, scratch_for
-from gpuargo.products.maps import MapWork, make_map
+from gpuargo.products.maps import files, mapping
+from gpuargo.products.maps.mapping import MapWork, make_map
+from gpuargo.products.maps.requests import EstimatesRequest
 from gpuargo.products.predictions import as_dataset, from_run, with_target_columns
-from gpuargo.products.series import SeriesWork, make_series
-from gpuargo.products.series_file import as_table
+from gpuargo.products.series.files import as_table
+from gpuargo.products.series.summing import SeriesWork, make_series
 from gpuargo.schema import validate
+from gpuargo.seawater.layers import Layer
 from gpuargo.store.sources import read_targets
 from gpuargo.sweep import driver
 from gpuargo.sweep.cluster import Pool
@@ -81,7 +83,7 @@ class Run(Tabular):
         """
         path = os.fspath(out) if out else None
         dataset = map_run(self._now(), path, options, theirs=self._running_client())
-        return dataset if dataset.nbytes > maps.LARGE_MAP_BYTES else cf.loaded(dataset)
+        return dataset if dataset.nbytes > mapping.LARGE_MAP_BYTES else writing.loaded(dataset)
 
     def series(self, out: str | os.PathLike | None = None, **options: Any) -> xr.Dataset:
         """Monthly or annual area means and heat content (ZJ) along `time` and `level`, with errors and trends.
@@ -113,17 +115,15 @@ def predict_run(
     workers: int | None = None,
     theirs: Any = None,
 ) -> xr.Dataset:
-    with Pool(Job.model_validate(run.manifest["job"]).cluster, options.backend, workers, theirs) as pool:
+    with Pool(run.job.cluster, options.backend, workers, theirs) as pool:
         return as_dataset(from_run(run, model, targets, layers, options, pool), targets, layers, run.variables)
 
 
 def _options(run: StoredRun, table: str, given: Mapping[str, Any]) -> dict[str, Any]:
     """The job's own, with what is given in their place. Either kind of time, depth or area replaces the others."""
-    of_job = run.manifest["job"].get(table) or {}
+    stored = run.job.map if table == "map" else run.job.series
+    of_job = stored.model_dump(mode="json", exclude={"file"}) if stored else {}
     given = {key: os.fspath(v) if isinstance(v, os.PathLike) else v for key, v in given.items() if v is not None}
-    of_job = {key: value for key, value in of_job.items() if key != "file"}
-    if "baseline" not in of_job and of_job.get("max_distance_km") == 300:  # Up to 0.4, runs stored that default.
-        of_job = of_job | {"max_distance_km": None}
     if given.get("climatology"):
         of_job = {key: value for key, value in of_job.items() if key not in ("months", *Map.NOT_IN_CLIMATOLOGY)}
     elif set(Map.NOT_IN_CLIMATOLOGY) & {key for key in given if given[key]} and table == "map":
@@ -152,22 +152,21 @@ def map_options(run: StoredRun, given: Mapping[str, Any]) -> Map:
 
 
 def _pool(run: StoredRun, workers: int | None, theirs: Any) -> Pool:
-    job = Job.model_validate(run.manifest["job"])
-    return Pool(job.cluster, job.fit.backend, workers, theirs)
+    return Pool(run.job.cluster, run.job.fit.backend, workers, theirs)
 
 
 def map_run(
     run: StoredRun, out: str | None, given: Mapping[str, Any], workers: int | None = None, theirs: Any = None
 ) -> xr.Dataset:
     if out:
-        map_files.check_output(out)
+        files.check_output(out)
     options = map_options(run, given)
     with _pool(run, workers, theirs) as pool:
         if not options.estimates:
             return make_map(run, options, pool, out)
-        of_job = run.manifest["job"].get("map") or {}
-        by_depth = given.get("pressures") is not None or bool(of_job.get("estimates"))
-        return make_estimates(run, options, by_depth, pool, out)
+        options.require_one_file(out)
+        by_depth = given.get("pressures") is not None or bool(run.job.map and run.job.map.estimates)
+        return make_estimates(run, EstimatesRequest(options, by_depth), pool, out)
 
 
 def series_run(
@@ -179,7 +178,7 @@ def series_run(
     with _pool(run, workers, theirs) as pool:
         dataset = make_series(run, options, pool)
     if out and out.suffix == ".nc":
-        cf.write(dataset, str(out))
+        writing.write(dataset, str(out))
     elif out:
         write_frame(as_table(dataset), out)
     return dataset
@@ -191,23 +190,24 @@ def _make_products(
     """The job's map and series. They take the place of the old ones just as an update comes to count."""
     scratch = scratch_for("the job")
     if job.map:
-        map_files.check_output(map_files.own_map(run))
-    for options in filter(None, (job.predicted_map, job.series)):
-        prepare_masks(run, options, pool)
-    of_map = MapWork(run, job.predicted_map, map_files.own_map(run), scratch, KEPT) if job.predicted_map else None
+        files.check_output(files.own_map(run))
+    for options in (job.predicted_map, job.series):
+        if options:
+            prepare_masks(run, options, pool)
+    of_map = MapWork(run, job.predicted_map, files.own_map(run), scratch, KEPT) if job.predicted_map else None
     beside = of_map.plan.chunks if of_map else None
     of_series = SeriesWork(run, job.series, scratch, KEPT, beside) if job.series else None
-    make_all(run, [*(of_map.orders if of_map else []), *([of_series.order] if of_series else [])], pool)
+    make_all(run, [*(of_map.orders if of_map else []), *(of_series.orders if of_series else [])], pool)
     if of_map:
         of_map.stage(pool)
     table = csv_text(as_table(of_series.dataset())).encode() if of_series else b""
     conclude()
     if of_map:
         of_map.publish()
-        written("Map", map_files.own_map(run))
+        written("Map", files.own_map(run))
     if job.map and job.map.estimates:
-        make_estimates(run, job.map, True, pool, map_files.own_map(run))
-        written("Estimates", map_files.own_map(run))
+        make_estimates(run, EstimatesRequest(job.map, by_depth=True), pool, files.own_map(run))
+        written("Estimates", files.own_map(run))
     if of_series:
         run.folder.write("series.csv", table)
         written("Series", run.folder.path("series.csv"))

@@ -4,7 +4,7 @@ import logging
 import os
 from collections.abc import Callable
 from functools import cache
-from typing import Protocol, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -17,13 +17,6 @@ from gpuargo.resources import threads
 BACKENDS = ("auto", "cuda", "cpu", "numpy")
 USUAL_WORK = Workload()
 T = TypeVar("T")
-observers: list["Observer"] = []  # `gpuargo bench` puts one here, which then stands in for the CPU's backends.
-
-
-class Observer(Protocol):
-    def backend(self, basis: np.ndarray, values: np.ndarray, blocks: Blocks) -> Backend: ...
-
-    def on_engine(self, work: Callable[[Engine], T]) -> T: ...
 
 
 @cache
@@ -72,8 +65,6 @@ def constructor(name: str) -> Callable[[np.ndarray, np.ndarray, Blocks], Backend
         from gpuargo.backends.cuda.checked import CheckedBackend
 
         return CheckedBackend
-    if observers:
-        return observers[-1].backend
     from gpuargo.backends import cpu, reference
 
     return cpu.CpuBackend if name == "cpu" else reference.NumpyBackend
@@ -95,6 +86,4 @@ def on_engine(backend: str, work: Callable[[Engine], T]) -> T:
         from gpuargo.backends.cuda.kriging import on_device
 
         return on_device(work)
-    if observers:
-        return observers[-1].on_engine(work)
-    return work(HostEngine(compiled=backend != "numpy"))
+    return HostEngine(compiled=backend != "numpy").run(work)

@@ -6,13 +6,15 @@ A site is five numbers: a position in ranges, and a cosine and a sine. Two sites
 (1 + d) exp(-d) (cos cos' + sin sin'), where d is the distance between their positions.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 from scipy.linalg import blas, lapack
 
 Array = Any  # of an engine
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -72,6 +74,9 @@ def _each(array: np.ndarray) -> np.ndarray:
 class HostEngine:
     compiled: bool = True  # Otherwise the correlations are NumPy's, which is the readable statement.
     xp: Any = np
+
+    def run(self, work: Callable[[Engine], T]) -> T:
+        return work(self)
 
     def put(self, array: np.ndarray) -> np.ndarray:
         return array

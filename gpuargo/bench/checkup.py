@@ -11,17 +11,17 @@ from typing import Any
 import numpy as np
 
 from gpuargo.analysis import device_check
-from gpuargo.analysis.tiles import tile_workload
+from gpuargo.analysis.tiling.tiles import tile_workload
 from gpuargo.api.sweeping import run
 from gpuargo.backends.cuda import checked, kriging, race
 from gpuargo.backends.cuda.device import Variant
 from gpuargo.backends.cuda.paths import PATHS
 from gpuargo.backends.workload import Workload
 from gpuargo.bench.measure import once
-from gpuargo.inference.method import KrigingOptions
-from gpuargo.inference.region import Region
 from gpuargo.inference.settings import FitSettings, template
 from gpuargo.inference.simulate import draws
+from gpuargo.methods.prediction import KrigingOptions
+from gpuargo.methods.region import Region
 from gpuargo.models import registry
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.family import Family

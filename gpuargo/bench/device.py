@@ -13,14 +13,14 @@ from gpuargo.bench.measure import Request, Row, require
 from gpuargo.bench.observers import Stopwatch, Tally, observed
 from gpuargo.bench.record import BASIN
 from gpuargo.errors import InputError
-from gpuargo.inference.layers import LAYERS
 from gpuargo.models import vertical
 from gpuargo.points import Points
 from gpuargo.products.export import write_points
-from gpuargo.products.grid import data_times
-from gpuargo.products.maps import make_map
-from gpuargo.products.series import make_series
+from gpuargo.products.layout.record_times import data_times
+from gpuargo.products.maps.mapping import make_map
+from gpuargo.products.series.summing import make_series
 from gpuargo.resources import limits
+from gpuargo.seawater.layers import LAYERS
 from gpuargo.simulated.record import monthly_profiles
 from gpuargo.sphere import Centre
 from gpuargo.sweep import task
@@ -49,8 +49,8 @@ def _prepared(inputs: list[str], regions: dict, folder: Path) -> StoredRun:
 
 def _centres(run: StoredRun) -> list[Centre]:
     """Of the fullest region, and of the fullest that needs no tiles."""
-    counts = np.array(run.regions["profiles"])
-    chosen = {int(among.argmax()) for among in (counts, counts * (counts <= LARGEST_WHOLE))}
+    counts = np.array(run.n_profiles)
+    chosen = {int(among.argmax()) for among in (counts, np.where(counts <= LARGEST_WHOLE, counts, 0))}
     return [run.centres[k] for k in sorted(chosen, key=counts.__getitem__) if not run.too_few(k)]
 
 
@@ -115,5 +115,5 @@ def device(request: Request) -> list[Row]:
         for number, centre in enumerate(centres):
             run = _prepared(inputs, {"centres": [centre]}, Path(scratch, str(number)))
             for name, work in _steps(run).items():
-                rows += _rows(f"{run.regions['profiles'][0]:,} profiles: {name}", work)
+                rows += _rows(f"{run.n_profiles[0]:,} profiles: {name}", work)
     return rows

@@ -20,11 +20,12 @@ from gpuargo.bench.measure import Request, Row, in_fresh_process, once, require,
 from gpuargo.errors import log
 from gpuargo.likelihood.vecchia import vecchia
 from gpuargo.models.covariance_model import CovarianceModel
-from gpuargo.points import MAX_PRESSURE, Points
+from gpuargo.points import Points
 from gpuargo.products.export import to_dataset, write_points
 from gpuargo.resources import limits, threads
 from gpuargo.simulated.profiles import simulated_profiles
 from gpuargo.store.sources import read_points
+from gpuargo.variables import MAX_PRESSURE
 
 # Additions and multiplications for one pair of points: the cheaper Bessel branch, and the 2 by 2 covariance.
 PAIR_FLOPS = 100 + 85
@@ -193,7 +194,7 @@ def accuracy(request: Request) -> list[Row]:
     points = points_for(request).sorted()
     model = inner_model(api.fit(points, "m3", backend="cpu"))
     sample = central(points, KL_POINTS)
-    sample = sample.with_values(0 * sample.values)
+    sample = sample.with_values(np.where(np.isnan(sample.values), np.nan, 0.0))
     sums = {name: vecchia(sample, name, backend="cpu") for name in ("exact", "segments")}
     sums |= {f"pointwise, {n}": vecchia(sample, "pointwise", n, "cpu") for n in (10, 30, 60)}
     cases = {name: partial(block_sum.value, model) for name, block_sum in sums.items()}

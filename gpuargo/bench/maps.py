@@ -12,18 +12,19 @@ import xarray as xr
 from gpuargo.api import sweeping
 from gpuargo.bench.measure import Request, Row, in_fresh_process, require
 from gpuargo.errors import InputError
-from gpuargo.inference.layers import LAYERS
-from gpuargo.inference.method import KrigingOptions
+from gpuargo.methods.prediction import KrigingOptions
 from gpuargo.points import Points
 from gpuargo.products.export import write_points
-from gpuargo.products.grid import data_times
-from gpuargo.products.maps import make_map
+from gpuargo.products.layout.record_times import data_times
+from gpuargo.products.maps.mapping import make_map
 from gpuargo.products.predictions import from_run
 from gpuargo.resources import limits
+from gpuargo.seawater.layers import LAYERS
 from gpuargo.simulated.basin import Basin
 from gpuargo.sweep.context import Context
 from gpuargo.sweep.job import Map
 from gpuargo.sweep.run import StoredRun
+from gpuargo.variables import MAX_PRESSURE
 
 PRESSURES = [10.0, 50, 100, 200, 300, 500, 700, 1000, 1300, 1600, 1900]
 REGION_DEGREES = 10
@@ -93,7 +94,7 @@ def maps(request: Request) -> list[Row]:
         job: dict[str, Any] = {"data": {"input": request.inputs}, "regions": {"grid_degrees": REGION_DEGREES}}
         if not request.inputs:
             basin = Basin()
-            profiles = basin.profiles(request.scaled(40, 12), 30, np.array([0.0, *PRESSURES, 2000]))
+            profiles = basin.profiles(request.scaled(40, 12), 30, np.array([0.0, *PRESSURES, MAX_PRESSURE]))
             write_points(profiles, Path(scratch, "basin.parquet"))
             job = {"data": {"input": f"{scratch}/basin.parquet"}, "regions": {"centres": [basin.centre]}}
         sweeping.run(job | {"select": {"max_levels": 60}, "mean": {}, "fit": {"models": ["m4", "m5"]}}, folder)

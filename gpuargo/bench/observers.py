@@ -6,13 +6,14 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import Any, TypeVar
+from unittest.mock import patch
 
 import numpy as np
 
-from gpuargo.backends import choice
+from gpuargo.backends import cpu
 from gpuargo.backends.cpu import CpuBackend
 from gpuargo.backends.cuda.kriging import portions_in
-from gpuargo.backends.engine import HOST, Engine, Portions
+from gpuargo.backends.engine import HOST, Engine, HostEngine, Portions
 from gpuargo.backends.interface import Blocks
 
 DEVICE_BYTES = 5_000_000_000  # a worker's share of a device: 40 GB among eight
@@ -22,12 +23,13 @@ T = TypeVar("T")
 
 
 @contextmanager
-def observed(observer: choice.Observer) -> Iterator[None]:
-    choice.observers.append(observer)
-    try:
+def observed(observer: "Stopwatch | Tally") -> Iterator[None]:
+    """The observer takes the place of the CPU's backend and engine, from outside."""
+    with (
+        patch.object(cpu, "CpuBackend", observer.backend),
+        patch.object(HostEngine, "run", lambda _, work: observer.on_engine(work)),
+    ):
         yield
-    finally:
-        choice.observers.pop()
 
 
 class _Forwarded:
@@ -136,8 +138,11 @@ class Tally:
             plan = plans if name == "scores" else plans[0]
             passes = 1 if name == "densities" else 4  # A gradient goes over all pairs both ways, and solves back.
             flops = passes * len(blocks) * (rows**3 / 3 + PAIR_FLOPS * len(plan.layout.components) * blocks.size**2 / 2)
-            sent = plan.coefficients.nbytes * (1 + (name == "scores") * (len(blocks) if per_block else 1))
-            self.counts.update(launches=LAUNCHES[name] - per_block, waits=1, bytes=sent, flops=int(flops))
+            sent = plan.coefficients.nbytes
+            if name == "scores":
+                sent += plan.coefficients.nbytes * (len(blocks) if per_block else 1)
+            launches = LAUNCHES[name] - 1 if per_block else LAUNCHES[name]  # The last one sums the blocks.
+            self.counts.update(launches=launches, waits=1, bytes=sent, flops=int(flops))
             return method(plans, per_block, *more)
 
         return _Forwarded(CpuBackend(basis, values, blocks), evaluate)

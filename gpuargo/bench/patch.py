@@ -167,7 +167,7 @@ def _large_rows(folder: Path, points: Points, count: int) -> list[Row]:
         fit_region(context_of(run), run.placement(0), run.models)
     _logliks(run, [0])
     return [
-        Row(f"a lone region of {run.regions['points'][0]:,} points", clock.total, "s"),
+        Row(f"a lone region of {run.n_points[0]:,} points", clock.total, "s"),
         Row("that region, outside the backend", clock.outside_percent, "%"),
     ]
 

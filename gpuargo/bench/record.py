@@ -17,13 +17,13 @@ import xarray as xr
 from gpuargo import sphere
 from gpuargo.api.sweeping import carry_out
 from gpuargo.bench.measure import Request, Row, in_fresh_process, require
-from gpuargo.inference.layers import LAYERS
 from gpuargo.points import Points
+from gpuargo.products.chunks.kriging import tasks_of
 from gpuargo.products.export import write_points
-from gpuargo.products.making import tasks_of
-from gpuargo.products.maps import plan_map
-from gpuargo.products.series import plan_series
+from gpuargo.products.maps.mapping import plan_map
+from gpuargo.products.series.summing import plan_series
 from gpuargo.resources import limits, peak_megabytes, threads
+from gpuargo.seawater.layers import LAYERS
 from gpuargo.simulated.basin import Basin
 from gpuargo.simulated.record import monthly_profiles, thin_globe
 from gpuargo.sweep.cluster import Pool

@@ -11,7 +11,7 @@ from gpuargo.api.objects import inner_model
 from gpuargo.bench.likelihood import central, points_for
 from gpuargo.bench.measure import Request, Row, once, require, side_by_side
 from gpuargo.inference.kriging import krige
-from gpuargo.inference.mean.mean_field import METHODS, WIDEST, MeanField, window_km
+from gpuargo.paper.mean.mean_field import METHODS, WIDEST, MeanField, window_km
 from gpuargo.points import Points
 
 REGION_KM = 900.0

@@ -9,27 +9,29 @@ from scipy import optimize
 from scipy.spatial import KDTree
 
 from gpuargo import sphere
-from gpuargo.analysis.objective_analysis import Analysis
+from gpuargo.analysis.method import Analysis
 from gpuargo.api import sweeping
 from gpuargo.bench.measure import Request, Row, require
 from gpuargo.errors import InputError
-from gpuargo.inference import layers, levelwise, scores
-from gpuargo.inference.calibration import groups_of
-from gpuargo.inference.evaluate import regressed_salinity
-from gpuargo.inference.mean.mean_field import METHODS
-from gpuargo.inference.method import KrigingOptions, Prediction
+from gpuargo.inference.calibration import Z_90, groups_of
 from gpuargo.inference.settings import Mean
+from gpuargo.methods.prediction import KrigingOptions, Prediction
 from gpuargo.models import vertical
 from gpuargo.models.covariance_model import CovarianceModel
-from gpuargo.points import VARIABLES, Points, scramble, slots
+from gpuargo.paper.mean.mean_field import METHODS
+from gpuargo.points import Points, scramble, slots
 from gpuargo.products import blend
 from gpuargo.products.export import write_points
 from gpuargo.products.predictions import from_run
 from gpuargo.resources import serial_blas
+from gpuargo.scoring import levelwise, scores
+from gpuargo.scoring.evaluate import regressed_salinity
+from gpuargo.seawater import layers
 from gpuargo.store.sources import read_points
 from gpuargo.sweep.context import Context
 from gpuargo.sweep.method_table import method_of
 from gpuargo.sweep.run import Placement, StoredRun
+from gpuargo.variables import VARIABLES
 
 WITHHELD_SHARE = 0.2
 SPACING_KM = 1100.0  # of the centres. Every place is then well inside one of their regions of 900 km.
@@ -38,7 +40,7 @@ FEWEST_PROFILES = 30
 MOST_LEVELS = 60
 # Predictors are compared on these alone, as Kuusela-Stein costs a fit for each.
 PRESSURES = np.array([10, 50, 100, 150, 200, 300, 500, 800, 1200, 1700.0])
-BANDS = (0, 100, 300, 1000, 2001)  # dbar
+BANDS = (0, 100, 300, 1000, np.inf)  # dbar
 Forecast = np.ndarray  # (3, points, 2): full values, their sd, and in the second column salinity given temperature
 
 
@@ -92,7 +94,7 @@ def of_model(run: StoredRun, targets: Points) -> Forecast:
     targets = replace(targets, float_id=None)
     prediction = from_run(run, None, targets, (), KrigingOptions())
     given = np.full_like(prediction.value, np.nan)
-    if run.variables == VARIABLES and run.manifest["job"]["mean"] is None:
+    if run.variables == VARIABLES and run.job.mean is None:
         given = from_run(run, None, targets, (), KrigingOptions(given_temperature=True)).value
     return np.array([prediction.value, prediction.sd, given])
 
@@ -180,7 +182,7 @@ def coverage(run: StoredRun, test: Points) -> list[Row]:
         groups[f"heat content, {top:g} to {bottom:g} dbar"] = standardised
     known = {name: group[np.isfinite(group)] for name, group in groups.items()}
     return [
-        Row(f"covered: {name}", 100 * np.mean(np.abs(group) <= scores.Z_90), "%")
+        Row(f"covered: {name}", 100 * np.mean(np.abs(group) <= Z_90), "%")
         for name, group in known.items()
         if len(group)
     ]

@@ -38,7 +38,7 @@ def _findings() -> Iterator[tuple[str, str]]:
     yield (
         "GPU",
         f"{gpu.name}, compute capability {gpu.compute_capability}, {gpu.memory_bytes / 1e9:.0f} GB"
-        + ", in exclusive mode" * gpu.exclusive,
+        + (", in exclusive mode" if gpu.exclusive else ""),
     )
     try:
         yield "Self-check", f"passed: within {checkup.self_checks():.0e} of the CPU"

@@ -21,6 +21,7 @@ from gpuargo.cli.options import (
     parse_layers,
 )
 from gpuargo.errors import InputError
+from gpuargo.variables import VARIABLES
 
 Table = Annotated[Path | None, Option(help="A .csv, .parquet or .nc file. Default: CSV on standard output.")]
 Data = Annotated[list[str] | None, Option(help="Residuals, or for m5 measured values, to condition on; repeatable.")]
@@ -75,14 +76,15 @@ def _region(inputs: list[str], rules: Any, lat: float | None, lon: float | None,
 
 
 def _in_paper_symbols(result: Any) -> str:
+    from gpuargo.api.objects import inner_model
     from gpuargo.display import text_table
     from gpuargo.models.parameters import get, leaves
-    from gpuargo.models.registry import family_named
+    from gpuargo.paper.symbols import symbols_of
 
     spec = result.model.to_dict()
     errors = dict(leaves(result.standard_errors))
     rows = []
-    for symbol in family_named(result.model.family).symbols(spec):
+    for symbol in symbols_of(inner_model(result)):
         value = get(spec, symbol.path)
         error = symbol.factor * value ** (symbol.power - 1) * errors.get(symbol.path, float("nan"))
         rows.append([symbol.name, f"{symbol.factor * value**symbol.power:.5g}", f"{error:.2g}".replace("nan", "-")])
@@ -118,7 +120,7 @@ def fit(
     form: dict[str, Any] = {"estimate_smoothness": True} if estimate_smoothness else {}
     if smoothness:
         values = numbers("--smoothness", smoothness)
-        form["smoothness"] = values[0] if len(values) == 1 else dict(zip(("temperature", "salinity", "third"), values))
+        form["smoothness"] = values[0] if len(values) == 1 else dict(zip((*VARIABLES, "third"), values))
     if fix:
         form["fixed"] = {name: value for name, _, value in (text.partition("=") for text in fix)}
     start = _load_model(model) if model.endswith(".json") else model
@@ -136,15 +138,15 @@ def fit(
 
 def _from_model(path: str, data: list[str] | None, mean: Path | None, targets: Any, layers: list, options: Any) -> Any:
     from gpuargo.api.functions import predict_from
-    from gpuargo.inference.mean.mean_field import MeanField
-    from gpuargo.sweep.method_table import offering
+    from gpuargo.paper.mean.mean_field import MeanField
+    from gpuargo.sweep.method_table import of_residuals
 
     model = _load_model(path)
     if not data:
         raise InputError("predicting from a model file needs --data, the values to condition on")
     if mean and not mean.is_file():
         raise InputError(f"{mean} does not exist; give the .mean.npz file that `gpuargo residuals` wrote")
-    if mean and not offering("mean field", [model.family.name]):
+    if mean and not of_residuals([model.family.name]):
         raise InputError(f"{model.family.name} has its own mean; leave out --mean, and give --data measured values")
     field = MeanField.from_bytes(mean.read_bytes(), str(mean)) if mean else None
     return predict_from(model, data, targets, layers, options, field)
@@ -173,7 +175,7 @@ def predict(
 
     from gpuargo.api.sweeping import ingested, predict_run
     from gpuargo.folder import is_url
-    from gpuargo.inference.method import KrigingOptions
+    from gpuargo.methods.prediction import KrigingOptions
     from gpuargo.products import export
     from gpuargo.products.predictions import with_target_columns
     from gpuargo.readers.parsing import CellParser

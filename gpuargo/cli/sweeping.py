@@ -24,6 +24,10 @@ Months = Annotated[
 MaxDistance = Annotated[float | None, Option(help="Mask cells further from data. Default: none with m5, else 300.")]
 Baseline = Annotated[str | None, Option(metavar="YYYY:YYYY", help="Anomalies from these years' mean for the month.")]
 Members = Annotated[int | None, Option(help="Add so many conditional simulations.")]
+Fields = Annotated[
+    list[str] | None,
+    Option("--field", metavar="NAME", help="Add a derived field, such as potential_density; repeatable."),
+]
 Seed = Annotated[int | None, Option(help="Of the members. Default: 0.")]
 SeaFloor = Annotated[str | None, Option(metavar="FILE.nc", help="A grid of heights or depths, finer than ours.")]
 
@@ -62,7 +66,7 @@ def _sweep(
         state = run.status()
         parts = [describe_status(state), closing_tables(load_results(run))]
         if not state["done"] and not state["failed"]:
-            fullest = max(range(len(run.keys)), key=run.regions["profiles"].__getitem__)
+            fullest = max(range(len(run.keys)), key=run.n_profiles.__getitem__)
             parts.append(f"Nothing was fitted. The fullest region has {run.reason(fullest)}.")
         print(*filter(None, parts), f"Results: {run.folder.path('results.zarr')}", sep="\n\n", flush=True)
 
@@ -173,6 +177,7 @@ def map_(
     climatology: Annotated[bool, Option("--climatology", help="Map the climatology, by calendar month.")] = False,
     members: Members = None,
     seed: Seed = None,
+    fields: Fields = None,
     derived: Annotated[bool, Option("--derived", help="Add density, mixed-layer depth and steric height.")] = False,
     max_distance_km: MaxDistance = None,
     sea_floor: SeaFloor = None,
@@ -209,6 +214,7 @@ def series(
     baseline: Baseline = None,
     members: Members = None,
     seed: Seed = None,
+    fields: Fields = None,
     pressures: Pressures = None,
     layers: Layers = None,
     model: Model = None,
@@ -221,7 +227,7 @@ def series(
     """Monthly area means and heat content, with errors and trends."""
     from gpuargo.api.sweeping import ingested, series_run
     from gpuargo.products.export import csv_text
-    from gpuargo.products.series_file import as_table
+    from gpuargo.products.series.files import as_table
     from gpuargo.sweep.job import Series
 
     given = job_keys(Series, locals())

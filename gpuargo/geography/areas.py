@@ -4,6 +4,7 @@ Cells are cut at every edge of the area and of the land mask, and each piece cou
 up exactly, whatever the grid.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -68,7 +69,8 @@ class Area:
             edges = np.r_[edges, of_mask if len(of_mask) < MOST_MASK_EDGES else limits[-1]]
         pieces = _Pieces.of(cells, (edges + 360 * np.arange(-2, 3)[:, None]).ravel())
         for low, high in limits:
-            pieces = pieces[(pieces.middle - low) % 360 < high + 360 * (high < low) - low]
+            width = high + 360 - low if high < low else high - low
+            pieces = pieces[(pieces.middle - low) % 360 < width]
         return pieces
 
     def _shares(self, latitudes: np.ndarray, longitudes: np.ndarray) -> np.ndarray:
@@ -76,27 +78,29 @@ class Area:
         inside = ~is_land(latitudes[:, None], longitudes)
         if self.ocean != "global":
             inside &= ocean_of(latitudes[:, None], longitudes) == OCEANS.index(self.ocean)
-        return inside * self.mask.shares(latitudes, longitudes) if self.mask else inside[None]
+        return np.where(inside, self.mask.shares(latitudes, longitudes), 0.0) if self.mask else inside[None]
 
     def _water_of_pieces(
-        self, shares: np.ndarray, floor_dbar: np.ndarray, ends: list[tuple[float, float]]
+        self, shares: np.ndarray, floor_dbar: np.ndarray, ends: Sequence[tuple[float, float]]
     ) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each depth, each piece's share of water and its thickness in dbar."""
         edges = self.mask.level_edges if self.mask else np.array([0, np.inf])
         by_depth = []
         for top, bottom in ends:
             first = np.searchsorted(edges, top, "right") - 1
-            share = thickness = shares[first] * (floor_dbar > top)
+            share = thickness = np.where(floor_dbar > top, shares[first], 0.0)
             if bottom > top:
                 thickness = np.zeros(floor_dbar.shape)
                 for level in range(first, np.searchsorted(edges, bottom)):
                     slab = np.minimum(floor_dbar, min(edges[level + 1], bottom)) - max(edges[level], top)
-                    share = np.maximum(share, shares[level] * (slab > 0))
+                    share = np.maximum(share, np.where(slab > 0, shares[level], 0.0))
                     thickness += shares[level] * np.maximum(slab, 0)
             by_depth.append((share, thickness))
         return by_depth
 
-    def water(self, rows: np.ndarray, columns: np.ndarray, floor: SeaFloor, ends: list[tuple[float, float]]) -> Water:
+    def water(
+        self, rows: np.ndarray, columns: np.ndarray, floor: SeaFloor, ends: Sequence[tuple[float, float]]
+    ) -> Water:
         """`rows` and `columns` are (cells, 2): edges in degrees. `ends` are each depth's top and bottom."""
         sums = np.zeros((2, len(rows), len(columns), len(ends)))
         north = self.pieces(0, rows)
@@ -119,6 +123,6 @@ class Area:
                     )
         return Water(*sums)
 
-    def whole(self, floor: SeaFloor, ends: list[tuple[float, float]]) -> np.ndarray:
+    def whole(self, floor: SeaFloor, ends: Sequence[tuple[float, float]]) -> np.ndarray:
         """(depths,): all its water, in km²."""
         return self.water(np.array([[-90.0, 90]]), np.array([[-180.0, 180]]), floor, ends).area_km2[0, 0]

@@ -41,11 +41,11 @@ class Barriers:
         if pressure not in self._labels:
             labels, _ = ndimage.label(self._floor_dbar >= pressure)
             large = np.bincount(labels.ravel()) >= FEWEST_CELLS
-            labels *= large[labels]
+            labels[~large[labels]] = 0
             count = large[1:].sum()
             if count > 1:
                 labels = labels[tuple(ndimage.distance_transform_edt(labels == 0, None, False, True))]
-            self._labels[pressure] = labels * (count > 1)
+            self._labels[pressure] = labels if count > 1 else np.zeros_like(labels)
         return self._labels[pressure]
 
     def basins(self, places: Points, levels: np.ndarray) -> np.ndarray:

@@ -1,1 +1,1 @@
-"""Fitting and kriging of residuals; and the estimators, scores and interface that the analysis shares."""
+"""The statistics that both jobs use: the optimiser, standard errors, calibration, kriging and simulation."""

@@ -1,14 +1,15 @@
 """Calibration: each float is predicted from the others, which shows how large a model's errors really are."""
 
 import numpy as np
+from scipy import special
 from scipy.spatial.distance import cdist
 
 from gpuargo import sphere
 from gpuargo.backends.engine import Array, Engine
-from gpuargo.inference.scores import Z_90
 from gpuargo.models import vertical
 from gpuargo.points import NO_FLOAT, Points, scramble
 
+Z_90 = float(special.ndtri(0.95))
 SQUARE_DEGREES = 3.0  # Without float ids, the profiles of a square are left out together.
 PRESSURES = [20.0, 100.0, 300.0, 800.0, 1600.0]
 NODES = 9

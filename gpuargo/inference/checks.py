@@ -5,11 +5,10 @@ import numpy as np
 from gpuargo.errors import InputError
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.family import Family
-from gpuargo.points import VARIABLES, Points, as_pairs, slots
+from gpuargo.points import Points, as_pairs, slots
+from gpuargo.variables import VARIABLE, VARIABLES
 
 MIN_VALUES = 10
-# Residuals lie about zero. Values that are nearly all positive, with a median above this, are measurements.
-MEASURED_ABOVE = {"temperature": 4.0, "salinity": 10.0}
 
 
 def _present(points: Points, variable: str) -> np.ndarray:
@@ -19,7 +18,7 @@ def _present(points: Points, variable: str) -> np.ndarray:
 
 def _is_measured(points: Points, name: str) -> bool:
     present = _present(points, name)
-    return bool(np.median(present) > MEASURED_ABOVE[name] and (present > 0).mean() > 0.95)
+    return bool(np.median(present) > VARIABLE[name].measured_above and (present > 0).mean() > 0.95)
 
 
 def look_measured(points: Points, surely: bool) -> bool:

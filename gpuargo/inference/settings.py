@@ -13,8 +13,9 @@ from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.family import Family
 from gpuargo.models.form import Form
 from gpuargo.models.parameters import covers, replaced
-from gpuargo.points import MAX_PRESSURE, VARIABLES, Points, as_pairs
+from gpuargo.points import Points, as_pairs
 from gpuargo.schema import Schema
+from gpuargo.variables import MAX_PRESSURE, VARIABLES
 
 
 class FitSettings(Form):
@@ -53,7 +54,7 @@ def template(family: Family, settings: FitSettings, variables: tuple[str, ...] =
     sample = Points.at(0, 0, np.linspace(0, MAX_PRESSURE, 100), "2020")
     values = as_pairs(np.ones((len(sample), len(variables))), variables)
     sample = replace(sample, values=values, float_id=sample.profile)
-    return CovarianceModel.of(family.completed(family.first_guess(sample, settings), settings))
+    return CovarianceModel.of(family.search().completed(family.first_guess(sample, settings), settings))
 
 
 def check_settings(settings: FitSettings, names: Iterable[str]) -> None:

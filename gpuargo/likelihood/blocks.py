@@ -9,7 +9,8 @@ from gpuargo.backends.interface import Blocks
 from gpuargo.errors import InputError
 from gpuargo.likelihood.neighbours import earlier_neighbours
 from gpuargo.models.nearest import profile_coordinates
-from gpuargo.points import MAX_PRESSURE, Points, expand
+from gpuargo.points import Points, expand
+from gpuargo.variables import MAX_PRESSURE
 
 CONDITIONINGS = ("segments", "pointwise", "exact")
 MAX_EXACT_POINTS = 10_000

@@ -1,12 +1,16 @@
 """The coordinates of profiles about a model's centre, and grids of factors over them."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from gpuargo import sphere
 from gpuargo.points import NO_FLOAT, Points, scramble
+from gpuargo.variables import VARIABLES
 
+LARGE_DRIFT = 5.0  # km a day: the speed of a mid-latitude eddy
 DAY_OFFSET = 25_000  # mid-2018. Small numbers keep differences precise.
-GRID_AXES = ("pressure", "north_km", "east_km")
+
 Columns = dict[str, np.ndarray]  # as `profile_columns` gives them
 
 
@@ -29,12 +33,26 @@ def profile_columns(heads: Points, centre: tuple[float, float]) -> Columns:
     return {"east": east, "north": north, "days": days, "profile": profile, "platform": platform}
 
 
-def on_grid(grid: dict, variable: str, centre: tuple[float, float], heads: Points, pressure: np.ndarray) -> np.ndarray:
-    """The logarithm of a grid of factors, which is level beyond its edges. `pressure` is (places, k), as the result."""
-    from scipy.interpolate import interpn
+@dataclass(frozen=True)
+class FactorGrid:
+    """Factors on each variable's spread or errors, at the nodes of a grid about a centre."""
 
-    east, north = sphere.local_km(heads.latitude, heads.longitude, centre).T
-    axes = [grid[name] for name in GRID_AXES]
-    places = np.broadcast_arrays(pressure, north[:, None], east[:, None])
-    inside = [np.clip(x, axis[0], axis[-1]) for x, axis in zip(places, axes)]
-    return interpn(axes, np.log(grid[variable]), np.stack(inside, -1))
+    pressure: list[float]
+    north_km: list[float]
+    east_km: list[float]
+    factors: dict[str, list]  # for each variable, nested in that order
+
+    @classmethod
+    def of(cls, plain: dict) -> "FactorGrid":
+        factors = {name: plain[name] for name in VARIABLES if name in plain}
+        return cls(plain["pressure"], plain["north_km"], plain["east_km"], factors)
+
+    def logarithm(self, variable: str, centre: tuple[float, float], heads: Points, pressure: np.ndarray) -> np.ndarray:
+        """It is level beyond the grid's edges. `pressure` is (places, k), as the result is."""
+        from scipy.interpolate import interpn
+
+        east, north = sphere.local_km(heads.latitude, heads.longitude, centre).T
+        axes = [self.pressure, self.north_km, self.east_km]
+        places = np.broadcast_arrays(pressure, north[:, None], east[:, None])
+        inside = [np.clip(x, axis[0], axis[-1]) for x, axis in zip(places, axes)]
+        return interpn(axes, np.log(self.factors[variable]), np.stack(inside, -1))

@@ -1,16 +1,11 @@
 """Families of the analysis: measured values as a mean profile plus a sum of fields.
 
 A family lists its `Field`s, and all else follows from them: the components of the likelihood, the sites and
-covariances of kriging, and the spectra of members. Its spec also has these keys, which `analysis` reads and writes:
-
-    centre        a place in the basin that was fitted
-    levels        the pressures on which it is kriged
-    mean          each variable's mean profile on them
-    calibration   factors on its errors, by depth and place
-    suspects      floats that disagree with their neighbours
+covariances of kriging, and the spectra of members. `analysis.covariance.parameters` has the rest of its spec.
 """
 
 from abc import abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,9 +18,11 @@ from gpuargo.models.form import Form
 from gpuargo.models.parameters import Parameter
 from gpuargo.models.plan import Component, Feature
 from gpuargo.points import YEAR_DAYS, Points
+from gpuargo.variables import MAX_PRESSURE
 
-NODES = [0.0, 60.0, 150.0, 400.0, 1000.0, 2000.0]  # dbar: the mixed layer, the thermocline and the deep
-PRIOR_SPACING = 2.0  # A prior wants other water, not the same again, so its anchors do not overlap.
+NODES = [0.0, 60.0, 150.0, 400.0, 1000.0, MAX_PRESSURE]  # dbar: the mixed layer, the thermocline and the deep
+
+Spreads = Mapping[str, Any]  # each variable's, on a model's levels
 CYCLE = {"cos": np.cos, "sin": np.sin}
 
 
@@ -76,14 +73,13 @@ class Field:
             components.append(Component.separable(position, weights, 1.0, self.vertical_shape))
         return components
 
-    def on_levels(self, spec: dict) -> np.ndarray:
+    def on_levels(self, levels: np.ndarray, spreads: Spreads) -> np.ndarray:
         """Its covariance within one column: (levels, variables, levels, variables)."""
-        levels = np.array(spec["levels"])
         curves = vertical.hats(levels, NODES)
         mixing = np.zeros((len(levels), len(self.mixing), 2))
         for i, (variable, row) in enumerate(self.mixing.items()):
             for latent, shares in enumerate(row):
-                mixing[:, i, latent] = curves @ shares * spec[self.spread][variable]
+                mixing[:, i, latent] = curves @ shares * spreads[variable]
         height = vertical.warps(levels) @ self.warp
         apart = np.abs(height[:, None] - height)
         correlation = (1 + self.vertical_shape * apart) * np.exp(-apart)
@@ -151,10 +147,3 @@ class AnalysisFamily(Family):
         points = points.sorted()
         levels = vertical.kriging_levels(points)
         return self.prior_model(points.heads, levels, vertical.on_levels(points, levels), [])
-
-    def anchor_spacing(self, crowded: bool, neighboured: bool, withholding: bool) -> float | None:
-        """A prior is not learned where it could see withheld floats."""
-        return PRIOR_SPACING if neighboured and not withholding else None
-
-    def remarks(self, spec: dict) -> dict[str, str]:
-        return {"suspect_floats": "; ".join(dict.fromkeys(suspect["name"] for suspect in spec.get("suspects", ())))}

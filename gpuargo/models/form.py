@@ -5,13 +5,13 @@ from typing import Annotated
 import numpy as np
 from pydantic import AfterValidator, Field
 
-from gpuargo.points import MAX_PRESSURE
 from gpuargo.schema import Schema
+from gpuargo.variables import DEPTH_RANGE, MAX_PRESSURE
 
 
 def _check_knots(knots: list[float]) -> list[float]:
     if knots[0] != 0 or knots[-1] != MAX_PRESSURE or np.any(np.diff(knots) <= 0):
-        raise ValueError("knots should rise from 0 to 2000 dbar")
+        raise ValueError(f"knots should rise from {DEPTH_RANGE}")
     return knots
 
 

@@ -72,7 +72,8 @@ class _Matern(_Pairs):
             by_nu = (weighted * (self.inner * self.radial(3) - self.outer * self.radial(4))).sum((-4, -2))
         scalars = np.zeros((*by_rho.shape[:-2], SCALARS))
         for i, j in np.ndindex(self.count, self.count):
-            scalars[..., 0] += by_rho[..., i, j] * (i != j)
+            if i != j:
+                scalars[..., 0] += by_rho[..., i, j]
             scalars[..., 1 + i + j] += by_nu[..., i, j]
         return position, weights, scalars
 

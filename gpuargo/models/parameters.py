@@ -6,8 +6,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from gpuargo.points import VARIABLES
 from gpuargo.schema import Schema
+from gpuargo.variables import VARIABLES
 
 Path = tuple[Any, ...]
 Positive = Annotated[float, Field(gt=0)]

@@ -18,8 +18,8 @@ def register(family: Family) -> None:
 @cache
 def _import_families() -> None:
     package = import_module("gpuargo.models.families")
-    for module in pkgutil.iter_modules(package.__path__):
-        import_module(f"{package.__name__}.{module.name}")
+    for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
+        import_module(module.name)
 
 
 def families() -> dict[str, Family]:
@@ -57,3 +57,7 @@ def comparable(names: Iterable[str]) -> list[str]:
             groups.setdefault((family.space_time, family.method), []).append(family.name)
     largest = max(groups.values(), key=len, default=[])
     return largest if len(largest) > 1 else []
+
+
+def with_atlas(names: Iterable[str]) -> list[str]:
+    return [family.name for family in among(names) if family.has_atlas]

@@ -2,13 +2,19 @@
 
 import numpy as np
 
-from gpuargo.points import MAX_PRESSURE, VARIABLES, Points, changes
+from gpuargo.points import Points, changes
+from gpuargo.variables import MAX_PRESSURE, VARIABLES
 
 # Pressures closer than this count as one level: it is about twice the accuracy of a float's sensor, in dbar.
 SAME_LEVEL_DBAR = 5.0
 # Linear interpolation between these loses far less than a prediction's error, and they hold the usual round pressures.
 LEVELS = np.concatenate(
-    [[5, 10, 20, 30, 40, 50, 60, 75], np.arange(100, 251, 25), np.arange(300, 501, 50), np.arange(600, 2001, 100)]
+    [
+        [5, 10, 20, 30, 40, 50, 60, 75],
+        np.arange(100, 251, 25),
+        np.arange(300, 501, 50),
+        np.arange(600, MAX_PRESSURE + 1, 100),
+    ]
 ).astype(float)
 WARP_OFFSETS = np.array([20.0, 200.0, 5000.0])  # dbar: scales of the mixed layer, the thermocline and the deep
 VALUES_PER_LAYER = 20  # enough for a root mean square that is good to a sixth
@@ -16,7 +22,7 @@ VALUES_PER_LAYER = 20  # enough for a root mean square that is good to a sixth
 
 def legendre(pressure: np.ndarray, size: int) -> np.ndarray:
     """(points, size): Legendre polynomials in p / 1000 - 1."""
-    return np.polynomial.legendre.legvander(pressure / 1000 - 1, size - 1)
+    return np.polynomial.legendre.legvander(pressure / (MAX_PRESSURE / 2) - 1, size - 1)
 
 
 def splines(pressure: np.ndarray, knots: list[float]) -> np.ndarray:
@@ -123,10 +129,12 @@ def bracketed(points: Points, levels: np.ndarray) -> tuple[np.ndarray, np.ndarra
         above = np.clip(after - 1, first[:, None], last)
         gap = np.minimum(np.abs(levels - pressure[above]), np.abs(levels - pressure[below]))
         near = gap <= np.where(above < below, widest_gap(levels), end_gap(levels))
-        fraction = (levels - pressure[above]) / np.maximum(pressure[below] - pressure[above], 1e-9) * (above < below)
+        step = np.maximum(pressure[below] - pressure[above], 1e-9)
+        fraction = np.where(above < below, (levels - pressure[above]) / step, 0.0)
         values = points.column(name)[rows]
         out[present, :, i] = np.where(near, values[above] + fraction * (values[below] - values[above]), np.nan)
-        sides[present, :, i] = (pressure[np.stack([above, below], -1)] - levels[:, None]) * near[..., None]
+        offsets = pressure[np.stack([above, below], -1)] - levels[:, None]
+        sides[present, :, i] = np.where(near[..., None], offsets, 0.0)
     return out, sides
 
 

@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 
 from gpuargo import sphere
 from gpuargo.errors import InputError, log
-from gpuargo.inference.method import Prediction
+from gpuargo.methods.prediction import Prediction
 from gpuargo.models import registry
 from gpuargo.models.family import Family
 from gpuargo.points import Points
@@ -43,9 +43,9 @@ def chosen_family(run: StoredRun, name: str | None) -> Family:
 
 
 def support_km(run: StoredRun) -> float:
-    regions = run.manifest["job"]["regions"]
-    step_km = sphere.KM_PER_DEGREE * (regions["grid_degrees"] or np.inf)
-    return min(regions["radius_km"], SUPPORT_STEPS * step_km)
+    regions = run.job.regions
+    step_km = sphere.KM_PER_DEGREE * (regions.grid_degrees or np.inf)
+    return min(regions.radius_km, SUPPORT_STEPS * step_km)
 
 
 def weight_at(distance_km: np.ndarray, reach_km: float) -> np.ndarray:
@@ -99,7 +99,7 @@ class Blend:
 
     def add(self, share: Share, prediction: Prediction) -> None:
         known = ~np.isnan(prediction.anomaly)
-        weights = share.weights(known * prediction.trust)
+        weights = share.weights(np.where(known, prediction.trust, 0.0))
         self._weight[share.rows] += weights
         for name, array in prediction.arrays.items():
             if name not in self._sums:

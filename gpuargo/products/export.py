@@ -13,8 +13,9 @@ import xarray as xr
 
 from gpuargo.errors import InputError
 from gpuargo.folder import replacing
-from gpuargo.inference.layers import QUANTITIES, quantities_of
-from gpuargo.points import CF_UNITS, Points, slots
+from gpuargo.points import Points, slots
+from gpuargo.seawater.layers import QUANTITIES, quantities_of
+from gpuargo.variables import CF_UNITS
 
 TABLE_SUFFIXES = (".csv", ".parquet", ".nc")
 

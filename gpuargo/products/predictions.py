@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -11,31 +11,37 @@ import xarray as xr
 from gpuargo.errors import log
 from gpuargo.geography.bathymetry import warn_of_buried
 from gpuargo.inference.kriging import warn_of_years
-from gpuargo.inference.layers import QUANTITIES, Layer, check_layers
-from gpuargo.inference.method import KrigingOptions, Prediction, Predictor
-from gpuargo.inference.region import Region
+from gpuargo.methods.method import Predictor
+from gpuargo.methods.prediction import KrigingOptions, Prediction
+from gpuargo.methods.region import Region
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.family import Family
-from gpuargo.points import VARIABLES, Points
+from gpuargo.points import Points
 from gpuargo.products import blend
 from gpuargo.products.blend import Blend, Share
 from gpuargo.products.export import layers_dataset, to_dataset
 from gpuargo.resources import serial_blas
+from gpuargo.seawater.layers import QUANTITIES, Layer, checked_layers
 from gpuargo.store.target_columns import target_columns
 from gpuargo.sweep.cluster import Pool
 from gpuargo.sweep.context import Context, context_of, expect_work, make_tables, open_context
 from gpuargo.sweep.method_table import method_of, warn_of_times
 from gpuargo.sweep.run import StoredRun
 from gpuargo.sweep.sources import Source, load, sources_of
+from gpuargo.variables import VARIABLES
 
 DRIVER_WORK = 200_000  # profiles and targets, over all regions. Fewer take about as long as starting workers would.
-Predicted = tuple[Prediction, set[int]]  # and the years about which it says nothing
+
+
+class Predicted(NamedTuple):
+    prediction: Prediction
+    years_without_data: set[int]
 
 
 def _predicted(predictor: Predictor, targets: Points, layers: Sequence[Layer], options: KrigingOptions) -> Predicted:
     """At points, or over layers if there are any."""
     prediction = predictor.in_layers(targets, layers) if len(layers) else predictor.at_points(targets, options)
-    return prediction, predictor.years_without_data(targets)
+    return Predicted(prediction, predictor.years_without_data(targets))
 
 
 def predict_region(
@@ -47,11 +53,12 @@ def predict_region(
         return [_predicted(predictor, targets, layers, options)] if predictor else []
 
 
-def _check(family: Family, layers: Sequence[Layer], options: KrigingOptions) -> None:
+def _checked(family: Family, layers: Sequence[Sequence[float]], options: KrigingOptions) -> list[Layer]:
     if len(layers):
-        check_layers(layers)
-    elif options.sets_conditioning:
+        return checked_layers(layers)
+    if options.sets_conditioning:
         method_of(family.name).warn_of_conditioning(family)
+    return []
 
 
 def _blended(family: Family, parts: Iterable[tuple[Share, Predicted]], n_targets: int, n_layers: int) -> Prediction:
@@ -68,7 +75,7 @@ def from_model(
     model: CovarianceModel, region: Region, targets: Points, layers: Sequence[Layer], options: KrigingOptions
 ) -> Prediction:
     warn_of_times(model.family, region.train, targets.time)
-    _check(model.family, layers, options)
+    layers = _checked(model.family, layers, options)
     everywhere = Share(np.arange(len(targets)), np.ones(len(targets)))
     with serial_blas:
         predictor = method_of(model.family.name).predictor(model, region, options.backend)
@@ -87,7 +94,7 @@ def from_run(
     """On the pool's workers, if the user chose them or if there is enough to do."""
     family = blend.chosen_family(run, name)
     warn_of_times(family, Context.of(run).profiles, targets.time)
-    _check(family, layers, options)
+    layers = _checked(family, layers, options)
     sources = sources_of(run, family.name)
     shares = blend.shares(run, targets, list(sources))
     context = context_of(run)
@@ -95,7 +102,7 @@ def from_run(
     def tasks(options: KrigingOptions) -> Iterator[tuple]:
         return ((context, sources[k], family.name, targets[share.rows], layers, options) for k, share in shares.items())
 
-    work = sum(run.regions["profiles"][k] + len(share.rows) for k, share in shares.items())
+    work = sum(run.n_profiles[k] + len(share.rows) for k, share in shares.items())
     replies: Iterable[list[Predicted]] = itertools.starmap(predict_region, tasks(options))
     if pool and shares and (pool.theirs or pool.count or (work > DRIVER_WORK and len(shares) > 1)):
         make_tables(run, method_of(family.name).tables, pool)

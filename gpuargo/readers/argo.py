@@ -11,7 +11,7 @@ import pandas as pd
 
 from gpuargo import sphere
 from gpuargo.errors import InputError
-from gpuargo.points import MAX_PRESSURE, NO_FLOAT, VARIABLES, Points, changes, scramble
+from gpuargo.points import NO_FLOAT, Points, changes, scramble
 from gpuargo.readers import copies
 from gpuargo.readers.arrays import strings
 from gpuargo.readers.casts import cora
@@ -31,6 +31,7 @@ from gpuargo.readers.headers import (
 )
 from gpuargo.readers.parsing import CellParser, to_the_second, without_fills
 from gpuargo.readers.rules import Rules
+from gpuargo.variables import MAX_PRESSURE, VARIABLES
 
 MAX_PRESSURE_ERROR = 20.0
 _OURS_AS_ARGO = {ours: theirs for theirs, ours in PARAMETERS.items()}
@@ -206,7 +207,9 @@ class _Source:
     def rank(self, order: int) -> np.ndarray:
         mode = self.mode("TEMP" if self.has_column("TEMP") else "PSAL")[:, 0]
         synthetic = "PRES_DATA_MODE" in self.fields and "DATA_MODE" not in self.fields
-        quality = 4 * (mode == ord("D")) + 2 * (mode == ord("A")) + (not synthetic) + copies.UNKNOWN_QUALITY + 1
+        by_mode = np.select([mode == ord("D"), mode == ord("A")], [4, 2], 0)
+        by_kind = 1 if synthetic else 2  # Of one mode, the float's own file is the better.
+        quality = copies.UNKNOWN_QUALITY + by_mode + by_kind
         updated = pd.NaT
         if "DATE_UPDATE" in self.fields and self.count:
             updated = pd.to_datetime(
@@ -257,7 +260,7 @@ def _screen(source: _Source, rules: Rules, order: int, tally: Tally) -> Batch:
         "bad pressure": pressure.passes(rules),
         "no good temperature or salinity": measured[0].passes(rules) | measured[1].passes(rules),
         "pressure below 0 dbar": pressure.values >= 0,
-        "deeper than 2000 dbar": pressure.values <= MAX_PRESSURE,
+        f"deeper than {MAX_PRESSURE:g} dbar": pressure.values <= MAX_PRESSURE,
     }
     shape = np.broadcast_shapes(level.shape, *(parameter.values.shape for parameter in measured))
     good = has_level = np.broadcast_to(~np.isnan(level), shape)

@@ -23,6 +23,7 @@ from gpuargo.readers.headers import (
     quantity,
 )
 from gpuargo.readers.parsing import cell_text, from_julian
+from gpuargo.variables import VARIABLES
 
 MAX_ELEMENTS = 200_000_000
 CF_ATTRIBUTES = ("units", "calendar", "_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
@@ -148,7 +149,7 @@ def _prepared(arrays: Arrays, source: str) -> dict[str, Variable]:
 
 def _on_measured_dims(variables: dict[str, Variable], source: str) -> dict[str, Variable]:
     """Copernicus's older files give LATITUDE a dimension of its own, as long as TIME. That becomes TIME."""
-    measured = [variable for name, variable in variables.items() if quantity(name) in ("temperature", "salinity")]
+    measured = [variable for name, variable in variables.items() if quantity(name) in VARIABLES]
     if not measured:
         return variables
     sizes = {dim: size for variable in measured for dim, size in zip(variable.dims, variable.data.shape)}

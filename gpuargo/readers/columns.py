@@ -9,11 +9,12 @@ import numpy as np
 
 from gpuargo import sphere
 from gpuargo.errors import InputError
-from gpuargo.points import MAX_PRESSURE, VARIABLES, Points, as_pairs, scramble
+from gpuargo.points import Points, as_pairs, scramble
 from gpuargo.readers.arrays import in_memory
 from gpuargo.readers.headers import COORDINATES, RawTable, letters, match_columns
 from gpuargo.readers.parsing import CellParser
 from gpuargo.readers.rules import Tally
+from gpuargo.variables import DEPTH_RANGE, MAX_PRESSURE, VARIABLES
 
 _RANGES = {
     "latitude": (-90, 90, "it should lie between -90 and 90; check that latitude and longitude are not swapped"),
@@ -103,7 +104,7 @@ def usable_rows(points: Points, tally: Tally) -> np.ndarray:
     for reason, wrong in (
         ("no position, pressure or time", _unplaced(points)),
         ("pressure below 0 dbar", points.pressure < 0),
-        ("deeper than 2000 dbar", points.pressure > MAX_PRESSURE),
+        (f"deeper than {MAX_PRESSURE:g} dbar", points.pressure > MAX_PRESSURE),
         ("neither temperature nor salinity", np.isnan(points.values[:, 0]) & np.isnan(points.values[:, 1])),
     ):
         tally[reason] += int((keep & wrong).sum())
@@ -131,5 +132,5 @@ def targets_from(table: Any, source: str | CellParser = "targets", columns: bool
     if len(wrong := np.flatnonzero(_unplaced(points))):
         raise cells.refuse(wrong[0], "a coordinate or the time", "missing", "fill it in or remove the row")
     if len(wrong := np.flatnonzero((points.pressure < 0) | (points.pressure > MAX_PRESSURE))):
-        raise cells.refuse(wrong[0], "pressure", points.pressure[wrong[0]], "the models hold from 0 to 2000 dbar")
+        raise cells.refuse(wrong[0], "pressure", points.pressure[wrong[0]], f"the models hold from {DEPTH_RANGE}")
     return points

@@ -9,25 +9,24 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter, LogLocator
 
 from gpuargo import sphere
-from gpuargo.inference.colocated import FIELDS, LEVELS
 from gpuargo.models import registry
-from gpuargo.points import UNITS
+from gpuargo.paper.colocated import FIELDS, LEVELS
 from gpuargo.products.atlas.by_depth import atlas_of, needs_data
+from gpuargo.report.drawn import Drawn
 from gpuargo.report.overview import FEWEST_TO_MAP, RegionField, region_maps
 from gpuargo.report.style import MAPS, panels
-from gpuargo.sweep.method_table import offering
 from gpuargo.sweep.run import StoredRun
+from gpuargo.variables import VARIABLE
 
 MAPPED_DBAR = (100.0, 500.0, 1500.0)
 FEWEST_ON_MERIDIAN = 3
 MANY_MERIDIANS = 12  # With so many, three are drawn.
 MOST_TO_READ_AGAIN = 300  # regions of an earlier release's run; more would take the driver many minutes
 TITLES = {
-    "temperature_spread": f"Temperature spread ({UNITS['temperature']})",
-    "salinity_spread": f"Salinity spread ({UNITS['salinity']})",
+    "temperature_spread": f"Temperature spread ({VARIABLE['temperature'].units})",
+    "salinity_spread": f"Salinity spread ({VARIABLE['salinity'].units})",
     "correlation": "Temperature–salinity correlation",
 }
-Drawn = tuple[str, str, Figure]  # a file name, a caption and the figure
 
 
 def _colours(name: str, pair: xr.Dataset, logarithmic: bool) -> dict:
@@ -110,24 +109,24 @@ def _leads(results: xr.Dataset, model: str) -> list[RegionField]:
 
 def atlas_figures(run: StoredRun, results: xr.Dataset) -> Iterator[Drawn]:
     """Of the preferred model that has an atlas, if any. `results` holds the fitted regions alone."""
-    models = [name for name in offering("atlas", run.models) if len(run.fitted(name)) >= FEWEST_ON_MERIDIAN]
+    models = [name for name in registry.with_atlas(run.models) if len(run.fitted(name)) >= FEWEST_ON_MERIDIAN]
     if not models:
         return
     model = registry.preferred(models).name
     count = len(run.fitted(model))
     if count > MOST_TO_READ_AGAIN and needs_data(run, model):
         return
-    grid_degrees = run.manifest["job"]["regions"]["grid_degrees"]
+    grid_degrees = run.job.regions.grid_degrees
     atlas = atlas_of(run, model, LEVELS)
     names = [name for name in FIELDS if name in atlas and atlas[name].notnull().any()]
     for longitude in _meridians(atlas) if names else ():
         place = f"{abs((longitude + 180) % 360 - 180):g}°{'W' if longitude % 360 > 180 else 'E'}"
         caption = f"Along {place}: spread and correlation by depth, as fitted and in the data."
-        yield f"atlas-section-{longitude:g}", caption, section(atlas, names, longitude)
+        yield Drawn(f"atlas-section-{longitude:g}", caption, section(atlas, names, longitude))
     if count < FEWEST_TO_MAP:
         return
     for name in names:
-        yield f"atlas-{name}", f"{TITLES[name]}, as fitted and in the data.", _maps(atlas, name, grid_degrees)
+        yield Drawn(f"atlas-{name}", f"{TITLES[name]}, as fitted and in the data.", _maps(atlas, name, grid_degrees))
     if leads := _leads(results, model):
         caption = f"How far {model}'s AIC is below each other model's, for each profile."
-        yield "atlas-leads", caption, region_maps(results, leads, grid_degrees)
+        yield Drawn("atlas-leads", caption, region_maps(results, leads, grid_degrees))

@@ -7,12 +7,13 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from gpuargo.inference.scores import Z_90
-from gpuargo.points import UNITS
-from gpuargo.products import time_weights
+from gpuargo.inference.calibration import Z_90
+from gpuargo.products.layout import time_weights
+from gpuargo.report.drawn import Drawn
 from gpuargo.report.ocean_views import MONTHS_AT_ONCE, MOST_SERIES, date_axis, series_quantity
 from gpuargo.report.style import MAPS, NARROW, chart, legend, panels, with_unit
 from gpuargo.times import Times
+from gpuargo.variables import MAX_PRESSURE, VARIABLE
 
 FEWEST_MONTHS = 24
 MOST_CELLS = 80_000  # A finer map is sampled.
@@ -94,14 +95,14 @@ def _depth_and_time(means: dict[str, xr.DataArray]) -> Figure | None:
         figure.colorbar(drawn, ax=ax, extend="both")
         ax.set_title(with_unit(variable, "anomaly"), fontsize=11)
         ax.set_yscale("function", functions=(lambda p: np.sqrt(np.maximum(p, 0)), np.square))
-        ax.set_yticks([10, 100, 300, 700, 1200, 2000])
+        ax.set_yticks([10, 100, 300, 700, 1200, MAX_PRESSURE])
         ax.set(ylim=mean.pressure.values[[-1, 0]], ylabel="Pressure (dbar)")
         date_axis(ax)
     return figure
 
 
-def map_figures(mapped: xr.Dataset, variables: tuple[str, ...]) -> Iterator[tuple[str, str, Figure]]:
-    """Each one's file name, caption and drawing, if the map is long enough."""
+def map_figures(mapped: xr.Dataset, variables: tuple[str, ...]) -> Iterator[Drawn]:
+    """None, unless the map is long enough."""
     if "time_bounds" not in mapped or f"{variables[0]}_anomaly" not in mapped or not is_long(mapped.time.values):
         return
     layers = [str(name) for name in mapped if str(name).startswith("heat_content") and str(name).endswith("_anomaly")]
@@ -112,10 +113,10 @@ def map_figures(mapped: xr.Dataset, variables: tuple[str, ...]) -> Iterator[tupl
         trend = trend.dropna("pressure", how="all").sel(pressure=TREND_DBAR, method="nearest")
         what += f" at {trend.pressure.item():g} dbar"
     first, last = mapped.time.values[[0, -1]].astype("M8[M]")
-    units = "GJ m⁻²" if layers else UNITS[variables[0]]
+    units = "GJ m⁻²" if layers else VARIABLE[variables[0]].units
     if figure := _trend_map(trend, f"{units} a year"):
-        yield "trend", f"The trend of {what}, {first} to {last}.", figure
+        yield Drawn("trend", f"The trend of {what}, {first} to {last}.", figure)
     means = {variables[0]: first_mean}
     means |= {name: _summaries(mapped, name, f"{name}_anomaly")[1] for name in variables[1:]}
     if figure := _depth_and_time(means):
-        yield "depth-time", "The mean anomaly over the whole map, by depth and time.", figure
+        yield Drawn("depth-time", "The mean anomaly over the whole map, by depth and time.", figure)

@@ -1,4 +1,4 @@
-"""One region's figures, from the Datasets of `inference.diagnostics`. Each has a panel for each variable."""
+"""One region's figures, from the Datasets of `paper.diagnostics`. Each has a panel for each variable."""
 
 from collections.abc import Mapping
 from itertools import product
@@ -10,10 +10,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
 from gpuargo import sphere
-from gpuargo.inference.scores import LAYER_DBAR, Z_90
+from gpuargo.inference.calibration import Z_90
 from gpuargo.models import registry
-from gpuargo.points import VARIABLES, Points, slots
+from gpuargo.points import Points, slots
 from gpuargo.report.style import MAPS, chart, colour_of, depth_axis, legend, panels, with_unit
+from gpuargo.scoring.scores import LAYER_DBAR
+from gpuargo.variables import VARIABLES
 
 PROFILES_DRAWN = 150  # More make a solid band.
 INK = "#245b78"
@@ -77,7 +79,7 @@ def gaussianity(data: xr.Dataset) -> Figure:
 def by_depth(data: xr.Dataset, difference: int) -> Figure:
     variables = _variables(data)
     both = len(variables) == 2
-    figure, axes = panels(1, len(variables) + both, 4.2, sharey=True)
+    figure, axes = panels(1, 3 if both else 1, 4.2, sharey=True)
     for source in data.source.values:
         curves = data.sel(difference=difference, source=source)
         style = {"color": colour_of(source), "label": source}
@@ -102,7 +104,7 @@ def vertical_curves(data: Mapping[str, xr.Dataset]) -> Figure:
     best = registry.preferred(data).name
     variables = _variables(data[best])
     both = len(variables) == 2
-    figure, axes = panels(1, len(variables) + both, 4.2, sharey=True)
+    figure, axes = panels(1, 3 if both else 1, 4.2, sharey=True)
     for ax, name in zip(axes[0], variables):
         ax.axvline(0, color="#cccccc", linewidth=0.8)
         for model, curves in data.items():
@@ -168,7 +170,7 @@ def withheld_profile(profile: Points, neighbours: Points, model: str, mean: np.n
         for k in range(len(neighbours.starts)):
             near = neighbours.profiles(np.array([k]))
             ax.plot(
-                near.column(name), near.pressure, color="#999999", linewidth=0.7, label="nearest profiles" * (k == 0)
+                near.column(name), near.pressure, color="#999999", linewidth=0.7, label="" if k else "nearest profiles"
             )
         ax.plot(mean[:, i], profile.pressure, color=colour_of(model), label=f"{model} prediction")
         style = {"color": colour_of("empirical"), "markersize": 3, "linewidth": 1}

@@ -2,6 +2,7 @@
 
 import io
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,23 +14,25 @@ from matplotlib.figure import Figure
 from gpuargo import sphere
 from gpuargo.errors import InputError
 from gpuargo.folder import Folder
-from gpuargo.inference.scores import Z_90
+from gpuargo.inference.calibration import Z_90
+from gpuargo.methods.abilities import SumsErrors
 from gpuargo.models import registry
-from gpuargo.points import UNITS
-from gpuargo.products import blend, series
-from gpuargo.products.grid import data_times
-from gpuargo.products.map_data import open_file
-from gpuargo.products.map_files import own_map, paths_there
-from gpuargo.products.maps import make_map
-from gpuargo.products.series_file import as_table
-from gpuargo.products.series_grid import default_depths
-from gpuargo.products.time_weights import repeats_its_months
-from gpuargo.report.style import FIELD_COLOURS, MAPS, NARROW, legend, panels, with_unit
+from gpuargo.products import blend
+from gpuargo.products.layout.record_times import data_times
+from gpuargo.products.layout.time_weights import repeats_its_months
+from gpuargo.products.maps.files import own_map, paths_there
+from gpuargo.products.maps.mapping import make_map
+from gpuargo.products.maps.reading import open_file
+from gpuargo.products.series import summing
+from gpuargo.products.series.cells import default_depths
+from gpuargo.products.series.files import as_table
+from gpuargo.report.style import MAPS, NARROW, colours_of, legend, panels, with_unit
 from gpuargo.sweep.context import Context
 from gpuargo.sweep.job import Map, Series
-from gpuargo.sweep.method_table import offering
+from gpuargo.sweep.method_table import able
 from gpuargo.sweep.run import StoredRun
 from gpuargo.times import Times
+from gpuargo.variables import VARIABLE, VARIABLES
 
 TRUE_MAP = "truth.zarr"  # A simulation may leave these in its run.
 TRUE_SERIES = "truth.csv"
@@ -62,7 +65,7 @@ def stored_map(run: StoredRun, names: tuple[str, ...] = ()) -> xr.Dataset | None
 
 def _fast_regions(run: StoredRun) -> int:
     """How many regions have a model that maps quickly."""
-    if not registry.among(run.models) or not offering("series", [blend.chosen_family(run, None).name]):
+    if not registry.among(run.models) or not able(SumsErrors, [blend.chosen_family(run, None).name]):
         return 0
     return len(run.fitted(blend.chosen_family(run, None).name))
 
@@ -112,7 +115,7 @@ def series_to_show(run: StoredRun) -> tuple[pd.DataFrame | None, pd.DataFrame | 
         months = len(np.unique(times.astype("M8[M]")))
         if months > 1 and regions * months <= QUICK_REGION_MONTHS:
             with suppress(InputError):
-                table = as_table(series.make_series(run, Series(grid_degrees=2 * _quick_degrees(run, regions)), None))
+                table = as_table(summing.make_series(run, Series(grid_degrees=2 * _quick_degrees(run, regions)), None))
     if table is None or table.time.nunique() < 2:
         return None, None
     return table.drop_duplicates(["time", "top", "bottom"]), _csv(run, TRUE_SERIES)  # Members repeat the rows.
@@ -137,7 +140,7 @@ def section(mapped: xr.Dataset, variables: tuple[str, ...]) -> tuple[str, Figure
     figure, axes = panels(len(variables), 2, 2.5 * len(variables), width=NARROW, sharex=True, sharey=True)
     for ax, name in zip(axes.flat, names):
         variable, _, part = name.partition("_")
-        colours = {"": FIELD_COLOURS[variable], "sd": MAPS.tempo, "anomaly": MAPS.balance}[part]
+        colours = {"": colours_of(variable), "sd": MAPS.tempo, "anomaly": MAPS.balance}[part]
         drawn = ax.contourf(meridian.latitude, meridian.pressure, meridian[name], 14, cmap=colours, corner_mask=False)
         figure.colorbar(drawn, ax=ax)
         ax.set_title(with_unit(variable, part.replace("sd", "error")), fontsize=11)
@@ -165,11 +168,19 @@ def date_axis(ax: Axes) -> None:
     ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
 
 
-def series_quantity(rows: pd.DataFrame, top: float, bottom: float) -> tuple[str, str, str]:
-    """The name, units and title of what is shown at one depth."""
-    name = next(name for name in ("heat_content", *UNITS) if name in rows and (name in UNITS or top < bottom))
+class Shown(NamedTuple):
+    column: str
+    units: str
+    title: str
+
+
+def series_quantity(rows: pd.DataFrame, top: float, bottom: float) -> Shown:
+    """What is shown of a series at one depth."""
     depth = f"{top:g} to {bottom:g} dbar" if top < bottom else f"{top:g} dbar"
-    return name, (UNITS | {"heat_content": "ZJ"})[name], f"{name.replace('_', ' ').capitalize()}, {depth}"
+    if top < bottom and "heat_content" in rows:
+        return Shown("heat_content", "ZJ", f"Heat content, {depth}")
+    name = next(name for name in VARIABLES if name in rows)
+    return Shown(name, VARIABLE[name].units, f"{name.capitalize()}, {depth}")
 
 
 def series_figure(table: pd.DataFrame, truth: pd.DataFrame | None) -> Figure:

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from gpuargo import sphere
 from gpuargo.models import registry
 from gpuargo.models.family import Family, Headline
+from gpuargo.report.looks import look_of
 from gpuargo.report.ranking import Ranking
 from gpuargo.report.style import MAPS, chart, colour_of, panels
 
@@ -50,9 +51,9 @@ def _fields(results: xr.Dataset) -> list[RegionField]:
         )
     # Of families that have the same headlines, the preferred one speaks for all.
     by_preference = sorted(registry.among(fitted), key=lambda family: family.preference)
-    for family in {family.headlines: family for family in by_preference}.values():
+    for family in {look_of(family.name).headlines: family for family in by_preference}.values():
         of_family = results.sel(model=family.name)
-        for headline in family.headlines:
+        for headline in look_of(family.name).headlines:
             if headline.parameter in of_family and np.ptp(np.nan_to_num(of_family[headline.parameter].values)) > 0:
                 fields.append(_headline(family, headline, of_family[headline.parameter].values))
     if "predictor" in results.dims:

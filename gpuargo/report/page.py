@@ -17,23 +17,24 @@ from PIL import Image
 
 from gpuargo import __version__
 from gpuargo.errors import InputError, require_choice
-from gpuargo.inference import diagnostics
 from gpuargo.inference.kriging import Kriger, krige, paired
-from gpuargo.inference.region import Region
+from gpuargo.methods.region import Region
 from gpuargo.models import registry
 from gpuargo.models.covariance_model import CovarianceModel
+from gpuargo.paper import diagnostics
 from gpuargo.products.cf import ARGO_CREDIT
 from gpuargo.products.export import csv_text
 from gpuargo.progress import track
 from gpuargo.report import change, figures, ocean_views, overview, tables
 from gpuargo.report.atlas import atlas_figures
+from gpuargo.report.drawn import Drawn
 from gpuargo.report.overview import FEWEST_TO_MAP
 from gpuargo.report.style import render
 from gpuargo.report.true_model import true_model_figure
 from gpuargo.report.viewer import viewer
 from gpuargo.resources import serial_blas
 from gpuargo.sweep.context import Context
-from gpuargo.sweep.method_table import method_of, offering
+from gpuargo.sweep.method_table import method_of, of_residuals
 from gpuargo.sweep.results import load_results
 from gpuargo.sweep.run import StoredRun, describe_status
 
@@ -67,14 +68,13 @@ def _withheld_example(region: Region, name: str, model: CovarianceModel) -> Figu
     return figures.withheld_profile(profile, neighbours, name, *krige(model, region.train, profile, backend="cpu"))
 
 
-def _region_figures(
-    region: Region, models: dict[str, CovarianceModel], results: xr.Dataset
-) -> Iterator[tuple[str, str, Figure]]:
-    """Each figure's file name, caption and drawing."""
+def _region_figures(region: Region, models: dict[str, CovarianceModel], results: xr.Dataset) -> Iterator[Drawn]:
     datasets = diagnostics.everything(region.train, models, (results.latitude.item(), results.longitude.item()))
-    yield "surface", "Profile positions, and residuals above 30 dbar.", figures.surface(datasets["surface"])
-    yield "profiles", "Residual profiles, and counts by depth.", figures.profiles(region.train, datasets["counts"])
-    yield (
+    yield Drawn("surface", "Profile positions, and residuals above 30 dbar.", figures.surface(datasets["surface"]))
+    yield Drawn(
+        "profiles", "Residual profiles, and counts by depth.", figures.profiles(region.train, datasets["counts"])
+    )
+    yield Drawn(
         "gaussianity",
         "Histograms and normal QQ plots, standardised by layer.",
         figures.gaussianity(datasets["gaussianity"]),
@@ -82,19 +82,21 @@ def _region_figures(
     for order, what in enumerate(DIFFERENCES):
         if np.isfinite(datasets["by_depth"].sd[order]).any():
             caption = f"Spread and colocated correlation of the {what}: kernel estimates and each model."
-            yield f"by-depth-{order}", caption, figures.by_depth(datasets["by_depth"], order)
+            yield Drawn(f"by-depth-{order}", caption, figures.by_depth(datasets["by_depth"], order))
     if curves := {name: datasets[key] for name in models if (key := f"vertical_curves/{name}") in datasets}:
-        yield (
+        yield Drawn(
             "vertical-curves",
             "Fitted vertical curves, and the correlation that they imply.",
             figures.vertical_curves(curves),
         )
     best = registry.preferred(models).name
     caption = f"Sections of {best}: standard deviation, and correlation with the centre at 300 dbar."
-    yield "sections", caption, figures.sections(datasets[f"sections/{best}"])
+    yield Drawn("sections", caption, figures.sections(datasets[f"sections/{best}"]))
     if len(region.test):
-        yield "errors", ERRORS, figures.errors(results)
-        yield "withheld", "One withheld profile, and its prediction.", _withheld_example(region, best, models[best])
+        yield Drawn("errors", ERRORS, figures.errors(results))
+        yield Drawn(
+            "withheld", "One withheld profile, and its prediction.", _withheld_example(region, best, models[best])
+        )
 
 
 @dataclass(frozen=True)
@@ -142,18 +144,18 @@ class _Builder:
         stored = self.run.fits(index)
         entries = {name: stored[name] for name in self.run.models if "model" in stored.get(name, ())}
         models = {name: CovarianceModel.validated(entry["model"]) for name, entry in entries.items()}
-        shown = [tables.fits(entries)] * bool(entries)
+        shown = [tables.fits(entries)] if entries else []
         shown += [tables.scores(self.results.sel(region=[index]))] if context.job.evaluate else []
         ranked = registry.comparable(entries)
         groups = {"Estimates (standard errors)": ranked}
         groups |= {f"Estimates of {name}": [name] for name in entries if name not in ranked}
-        models = {name: models[name] for name in offering("diagnostics", models)}
-        drawn: Iterable[tuple[str, str, Figure]] = []
+        models = {name: models[name] for name in of_residuals(models)}
+        drawn: Iterable[Drawn] = []
         if models:
             region = context.region(self.run.placement(index), method_of(next(iter(models))))
             drawn = _region_figures(region, models, results)
         elif context.job.evaluate:
-            drawn = [("errors", ERRORS, figures.errors(results))]
+            drawn = [(Drawn("errors", ERRORS, figures.errors(results)))]
         return {
             "index": index,
             "name": results["name"].item(),
@@ -178,11 +180,7 @@ def _detailed(run: StoredRun, done: list[int], asked: list[int] | None) -> list[
             )
     if asked is not None:
         return list(dict.fromkeys(asked))
-    return (
-        done
-        if len(done) <= ALL_DETAILED
-        else sorted(sorted(done, key=run.regions["points"].__getitem__)[-DETAILED_OF_MANY:])
-    )
+    return done if len(done) <= ALL_DETAILED else sorted(sorted(done, key=run.n_points.__getitem__)[-DETAILED_OF_MANY:])
 
 
 def write_report(run: StoredRun, regions: list[int] | None = None, save_as: str | None = None) -> str:
@@ -190,12 +188,12 @@ def write_report(run: StoredRun, regions: list[int] | None = None, save_as: str 
         require_choice("--figures", save_as, ("png", "pdf"))
     run.require_ingested()
     everything = load_results(run).load()
-    job = run.manifest["job"]
+    job = run.job
     done = [index for index in range(len(run.keys)) if "done" in run.outcomes(index).values()]
     results = everything.isel(region=done)
     detailed = _detailed(run, done, regions)
     listed = tables.regions(
-        everything.isel(region=(everything.n_profiles > 0).values | (job["regions"]["centres"] is not None))
+        everything.isel(region=(everything.n_profiles > 0).values | (job.regions.centres is not None))
     )
     frames = {"regions": listed}
     builder = _Builder(run, results, save_as)
@@ -213,13 +211,13 @@ def write_report(run: StoredRun, regions: list[int] | None = None, save_as: str 
             page["suspects"] = _table(suspects)
         fitted = np.isfinite(results.aic).any("model").sum()
         if fitted >= (1 if save_as else FEWEST_TO_MAP):
-            drawn = overview.estimates(results, job["regions"]["grid_degrees"])
+            drawn = overview.estimates(results, job.regions.grid_degrees)
             image = builder.image("overview", "Estimates at each region's centre.", drawn)
             page["overview"] = image if fitted >= FEWEST_TO_MAP else None
         if beside_truth := true_model_figure(run):
             page["true_model"] = builder.image(*beside_truth)
         page["atlas"] = [builder.image(*drawn) for drawn in atlas_figures(run, results)]
-        if job["evaluate"]:
+        if job.evaluate:
             frames["scores"] = tables.long_form(results, "predictor")
             page["scores"] = _table(tables.scores(results))
     for name, frame in frames.items():
@@ -230,12 +228,11 @@ def write_report(run: StoredRun, regions: list[int] | None = None, save_as: str 
     html = environment.from_string(files("gpuargo.report").joinpath("page.html").read_text("utf-8")).render(
         **page,
         title=os.path.basename(run.folder.location),
-        inputs=[os.path.basename(path.rstrip("/")) for path in job["data"]["input"][:5]],
+        inputs=[os.path.basename(path.rstrip("/")) for path in job.data.input[:5]],
         job=job,
         status=describe_status(run.status(), 3).splitlines(),
         regions=_table(listed) | {"detailed": detailed},
         details=details,
-        job_variables=run.variables,
         viewer_script=files("gpuargo.report").joinpath("viewer.js").read_text("utf-8"),
         version=__version__,
         credit=ARGO_CREDIT,

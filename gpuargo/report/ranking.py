@@ -7,6 +7,7 @@ import xarray as xr
 
 from gpuargo.display import text_table
 from gpuargo.models import registry
+from gpuargo.variables import VARIABLE
 
 METRIC_HEADINGS = {"rmse": "RMSE", "crps": "CRPS", "coverage": "90%"}
 
@@ -53,7 +54,7 @@ def _fits_table(results: xr.Dataset) -> str:
 def _scores_table(results: xr.Dataset) -> str:
     if "predictor" not in results.dims or not np.isfinite(results.rmse).any():
         return ""
-    initials = [name[0].upper() for name in results["variable"].values]
+    initials = [VARIABLE[name].initial for name in results["variable"].values]
     header = [f"{heading} {initial}" for heading in METRIC_HEADINGS.values() for initial in initials]
     means = np.hstack([results[metric].mean("region").values for metric in METRIC_HEADINGS])
     rows = [[name, *(f"{score:.4f}" for score in scores)] for name, scores in zip(results.predictor.values, means)]

@@ -10,26 +10,28 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from gpuargo.geography.land import is_land
-from gpuargo.models.registry import family_named
-from gpuargo.points import MAX_PRESSURE, UNITS
+from gpuargo.report.looks import look_of
+from gpuargo.seawater.derived import FIELDS
+from gpuargo.variables import MAX_PRESSURE, VARIABLE
 
-COLOURS = {
-    "empirical": "#222222",
-    "kuusela-stein": "#009e73",
-    "roemmich-gilson": "#cc79a7",
-    "kleiber-nychka": "#7a5c00",
-    "zero": "#777777",
-    "nearest": "#bbbbbb",
-}
 MAPS: Any = cmocean.cm
-FIELD_COLOURS = {"temperature": MAPS.thermal, "salinity": MAPS.haline}
+
 WIDTH = 11.0  # inches
 NARROW = 7.5  # for figures that must be legible on a phone
 
 
 def colour_of(name: str) -> str:
     """Of a model, a baseline or the data."""
-    return COLOURS.get(name) or family_named(name).colour
+    return look_of(name).colour
+
+
+def colours_of(name: str) -> Any:
+    """The colour map of a variable or a derived field."""
+    return getattr(MAPS, (VARIABLE.get(name) or FIELDS[name]).colours)
+
+
+def units_of(name: str) -> str:
+    return (VARIABLE.get(name) or FIELDS[name]).units
 
 
 def panels(rows: int, columns: int, height: float, width: float = WIDTH, **options: Any) -> tuple[Figure, Any]:
@@ -39,7 +41,7 @@ def panels(rows: int, columns: int, height: float, width: float = WIDTH, **optio
 
 
 def with_unit(variable: str, what: str = "") -> str:
-    return f"{variable.capitalize()} {what}".strip() + f" ({UNITS[variable]})"
+    return f"{variable.capitalize()} {what}".strip() + f" ({VARIABLE[variable].units})"
 
 
 def depth_axis(axes: Axes, xlabel: str) -> None:

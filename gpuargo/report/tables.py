@@ -7,14 +7,15 @@ import pandas as pd
 import xarray as xr
 
 from gpuargo import sphere
-from gpuargo.inference.scores import METRICS
 from gpuargo.models import registry
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.parameters import get, leaves
 from gpuargo.report.ranking import Ranking
+from gpuargo.scoring.scores import METRICS
 from gpuargo.sweep.run import StoredRun
+from gpuargo.variables import VARIABLE
+from gpuargo.wording import counted
 
-SHORT = {"temperature": "T", "salinity": "S"}
 METRIC_NAMES = {"mae": "MAE", "rmse": "RMSE", "crps": "CRPS", "coverage": "90% cover"}
 
 
@@ -35,7 +36,7 @@ def doubts(results: xr.Dataset) -> dict[str, np.ndarray]:
 
 
 def _count(n: int) -> str:
-    return f"{n:,} region{'s' * (int(n) != 1)}"
+    return counted(n, "region")
 
 
 def verdict(results: xr.Dataset) -> list[str]:
@@ -143,7 +144,7 @@ def scores(results: xr.Dataset) -> pd.DataFrame:
     columns: dict[str, np.ndarray] = {}
     for metric in METRICS:
         columns |= {
-            f"{METRIC_NAMES[metric]} {SHORT[v]}": means[metric].sel(variable=v).values
+            f"{METRIC_NAMES[metric]} {VARIABLE[v].initial}": means[metric].sel(variable=v).values
             for v in results["variable"].values
         }
     if "rmse_salinity_given_temperature" in means:

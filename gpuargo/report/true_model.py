@@ -2,15 +2,15 @@
 
 import numpy as np
 import xarray as xr
-from matplotlib.figure import Figure
 
-from gpuargo.inference import colocated
+from gpuargo.inference.calibration import Z_90
 from gpuargo.inference.estimators.estimate import Uncertainty
-from gpuargo.inference.scores import Z_90
 from gpuargo.models import registry
 from gpuargo.models.covariance_model import CovarianceModel
+from gpuargo.paper import colocated
 from gpuargo.products.atlas.by_depth import atlas_of
 from gpuargo.report.atlas import TITLES
+from gpuargo.report.drawn import Drawn
 from gpuargo.report.style import NARROW, colour_of, depth_axis, legend, panels
 from gpuargo.sweep.run import StoredRun
 
@@ -27,8 +27,8 @@ def beside_true_model(run: StoredRun, pressures: np.ndarray) -> tuple[xr.Dataset
     return fitted, colocated.of_model(truth, no_errors, run.centres[0], pressures)[0]
 
 
-def true_model_figure(run: StoredRun) -> tuple[str, str, Figure] | None:
-    """Its file name, caption and drawing, if the run or its `PAPER_RUN` has a truth."""
+def true_model_figure(run: StoredRun) -> Drawn | None:
+    """If the run or its `PAPER_RUN` has a truth."""
     folder = next((each for each in (run.folder, run.folder / PAPER_RUN) if each.exists(TRUE_MODEL)), None)
     if folder is None:
         return None
@@ -44,4 +44,4 @@ def true_model_figure(run: StoredRun) -> tuple[str, str, Figure] | None:
         depth_axis(ax, SHORT_TITLES[name])
     axes[0, -1].set_xlim(-1, 1)
     legend(figure, axes[0, 0])
-    return "true-model", f"{model}, fitted to residuals that were drawn from a known {model}.", figure
+    return Drawn("true-model", f"{model}, fitted to residuals that were drawn from a known {model}.", figure)

@@ -12,9 +12,10 @@ from matplotlib.ticker import MaxNLocator
 from PIL import Image
 
 from gpuargo.geography.land import is_land
-from gpuargo.points import UNITS, Points
+from gpuargo.points import Points
 from gpuargo.report.ocean_views import when_of
-from gpuargo.report.style import FIELD_COLOURS, MAPS
+from gpuargo.report.style import MAPS, colours_of, units_of
+from gpuargo.seawater import derived
 
 MOST_PRESSURES = 6
 MOST_TIMES = 12  # the last ones
@@ -48,7 +49,7 @@ class _Scale:
             return cls(-max(-low, high, 1e-6), max(-low, high, 1e-6), MAPS.balance)
         if part == "sd":
             return cls(0.0, max(high, 1e-6), MAPS.tempo)
-        return cls(low, max(high, low + 1e-6), FIELD_COLOURS[variable])
+        return cls(low, max(high, low + 1e-6), colours_of(variable))
 
     def panel(self, title: str, values: np.ndarray) -> dict[str, Any]:
         """`values` is (times, latitudes, longitudes)."""
@@ -71,7 +72,7 @@ def _ticks(low: float, high: float, label: Any) -> list[tuple[float, str]]:
 
 def _degrees(value: float, sides: str) -> str:
     value = (value + 180) % 360 - 180
-    return f"{abs(value):g}°" + ("" if value in (0, -180) else sides[int(value < 0)])
+    return f"{abs(value):g}°" + ("" if value in (0, -180) else sides[1] if value < 0 else sides[0])
 
 
 def _cut(mapped: xr.Dataset, variables: tuple[str, ...]) -> xr.Dataset:
@@ -107,6 +108,7 @@ def viewer(
     mapped: xr.Dataset, truth: xr.Dataset | None, variables: tuple[str, ...], heads: Points
 ) -> dict[str, Any] | None:
     """All that the page's script needs, or None if the map is too small to show."""
+    variables = (*variables, *(name for name in derived.FIELDS if name in mapped))
     shown = _cut(mapped, variables)
     if min(shown.sizes["latitude"], shown.sizes["longitude"]) < 3:
         return None
@@ -124,12 +126,13 @@ def viewer(
             name = f"{variable}_{part}".rstrip("_")
             if name in level:
                 scale = _Scale.of(level[name].values, variable, part)
-                of_level.append(scale.panel(f"{title} ({UNITS[variable]})", level[name].values))
-                if not part and truth is not None:
-                    of_level.append(scale.panel(f"Truth ({UNITS[variable]})", truth[name].sel(level.coords).values))
+                of_level.append(scale.panel(f"{title} ({units_of(variable)})", level[name].values))
+                if not part and truth is not None and name in truth:
+                    of_level.append(scale.panel(f"Truth ({units_of(variable)})", truth[name].sel(level.coords).values))
         panels[variable].append(of_level)
     timed = "time" in mapped.dims
     return {
+        "variables": variables,
         "panels": panels,
         "pressures": [f"{pressure:g} dbar" for pressure in shown.pressure.values],
         "times": when_of(mapped)[-MOST_TIMES:] if timed else ["all data"],

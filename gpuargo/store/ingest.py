@@ -13,13 +13,13 @@ import numpy as np
 from gpuargo import __version__
 from gpuargo.errors import InputError, log
 from gpuargo.folder import Folder, replacing
-from gpuargo.points import CF_UNITS, VARIABLES
 from gpuargo.progress import track
 from gpuargo.readers import copies
 from gpuargo.readers.copies import Winners
 from gpuargo.readers.rules import Rules
 from gpuargo.store import reading, spill
 from gpuargo.store.sources import STANDARD, Reader, Summary, nothing_left
+from gpuargo.variables import CF_UNITS, VARIABLES
 
 MOST_SPILLS = 256  # Each task of step 2 opens them all.
 FEWEST_FILES = 4  # of one task of step 1
@@ -141,7 +141,7 @@ def _build(reader: Reader, paths: list[str], root: Path, run: Runner) -> Summary
         if not summary.points:
             raise nothing_left(", ".join(paths[:3]), summary)
         columns = sorted({*spill.ALWAYS, *(name for part in parts for name in part.columns)})
-        written = columns + ["marks", "raw_pressure"] * bool(len(winners.best))
+        written = [*columns, "marks", "raw_pressure"] if len(winners.best) else list(columns)
         fingerprint = _write_chunks(
             {path: int(part.counts.sum()) for path, part in settled.items()}, written, root, run
         )
@@ -169,7 +169,8 @@ def _check_target(folder: Folder, overwrite: bool) -> None:
         ours = "gpuargo_store" in (folder.read_json("zarr.json") or {}).get("attributes", {})
         unfinished = folder.remote and folder.exists("unfinished")
         if not (unfinished or (ours and overwrite)):
-            raise InputError(f"{folder} already exists; choose another name" + ", or pass --overwrite" * ours)
+            remedy = "choose another name, or pass --overwrite" if ours else "choose another name"
+            raise InputError(f"{folder} already exists; {remedy}")
 
 
 def _upload(root: Path, folder: Folder) -> None:

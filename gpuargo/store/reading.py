@@ -16,10 +16,11 @@ import numpy as np
 from gpuargo import sphere
 from gpuargo.errors import InputError, log
 from gpuargo.folder import Folder, is_url
-from gpuargo.points import VARIABLES, Points
+from gpuargo.points import Points
 from gpuargo.readers import copies
 from gpuargo.readers.copies import Batch
 from gpuargo.readers.rules import Rules, Tally
+from gpuargo.variables import VARIABLES
 
 FORMAT_VERSION = 1
 CHUNK_POINTS = 16_384

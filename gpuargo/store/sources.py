@@ -13,7 +13,7 @@ import numpy as np
 
 from gpuargo.display import text_table
 from gpuargo.errors import InputError, log
-from gpuargo.points import VARIABLES, Points
+from gpuargo.points import Points
 from gpuargo.readers import archives, argo, copies, foreign
 from gpuargo.readers.archives import Member
 from gpuargo.readers.casts import screening
@@ -26,6 +26,8 @@ from gpuargo.readers.headers import RawTable, field_name, is_flag
 from gpuargo.readers.parsing import CellParser
 from gpuargo.readers.rules import Rules
 from gpuargo.store.reading import Store, is_store
+from gpuargo.variables import VARIABLES
+from gpuargo.wording import counted
 
 STANDARD = Rules()
 _ADVICE = {"estimated position": "estimated position (estimated_positions keeps them)"}
@@ -70,7 +72,7 @@ class Summary:
 
     def __str__(self) -> str:
         rows = [("kept", f"{self.points:,}"), *((f"dropped: {reason}", count) for reason, count in self._counts)]
-        title = f"{self.profiles:,} profiles from {self.files:,} file{'s' * (self.files != 1)}"
+        title = f"{self.profiles:,} profiles from {counted(self.files, 'file')}"
         if self.skipped:
             title += f"; {len(self.skipped):,} unreadable and skipped"
         if self.passed_over:

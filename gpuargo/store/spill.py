@@ -20,11 +20,12 @@ import numpy as np
 
 from gpuargo.errors import log
 from gpuargo.folder import replacing
-from gpuargo.points import NO_FLOAT, VARIABLES, Points, changes
+from gpuargo.points import NO_FLOAT, Points, changes
 from gpuargo.readers.columns import Tally
 from gpuargo.readers.copies import CLAIM, Batch, Winners
 from gpuargo.store import reading
 from gpuargo.store.sources import Reader, Summary
+from gpuargo.variables import VARIABLES
 
 SPILL_POINTS = 131_072  # 11 MB of rows
 ALWAYS = ("latitude", "longitude", "pressure", *VARIABLES, "profile")

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from gpuargo.errors import InputError, log
-from gpuargo.points import VARIABLES
 from gpuargo.readers import netcdf
 from gpuargo.readers.arrays import Arrays, decoded, of_dataset, strings
 from gpuargo.readers.files import tables
 from gpuargo.readers.headers import RawTable, canonical
 from gpuargo.readers.parsing import CellParser
 from gpuargo.store.sources import as_paths, members_of
+from gpuargo.variables import VARIABLES
 
 Columns = dict[str, np.ndarray]
 

@@ -9,12 +9,13 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from gpuargo import sphere
+from gpuargo.analysis.method import PRIOR_SPACING
 from gpuargo.folder import Folder, region_key
 from gpuargo.inference.estimators.estimate import Hint
 from gpuargo.models import registry
-from gpuargo.models.fields import PRIOR_SPACING
 from gpuargo.sphere import Centre
 from gpuargo.sweep.job import Job
+from gpuargo.sweep.method_table import method_of
 from gpuargo.sweep.run import Placement
 
 # A region then shares over half of its area with its nearest anchor, and most of it with its nearest few.
@@ -45,7 +46,9 @@ def is_neighboured(centres: np.ndarray, radius_km: float) -> np.ndarray:
 def anchors_for(job: Job, model: str, placement: Placement) -> list[Centre]:
     """Those that a region learns from, if any."""
     family = registry.families().get(model)
-    spacing = family.anchor_spacing(placement.crowded, placement.neighboured, bool(job.evaluate)) if family else None
+    if family is None:
+        return []
+    spacing = method_of(model).anchor_spacing(family, placement.crowded, placement.neighboured, bool(job.evaluate))
     return anchors_of(placement.centre, spacing * job.regions.radius_km) if spacing else []
 
 

@@ -55,10 +55,10 @@ def job_script(spec: Cluster, scheduler: str, job_name: str, worker_name: str) -
     # Listening on a network is the user's choice, made by naming one.
     options["worker_extra_args"] += ["--interface", spec.interface] if spec.interface else ["--host", "127.0.0.1"]
     if spec.kind == "slurm":
-        directives = [*spec.directives, *["--gres=gpu:1"] * spec.gpu]
+        directives = [*spec.directives, "--gres=gpu:1"] if spec.gpu else list(spec.directives)
         return SLURMJob(scheduler, job_cpu=spec.cores, job_extra_directives=directives, **options).job_script()
     memory = spec.memory.replace(" ", "").replace("i", "")
-    resources = f"select=1:ncpus={spec.cores}:mem={memory}" + ":ngpus=1" * spec.gpu
+    resources = f"select=1:ncpus={spec.cores}:mem={memory}" + (":ngpus=1" if spec.gpu else "")
     return PBSJob(
         scheduler, resource_spec=resources, job_extra_directives=list(spec.directives), **options
     ).job_script()

@@ -1,6 +1,6 @@
 """Where the regions are, and how much data each holds, from the store's index alone."""
 
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -11,6 +11,7 @@ from gpuargo.points import DAY, Points
 from gpuargo.store.record import Record
 from gpuargo.sweep.anchors import is_crowded, is_neighboured
 from gpuargo.sweep.job import MAX_REGIONS, Job, Regions, Select
+from gpuargo.sweep.manifest import RegionTable
 from gpuargo.times import calendar_month
 
 QUERY_REGIONS = 32  # bounds the memory of the lists of their profiles
@@ -19,7 +20,8 @@ QUERY_REGIONS = 32  # bounds the memory of the lists of their profiles
 def grid_axes(step: float, bounds: sphere.Bounds | None, most: float = MAX_REGIONS) -> tuple[np.ndarray, np.ndarray]:
     """The multiples of `step` within the bounds. Longitudes keep rising past 180 where the bounds cross it."""
     south, north, west, east = bounds or (-90, 90, -180, 180)
-    east += 360 * (east < west)
+    if east < west:
+        east += 360
     if ((north - south) / step + 1) * ((east - west) / step + 1) > most * 1.01:
         raise InputError(f"a {step:g}° grid is over the limit of {most:,} points; use a coarser one, or bounds")
     latitudes, longitudes = (
@@ -63,19 +65,26 @@ def selected_profiles(record: Record, select: Select) -> tuple[Points, np.ndarra
     return profiles if keep.all() else profiles[keep], np.minimum(counts[keep], select.max_levels or counts.max())
 
 
-def plan_regions(job: Job, record: Record | None) -> dict[str, Any]:
-    """Columns of plain lists. Without a record, the counts are not yet known."""
+def plan_regions(job: Job, record: Record | None) -> RegionTable:
+    """Without a record, the counts are not yet known."""
     centres = centres_of(job.regions)
-    plan = {"latitude": centres[:, 0].tolist(), "longitude": centres[:, 1].tolist(), "name": job.regions.names}
-    plan["crowded"] = is_crowded(centres, job.regions.radius_km).tolist()
-    plan["neighboured"] = is_neighboured(centres, job.regions.radius_km).tolist()
+    radius_km = job.regions.radius_km
+    table = RegionTable(
+        latitude=centres[:, 0].tolist(),
+        longitude=centres[:, 1].tolist(),
+        name=job.regions.names,
+        crowded=is_crowded(centres, radius_km).tolist(),
+        neighboured=is_neighboured(centres, radius_km).tolist(),
+    )
     if record is None:
-        return plan | {"profiles": None, "points": None}
+        return table
     profiles, counts = selected_profiles(record, job.select)
     tree = KDTree(sphere.unit_vectors(profiles.latitude, profiles.longitude), balanced_tree=False)
     places = sphere.unit_vectors(*centres.T)
-    sizes = []
+    n_profiles = []
+    n_points = []
     for first in range(0, len(places), QUERY_REGIONS):
-        members = tree.query_ball_point(places[first : first + QUERY_REGIONS], sphere.chord(job.regions.radius_km))
-        sizes += [(len(rows), int(counts[rows].sum()) if rows else 0) for rows in members]
-    return plan | dict(zip(("profiles", "points"), map(list, zip(*sizes))))
+        for rows in tree.query_ball_point(places[first : first + QUERY_REGIONS], sphere.chord(radius_km)):
+            n_profiles.append(len(rows))
+            n_points.append(int(counts[rows].sum()) if rows else 0)
+    return replace(table, profiles=n_profiles, points=n_points)

@@ -10,8 +10,8 @@ from functools import lru_cache, partial
 from gpuargo.backends import choice
 from gpuargo.errors import InputError, RunError
 from gpuargo.folder import Folder
-from gpuargo.inference.method import Method
-from gpuargo.inference.region import Region, RegionSource
+from gpuargo.methods.method import Method
+from gpuargo.methods.region import Region, RegionSource
 from gpuargo.models import registry
 from gpuargo.points import Points
 from gpuargo.resources import reuse_freed_memory
@@ -87,7 +87,7 @@ class Context:
 def context_of(run: StoredRun, backend: str | None = None) -> str:
     """A `Context` as plain text, to send to workers. The list of regions stays behind."""
     driver_pids.add(os.getpid())
-    job = run.manifest["job"]
+    job = run.manifest.plain_job
     regions = job["regions"] | {"centres": [[0, 0]], "names": None, "grid_degrees": None, "bounds": None}
     fit = job["fit"] | {"backend": backend or job["fit"]["backend"]}
     trimmed = job | {"regions": regions, "fit": fit, "data": job["data"] | {"input": ["-"]}}
@@ -112,9 +112,7 @@ def open_context(context: str) -> Context:
 
 def expect_work(run: StoredRun, pool: Pool | None, models: list[str], fit: bool, months: int = 0) -> None:
     """Tell the pool what a typical region needs, so that it can choose between GPUs and cores."""
-    sizes = sorted(
-        (run.regions["points"][k], run.regions["profiles"][k]) for k in range(len(run.keys)) if not run.too_few(k)
-    )
+    sizes = sorted((run.n_points[k], run.n_profiles[k]) for k in range(len(run.keys)) if not run.too_few(k))
     if pool and sizes and (families := registry.among(models)):
         n_points, n_profiles = sizes[len(sizes) // 2]
         method = method_of(registry.preferred([family.name for family in families]).name)

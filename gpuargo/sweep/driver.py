@@ -9,6 +9,7 @@ from functools import partial
 
 from gpuargo.errors import DeviceError, log
 from gpuargo.folder import Folder
+from gpuargo.methods.abilities import MapsClimatology
 from gpuargo.progress import progress
 from gpuargo.sphere import Centre
 from gpuargo.sweep import anchors, sources, update
@@ -17,7 +18,7 @@ from gpuargo.sweep.context import context_of, expect_work, make_tables
 from gpuargo.sweep.dispatch import dispatch, retrying
 from gpuargo.sweep.job import Job
 from gpuargo.sweep.lock import locked
-from gpuargo.sweep.method_table import by_method, offering
+from gpuargo.sweep.method_table import able, by_method
 from gpuargo.sweep.prepare import check_folder, check_job, input_paths, prepare
 from gpuargo.sweep.results import Results, is_current, publish
 from gpuargo.sweep.run import StoredRun, commit, committed
@@ -45,15 +46,13 @@ def remaining(run: StoredRun) -> list[Task]:
         models = [model for model, state in run.outcomes(index).items() if state == "pending"]
         if models:
             left[key] = Task(index, models)
-    return sorted(
-        left.values(), key=lambda task: 0 if run.placement(task.index).crowded else -run.regions["points"][task.index]
-    )
+    return sorted(left.values(), key=lambda task: 0 if run.placement(task.index).crowded else -run.n_points[task.index])
 
 
 def remaining_anchors(run: StoredRun, tasks: list[Task]) -> dict[Centre, list[str]]:
     """The anchors that these tasks start from, each with the models that it still lacks."""
     there = set((run.folder / "anchors").names())
-    job = Job.model_validate(run.manifest["job"])
+    job = run.job
     left: dict[Centre, list[str]] = defaultdict(list)
     for task in tasks:
         for model in task.models:
@@ -119,12 +118,12 @@ def _fit_regions(run: StoredRun, publisher: _Publisher, pool: Pool) -> None:
     tasks = remaining(run)
     if not tasks:
         return
-    job = run.manifest["job"]
-    expect_work(run, pool, run.models, fit=True, months=ALL_MONTHS if job.get("map") or job.get("series") else 0)
+    has_products = run.job.map or run.job.series
+    expect_work(run, pool, run.models, fit=True, months=ALL_MONTHS if has_products else 0)
     _fit_anchors(run, tasks, pool)
     workers = pool.workers(len(tasks))
     context = context_of(run, workers.backend)
-    sizes = run.regions["points"]
+    sizes = run.n_points
 
     def arguments(task: Task) -> tuple:
         return context, run.placement(task.index), task.models
@@ -168,7 +167,7 @@ def _fit(run: StoredRun, pool: Pool) -> None:
 
 def _settle(run: StoredRun, job: Job, pool: Pool) -> None:
     """Store what any product of the fitted regions will need. A job that only scores has no use for it."""
-    for name in offering("climatology", run.models) if not job.evaluate else ():
+    for name in able(MapsClimatology, run.models) if not job.evaluate else ():
         sources.settle(run, name, [sources.fitted_source(run, k, name) for k in run.fitted(name)], pool)
 
 
@@ -192,7 +191,7 @@ def swept(job: Job, out: str, pool: Pool, retry_failed: bool = False) -> Iterato
             if remaining(run) or not (new_inputs or is_current(run)):
                 _fit(run, pool)
             _settle(run, job, pool)
-            if run.manifest["store"] and not new_inputs:  # It is not ours, and may be replaced before an update.
+            if run.manifest.store and not new_inputs:  # It is not ours, and may be replaced before an update.
                 update.freeze(run, pool)
 
             def conclude() -> None:

@@ -15,15 +15,27 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 from gpuargo.errors import InputError
 from gpuargo.folder import is_url
 from gpuargo.geography.named_oceans import OCEANS
-from gpuargo.inference import levelwise
 from gpuargo.inference.settings import Evaluate, FitSettings, Mean
+from gpuargo.methods.abilities import DrawsMembers, MapsClimatology, MapsMonths, SumsErrors
 from gpuargo.models import registry
 from gpuargo.readers.rules import Rules
 from gpuargo.schema import Schema, validate
-from gpuargo.sweep.method_table import offering, require_offer
+from gpuargo.scoring import levelwise
+from gpuargo.seawater import derived
+from gpuargo.sweep.method_table import of_residuals, require_ability
+from gpuargo.variables import MAX_PRESSURE
 
 MAX_REGIONS = 1_000_000
 MAX_JOB_BYTES = 64_000_000
+NEEDED_ABILITIES: dict[str, type] = {  # by the key of [map]
+    "months": MapsMonths,
+    "members": DrawsMembers,
+    "derived": DrawsMembers,
+    "fields": DrawsMembers,
+    "trend": DrawsMembers,
+    "baseline": MapsMonths,
+    "climatology": MapsClimatology,
+}
 
 
 def _listed(value: Any) -> Any:
@@ -112,13 +124,14 @@ def _distinct(names: list[str]) -> list[str]:
 
 Latitude = Annotated[float, Field(ge=-90, le=90)]
 Longitude = Annotated[float, Field(ge=-360, le=360)]
-Pressure = Annotated[float, Field(ge=0, le=2000)]
+Pressure = Annotated[float, Field(ge=0, le=MAX_PRESSURE)]
 PressureRange = Annotated[tuple[Pressure, Pressure], AfterValidator(_rising)]
 Pressures = Annotated[list[Pressure], AfterValidator(_rising)]
 Moment = Annotated[datetime, BeforeValidator(_iso_only)]
 Day = Annotated[date, BeforeValidator(_iso_only)]
 Word = Annotated[str, AfterValidator(_one_word)]
 FamilyName = Annotated[str, AfterValidator(lambda name: _among(name, registry.families()))]
+FieldName = Annotated[str, AfterValidator(lambda name: _among(name, derived.FIELDS))]
 PredictorName = Annotated[str, AfterValidator(lambda name: _among(name, [*registry.families(), *levelwise.METHODS]))]
 
 
@@ -139,7 +152,7 @@ class Select(Schema):
     end: Day | None = None
     months: list[Annotated[int, Field(ge=1, le=12)]] | None = Field(default=None, min_length=1)
     years: list[int] | None = Field(default=None, min_length=1)
-    pressure: PressureRange = (0.0, 2000.0)
+    pressure: PressureRange = (0.0, MAX_PRESSURE)
     max_levels: int | None = Field(default=None, ge=1)
 
     @model_validator(mode="after")
@@ -201,29 +214,44 @@ class Report(Schema):
 
 
 class Gridded(Schema):
+    """The cells of a map or a series, and the model that fills them."""
+
     model: FamilyName | None = None
     grid_degrees: float = Field(default=1.0, gt=0, le=90)
     layers: list[PressureRange] = []
-    months: Annotated[str, AfterValidator(_month_range)] | None = None
-    baseline: Annotated[str, BeforeValidator(_year_range)] | None = None
-    members: int = Field(default=0, ge=0, le=1000)
-    seed: int = Field(default=0, ge=0)
     max_distance_km: float | None = Field(default=None, gt=0)  # By default, the method's.
     sea_floor: str | None = None  # a GEBCO or ETOPO file
 
 
-class Map(Gridded):
-    NOT_IN_CLIMATOLOGY: ClassVar = ("time", "trend", "baseline", "members", "derived")
-    NOT_IN_ESTIMATES: ClassVar = (*NOT_IN_CLIMATOLOGY, "months", "layers", "climatology")
+class Monthly(Schema):
+    """The keys that maps and series share, besides their cells."""
+
+    months: Annotated[str, AfterValidator(_month_range)] | None = None
+    baseline: Annotated[str, BeforeValidator(_year_range)] | None = None
+    members: int = Field(default=0, ge=0, le=1000)
+    seed: int = Field(default=0, ge=0)
+    fields: Annotated[list[FieldName], BeforeValidator(_listed), AfterValidator(_distinct)] = []
+
+
+class MapGrid(Gridded):
+    """What every kind of map has."""
 
     pressures: Pressures = Field(default=[10, 50, 100, 200, 300, 500, 1000, 1500], min_length=1)
+    pressure_name: Literal["pressure", "pres"] = "pressure"  # compliance-checker takes "pressure" for the air's.
+
+
+class Map(Monthly, MapGrid):
+    """The [map] table. `products.maps.requests` turns it into the one kind of map that it asks for."""
+
+    NOT_IN_CLIMATOLOGY: ClassVar = ("time", "trend", "baseline", "members", "derived", "fields")
+    NOT_IN_ESTIMATES: ClassVar = (*NOT_IN_CLIMATOLOGY, "months", "layers", "climatology")
+
     time: Annotated[list[Moment], BeforeValidator(_moments), Field(min_length=1)] | None = None
     derived: bool = False
     trend: bool = False
     climatology: bool = False
     estimates: bool = False  # of the fits themselves, in place of predictions
     file: Annotated[str, AfterValidator(_map_name)] | None = None  # in the run's folder
-    pressure_name: Literal["pressure", "pres"] = "pressure"  # compliance-checker takes "pressure" for the air's.
 
     @model_validator(mode="after")
     def _one_kind_of_time(self) -> Self:
@@ -246,13 +274,13 @@ class Map(Gridded):
                 "trends, climatologies and estimates are of all the years; leave {year} out of the file's name"
             )
 
-    def require_offers(self, model: str) -> None:
-        for key in ("months", "members", "derived", "trend", "baseline", "climatology"):
+    def require_abilities(self, model: str) -> None:
+        for key, ability in NEEDED_ABILITIES.items():
             if getattr(self, key):
-                require_offer(model, key, f"a map with {key}")
+                require_ability(model, ability, f"a map with {key}")
 
 
-class Series(Gridded):
+class Series(Monthly, Gridded):
     pressures: Pressures = []
     bounds: tuple[Latitude, Latitude, Longitude, Longitude] | None = None
     ocean: Annotated[str, AfterValidator(lambda name: _among(name.lower(), ("global", *OCEANS)))] = "global"
@@ -270,8 +298,8 @@ class Series(Gridded):
             raise ValueError("mask_region picks one region of a mask; give the mask too")
         return self
 
-    def require_offers(self, model: str) -> None:
-        require_offer(model, "series", "a series")
+    def require_abilities(self, model: str) -> None:
+        require_ability(model, SumsErrors, "a series")
 
 
 class Job(Schema):
@@ -294,7 +322,7 @@ class Job(Schema):
     def mean_of_residuals(self) -> Mean | None:
         """Baselines need a mean even where no model does. They get the one that predicts withheld floats better."""
         families = [family.name for family in registry.among(self.fit.models)]
-        if self.mean is None and self.evaluate and families and not offering("mean field", families):
+        if self.mean is None and self.evaluate and families and not of_residuals(families):
             return Mean(method="roemmich-gilson")
         return self.mean
 

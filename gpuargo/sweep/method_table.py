@@ -4,12 +4,12 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from gpuargo.analysis.objective_analysis import Analysis
+from gpuargo.analysis.method import Analysis
 from gpuargo.errors import InputError
-from gpuargo.inference.method import Method
-from gpuargo.inference.residuals import Residuals
+from gpuargo.methods.method import Method
 from gpuargo.models import registry
 from gpuargo.models.family import Family
+from gpuargo.paper.method import Residuals
 from gpuargo.points import Points
 
 METHODS: dict[str, Method] = {"analysis": Analysis(), "residuals": Residuals()}
@@ -29,14 +29,20 @@ def by_method(names: Iterable[str]) -> dict[Method, list[str]]:
     return {method: group for method, group in groups.items() if group}
 
 
-def offering(offer: str, names: Iterable[str]) -> list[str]:
-    """Those of the families whose method offers this."""
-    return [family.name for family in registry.among(names) if offer in family.offers | method_of(family.name).offers]
+def able(ability: type, names: Iterable[str]) -> list[str]:
+    """Those of the families whose predictors have one of the protocols in `methods.abilities`."""
+    families = [family.name for family in registry.among(names)]
+    return [name for name in families if issubclass(method_of(name).predictor_class, ability)]
 
 
-def require_offer(name: str, offer: str, what: str) -> None:
-    if not offering(offer, [name]):
-        raise InputError(f"{what} needs {' or '.join(offering(offer, registry.families()))}, not {name}")
+def require_ability(name: str, ability: type, what: str) -> None:
+    if not able(ability, [name]):
+        raise InputError(f"{what} needs {' or '.join(able(ability, registry.families()))}, not {name}")
+
+
+def of_residuals(names: Iterable[str]) -> list[str]:
+    """Those of the families that take residuals, and so a mean field and the paper's diagnostics."""
+    return [family.name for family in registry.among(names) if not method_of(family.name).takes_measurements]
 
 
 def warn_of_times(family: Family, record: Points, wanted: np.ndarray | None) -> None:

@@ -3,6 +3,7 @@
 import hashlib
 import os
 import shutil
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -22,13 +23,16 @@ from gpuargo.sweep.centres import centres_of, plan_regions
 from gpuargo.sweep.cluster import Pool
 from gpuargo.sweep.context import Context
 from gpuargo.sweep.job import Job
-from gpuargo.sweep.method_table import by_method
-from gpuargo.sweep.run import FORMAT_VERSION, StoredRun, read_manifest
+from gpuargo.sweep.manifest import FILE, InputFile, Manifest, read_manifest
+from gpuargo.sweep.method_table import by_method, method_of
+from gpuargo.sweep.run import StoredRun
 
 # Less input than this takes the driver about as long as starting the workers would.
 DRIVER_FILES = 32
 DRIVER_BYTES = 64_000_000
 EXTENDED_KEYS = ("end", "years")  # of [select], which an update may change
+
+Inputs = dict[str, InputFile]  # by path
 
 
 def input_paths(job: Job, out: str) -> list[str]:
@@ -49,34 +53,36 @@ def check_job(job: Job) -> None:
         if options and options.model and options.model not in job.fit.models:
             raise InputError(f"{table}.model is {options.model}, which fit.models does not name; add it there")
         if options and registry.among(job.fit.models):
-            options.require_offers(options.model or registry.preferred(job.fit.models).name)
+            options.require_abilities(options.model or registry.preferred(job.fit.models).name)
 
 
-def _fingerprint(path: str, known: dict[str, list]) -> list:
-    """Size, time and hash. A file whose size and time are as before is not read again."""
+def _fingerprint(path: str, known: Inputs) -> InputFile:
+    """A file whose size and time are as before is not read again."""
     if is_store(path):
-        return [0, 0, Store(path).attributes["fingerprint"]]
+        return InputFile(0, 0, Store(path).attributes["fingerprint"])
     files = sorted(p for p in Path(path).rglob("*") if p.is_file()) if os.path.isdir(path) else [Path(path)]
-    stamp = [sum(file.stat().st_size for file in files), max(file.stat().st_ctime_ns for file in files)]
-    if known.get(path, [])[:2] == stamp:
-        return known[path]
+    size = sum(file.stat().st_size for file in files)
+    changed_ns = max(file.stat().st_ctime_ns for file in files)
+    before = known.get(path)
+    if before and before.size == size and before.changed_ns == changed_ns:
+        return before
     digest = hashlib.sha256()
     for file in files:
         with file.open("rb") as opened:
             digest.update(hashlib.file_digest(opened, "sha256").digest())
-    return [*stamp, digest.hexdigest()]
+    return InputFile(size, changed_ns, digest.hexdigest())
 
 
 def _settings_by_name(job: Job) -> dict[str, Any]:
     return {name_of(path): value for path, value in leaves(job.settings()) if value is not None}
 
 
-def fingerprints(paths: list[str], known: dict[str, list]) -> dict[str, list]:
+def fingerprints(paths: list[str], known: Inputs) -> Inputs:
     return dict(zip(paths, parallel_map(lambda path: _fingerprint(path, known), paths)))
 
 
-def _changed_settings(manifest: dict[str, Any], job: Job) -> list[str]:
-    before = _settings_by_name(Job.model_validate(manifest["job"]))
+def _changed_settings(manifest: Manifest, job: Job) -> list[str]:
+    before = _settings_by_name(manifest.job)
     now = _settings_by_name(job)
     return [
         f"{key} was {before.get(key, 'not set')} and is now {now.get(key, 'not set')}"
@@ -85,11 +91,11 @@ def _changed_settings(manifest: dict[str, Any], job: Job) -> list[str]:
     ]
 
 
-def changed_inputs(manifest: dict[str, Any], inputs: dict[str, list]) -> list[str]:
+def changed_inputs(manifest: Manifest, inputs: Inputs) -> list[str]:
     """Files are known by their hashes, so that a run and its inputs can move."""
     changed = []
-    old = {entry[2]: path for path, entry in manifest["inputs"].items()}
-    new = {entry[2]: path for path, entry in inputs.items()}
+    old = {file.digest: path for path, file in manifest.inputs.items()}
+    new = {file.digest: path for path, file in inputs.items()}
     for digest, path in new.items():
         if digest not in old:
             changed.append(f"the input {path} {'has changed' if path in old.values() else 'is new'}")
@@ -123,9 +129,9 @@ def open_data(job: Job, paths: list[str], location: str, run_tasks: Runner = in_
     return store, days
 
 
-def days_by_hash(inputs: dict[str, list], days: dict[str, Span]) -> dict[str, list[int] | None]:
+def days_by_hash(inputs: Inputs, days: dict[str, Span]) -> dict[str, Span | None]:
     """The first and last day in each file, by which an update knows what to read again."""
-    return {entry[2]: list(days[path]) if path in days else None for path, entry in inputs.items()}
+    return {file.digest: days.get(path) for path, file in inputs.items()}
 
 
 def runner_for(paths: list[str], pool: Pool) -> Runner:
@@ -140,51 +146,77 @@ def check_folder(folder: Folder) -> None:
         raise InputError(f"{folder} holds other files and is not a run; give --out a new or empty folder")
 
 
-def _start(folder: Folder, job: Job, paths: list[str], manifest: dict[str, Any], run_tasks: Runner) -> Store:
+def _started(folder: Folder, job: Job, inputs: Inputs, run_tasks: Runner) -> Manifest:
     """Ingest. Until that ends the manifest has no fingerprint, and binds a later attempt to nothing."""
-    folder.write_json("run.json", manifest | {"regions": plan_regions(job, None), "fingerprint": None})
+    paths = list(inputs)
+    begun = Manifest(
+        plain_job=job.model_dump(mode="json"),
+        regions=plan_regions(job, None),
+        inputs=inputs,
+        store=store_as_it_is(job, paths),
+    )
+    begun.write(folder)
     if not folder.remote:
-        for partial in Path(folder.location).glob(".store.zarr.*.partial"):
+        for partial in Path(folder.location).glob(f".{begun.store_name}.*.partial"):
             shutil.rmtree(partial)
-    folder.remove("store.zarr")
+    folder.remove(begun.store_name)
     try:
-        store, days = open_data(job, paths, folder.path("store.zarr"), run_tasks)
-        manifest["regions"] = plan_regions(job, Record(store))
-        manifest["store_days"] = days_by_hash(manifest["inputs"], days)
-        manifest["variables"] = list(store.variables)
+        store, days = open_data(job, paths, folder.path(begun.store_name), run_tasks)
+        regions = plan_regions(job, Record(store))
     except InputError:
-        folder.remove("store.zarr")
-        folder.remove("run.json")
+        folder.remove(begun.store_name)
+        folder.remove(FILE)
         raise
-    return store
+    return replace(
+        begun,
+        regions=regions,
+        variables=store.variables,
+        fingerprint=store.attributes["fingerprint"],
+        store_days=days_by_hash(inputs, days),
+    )
 
 
-def _replanned(job: Job, before: StoredRun, now: StoredRun) -> dict[str, Any]:
-    """The job's new regions. Those that change between lone and crowded are fitted again, as a new run would."""
-    regions = plan_regions(job, Context.of(now).record)
-    if "crowded" not in before.regions:  # A run of 0.2 goes on as it began.
-        del regions["crowded"], regions["neighboured"]
-        return regions
-    flags = {"crowded": "former_regions"}
-    if any(family.anchor_spacing(False, True, bool(job.evaluate)) for family in registry.among(before.models)):
-        flags["neighboured"] = "formerly_neighboured"
-    for flag, record in flags.items():
-        # The record is of every centre that the run has had, since a later job may take one up again.
-        was = before.manifest.get(record, {}) | dict(
-            zip(before.keys, before.regions.get(flag, [False] * len(before.keys)))
-        )
-        for centre, now_set in zip(zip(regions["latitude"], regions["longitude"]), regions[flag]):
-            key = region_key(*centre)
-            if was.pop(key, now_set) != now_set:
-                for name in before.names.get(key, ()):
-                    before.folder.remove(f"regions/{name}")
-        now.manifest[record] = {key: flagged for key, flagged in was.items() if key in before.names}
-    return regions
+def _forget_reflagged(before: StoredRun, was: dict[str, bool], now: dict[str, bool]) -> dict[str, bool]:
+    """Remove the records of regions whose flag changes, so that they are fitted again, as a new run would.
+
+    Returns the flags of the fitted regions that the job has dropped, since a later job may take one up again.
+    """
+    for key, flag in now.items():
+        if was.get(key, flag) != flag:
+            for name in before.names.get(key, ()):
+                before.folder.remove(f"regions/{name}")
+    return {key: flag for key, flag in was.items() if key not in now and key in before.names}
 
 
-def _before_update(job: Job, before: dict[str, Any]) -> Job:
+def _learns_from_neighbours(job: Job, models: list[str]) -> bool:
+    return any(
+        method_of(family.name).anchor_spacing(family, crowded=False, neighboured=True, withholding=bool(job.evaluate))
+        for family in registry.among(models)
+    )
+
+
+def _replanned(job: Job, before: StoredRun, manifest: Manifest) -> Manifest:
+    """With the job's new regions."""
+    regions = plan_regions(job, Context.of(StoredRun(str(before.folder), manifest)).record)
+    if before.regions.crowded is None:  # A run of 0.2 goes on as it began.
+        return replace(manifest, regions=replace(regions, crowded=None, neighboured=None))
+    keys = [region_key(*centre) for centre in zip(regions.latitude, regions.longitude)]
+    placements = {key: before.placement(index) for index, key in enumerate(before.keys)}
+
+    was = manifest.formerly_crowded | {key: placement.crowded for key, placement in placements.items()}
+    dropped = _forget_reflagged(before, was, dict(zip(keys, regions.crowded or [])))
+    manifest = replace(manifest, regions=regions, formerly_crowded=dropped)
+    if not _learns_from_neighbours(job, before.models):
+        return manifest
+
+    was = manifest.formerly_neighboured | {key: placement.neighboured for key, placement in placements.items()}
+    dropped = _forget_reflagged(before, was, dict(zip(keys, regions.neighboured or [])))
+    return replace(manifest, formerly_neighboured=dropped)
+
+
+def _before_update(job: Job, before: Manifest) -> Job:
     """The job with the run's present input, dates and products. Those change together, when the update is done."""
-    old = Job.model_validate(before["job"])
+    old = before.job
     data = job.data.model_copy(update={"input": old.data.input})
     select = job.select.model_copy(update={key: getattr(old.select, key) for key in EXTENDED_KEYS})
     return job.model_copy(update={"data": data, "select": select, "map": old.map, "series": old.series})
@@ -196,42 +228,36 @@ def _refuse(out: str, changes: list[str], remedy: str) -> None:
         raise InputError(f"{out} was started differently: {listed}. {remedy}, or give --out a new folder")
 
 
-def _continued(job: Job, out: str, before: dict[str, Any], manifest: dict[str, Any]) -> dict[str, Any]:
+def _continued(job: Job, out: str, before: Manifest, inputs: Inputs) -> Manifest:
     """The manifest of a run that has begun. If an update is due, it is still that of the old data."""
     _refuse(out, _changed_settings(before, _before_update(job, before)), "Undo that")
-    changes = _changed_settings(before, job) + changed_inputs(before, manifest["inputs"])
+    changes = _changed_settings(before, job) + changed_inputs(before, inputs)
     if not job.data.update:
         _refuse(out, changes, "Take that in with --update, undo it")
     if changes:
-        manifest = before | {"job": _before_update(job, before).model_dump(mode="json")}
+        manifest = replace(before, plain_job=_before_update(job, before).model_dump(mode="json"))
     else:
-        moved = {"store": next(iter(manifest["inputs"])) if before["store"] else None}
-        manifest = before | manifest | moved | {"gpuargo_run": before["gpuargo_run"]}
+        moved_store = next(iter(inputs)) if before.store else None
+        manifest = replace(
+            before, plain_job=job.model_dump(mode="json"), inputs=inputs, store=moved_store, release=__version__
+        )
     for family in registry.among(job.fit.models):
-        require_variables(family, StoredRun(out, manifest).variables)
-    if manifest["job"]["regions"] != before["job"]["regions"]:
-        manifest["regions"] = _replanned(job, StoredRun(out, before), StoredRun(out, manifest))
+        require_variables(family, manifest.variables)
+    if job.regions != before.job.regions:
+        return _replanned(job, StoredRun(out, before), manifest)
     return manifest
 
 
-def prepare(job: Job, paths: list[str], out: str, pool: Pool) -> tuple[StoredRun, dict[str, list] | None]:
+def prepare(job: Job, paths: list[str], out: str, pool: Pool) -> tuple[StoredRun, Inputs | None]:
     """And the fingerprints of the inputs, if an update is due. The caller holds the run's lock."""
     folder = Folder(out)
     before = read_manifest(folder)
-    inputs = fingerprints(paths, before["inputs"] if before else {})
-    manifest: dict[str, Any] = {
-        "gpuargo_run": FORMAT_VERSION,
-        "gpuargo_version": __version__,
-        "job": job.model_dump(mode="json"),
-        "inputs": inputs,
-    }
-    if before is None or before["fingerprint"] is None:
-        manifest["store"] = store_as_it_is(job, paths)
-        store = _start(folder, job, paths, manifest, runner_for(paths, pool))
-        manifest["fingerprint"] = store.attributes["fingerprint"]
+    inputs = fingerprints(paths, before.inputs if before else {})
+    if before is None or before.fingerprint is None:
+        manifest = _started(folder, job, inputs, runner_for(paths, pool))
     else:
-        manifest = _continued(job, out, before, manifest)
+        manifest = _continued(job, out, before, inputs)
     if manifest != before:
-        folder.write_json("run.json", manifest)
+        manifest.write(folder)
     is_due = _changed_settings(manifest, job) or changed_inputs(manifest, inputs)
     return StoredRun(out, manifest), inputs if is_due else None

@@ -11,15 +11,16 @@ import xarray as xr
 
 from gpuargo import __version__, sphere
 from gpuargo.folder import Folder, replacing
-from gpuargo.inference import layers, scores
-from gpuargo.inference.evaluate import BASELINES
 from gpuargo.inference.settings import template
 from gpuargo.models import registry
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.parameters import get, leaves
-from gpuargo.points import VARIABLES
-from gpuargo.sweep.job import Job
+from gpuargo.scoring import scores
+from gpuargo.scoring.evaluate import BASELINES
+from gpuargo.seawater import layers
+from gpuargo.sweep.method_table import method_of
 from gpuargo.sweep.run import StoredRun
+from gpuargo.variables import VARIABLES
 
 FIT_FIELDS = {"loglik": np.nan, "aic": np.nan, "seconds": np.nan, "converged": False, "evaluations": 0}
 FIT_TEXTS = ("on_bound", "notes", "backend", "device")
@@ -36,9 +37,8 @@ SCORE_GROUPS = {  # the suffix of each variable, and its dimensions after region
 def digest(run: StoredRun) -> str:
     """Changes whenever the results would."""
     names = sorted(name for names in run.names.values() for name in names)
-    return hashlib.sha256(
-        json.dumps([run.manifest["job"], names, *run.manifest.get("updates", [])]).encode()
-    ).hexdigest()
+    contents = [run.manifest.plain_job, names, *run.manifest.plain_updates]
+    return hashlib.sha256(json.dumps(contents).encode()).hexdigest()
 
 
 def is_current(run: StoredRun) -> bool:
@@ -50,7 +50,7 @@ class Results:
     """Arrays that take in records as they arrive."""
 
     def __init__(self, run: StoredRun) -> None:
-        job = Job.model_validate(run.manifest["job"])
+        job = run.job
         templates = [template(family, job.fit, run.variables) for family in registry.among(run.models)]
         paths = [parameter.path for model in templates for parameter in model.parameters]
         longest = max((path[-1] + 1 for path in paths if isinstance(path[-1], int)), default=1)
@@ -63,12 +63,12 @@ class Results:
             self._array(name, ("model",), fill)
         for name, fill in (dict.fromkeys(REGION_COUNTS, 0) | dict.fromkeys(REGION_TEXTS, "")).items():
             self._array(name, (), fill)
-        self._arrays["n_points"][:] = run.regions["points"]
-        self._arrays["n_profiles"][:] = run.regions["profiles"]
+        self._arrays["n_points"][:] = run.n_points
+        self._arrays["n_profiles"][:] = run.n_profiles
         for path in paths:
             self._estimate(path)
         for model in templates:
-            for name in model.family.remarks(model.spec):
+            for name in method_of(model.family.name).remarks(model):
                 self._array(name, ("model",), "")
         if job.evaluate:
             self._make_room_for_scores()
@@ -114,7 +114,7 @@ class Results:
         if "model" not in entry:  # It is a baseline.
             return
         model = CovarianceModel.of(entry["model"])
-        for name, text in model.family.remarks(model.spec).items():
+        for name, text in method_of(model.family.name).remarks(model).items():
             self._arrays[name][at] = text
         errors = dict(leaves(entry["standard_errors"]))
         for parameter in model.parameters:
@@ -141,16 +141,16 @@ class Results:
     def dataset(self) -> xr.Dataset:
         run = self.run
         coordinates = {name: np.array(v, object) if isinstance(v, list) else v for name, v in self.coordinates.items()}
-        names = run.regions["name"] or [sphere.place_name(*centre) for centre in run.centres]
+        names = run.regions.name or [sphere.place_name(*centre) for centre in run.centres]
         coordinates |= {"region": np.arange(len(names)), "name": ("region", np.array(names, object))}
-        coordinates["latitude"] = "region", run.regions["latitude"], {"units": "degrees_north"}
-        coordinates["longitude"] = "region", run.regions["longitude"], {"units": "degrees_east"}
+        coordinates["latitude"] = "region", run.regions.latitude, {"units": "degrees_north"}
+        coordinates["longitude"] = "region", run.regions.longitude, {"units": "degrees_east"}
         attributes = {
-            "gpuargo_run": run.manifest["gpuargo_run"],
+            "gpuargo_run": run.manifest.format_version,
             "gpuargo_version": __version__,
             "records": digest(run),
         }
-        attributes |= {"job": json.dumps(run.manifest["job"]), "input_fingerprint": run.manifest["fingerprint"]}
+        attributes |= {"job": json.dumps(run.manifest.plain_job), "input_fingerprint": run.manifest.fingerprint}
         variables = {name: (self._dimensions[name], values) for name, values in self._arrays.items()}
         dataset = xr.Dataset(variables, coordinates, attributes)
         if self.predictors and run.variables != VARIABLES:

@@ -1,6 +1,6 @@
 """A run's folder. It needs the standard library alone, so that `status` is quick.
 
-    run.json                       the job, versions, input fingerprint and the list of regions
+    run.json                       the manifest: the job, versions, input fingerprint and the list of regions
     store.zarr                     the ingested input, unless that was a store already
     regions/KEY~STATE~MODELS.json  one region's record for some models, written once and atomically
     means/KEY.npz                  that region's mean field; or node~KEY.npz, one that crowded regions share
@@ -20,13 +20,16 @@ import json
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from gpuargo.errors import InputError
 from gpuargo.folder import Folder, region_key
+from gpuargo.sweep.manifest import Manifest, Span, read_manifest
+from gpuargo.wording import counted
 
-FORMAT_VERSION = 1
-UPDATED_VERSION = 2  # of a run that has been updated, which earlier releases would misread
+if TYPE_CHECKING:
+    from gpuargo.sweep.job import Job
+
 STATES = ("done", "skipped", "failed", "pending")
 
 
@@ -60,52 +63,55 @@ def committed(folder: Folder, key: str, models: list[str]) -> list[str]:
     return [name for name in names if folder.exists(f"regions/{name}")]
 
 
-def read_manifest(folder: Folder) -> dict[str, Any] | None:
-    manifest = folder.read_json("run.json")
-    if manifest is not None and (not isinstance(manifest, dict) or "gpuargo_run" not in manifest):
-        raise InputError(f"{folder.path('run.json')} is not gpuargo's; choose another folder")
-    if manifest is not None and manifest["gpuargo_run"] > UPDATED_VERSION:
-        raise InputError(f"{folder} has run format {manifest['gpuargo_run']}, from a newer gpuargo; upgrade to open it")
-    return manifest
-
-
 class StoredRun:
     """A snapshot of a run, taken when it is first asked about its records."""
 
-    def __init__(self, location: str, manifest: dict[str, Any] | None = None) -> None:
+    def __init__(self, location: str, manifest: Manifest | None = None) -> None:
         self.folder = Folder(location)
         stored = manifest or read_manifest(self.folder)
         if stored is None:
             raise InputError(f"{location} is not a run; give the folder that `gpuargo sweep --out` wrote")
         self.manifest = stored
-        self.regions = stored["regions"]
-        self.models: list[str] = stored["job"]["fit"]["models"]
-        self.centres: list[tuple[float, float]] = list(zip(self.regions["latitude"], self.regions["longitude"]))
+        self.regions = stored.regions
+        self.models = stored.models
+        self.variables = stored.variables
+        self.centres = list(zip(self.regions.latitude, self.regions.longitude))
         self.keys = [region_key(*centre) for centre in self.centres]
 
     @property
-    def variables(self) -> tuple[str, ...]:
-        return tuple(self.manifest.get("variables", ("temperature", "salinity")))
+    def job(self) -> "Job":
+        return self.manifest.job
+
+    @property
+    def n_profiles(self) -> list[int]:
+        """In each region."""
+        self.require_ingested()
+        return self.regions.profiles or []
+
+    @property
+    def n_points(self) -> list[int]:
+        self.require_ingested()
+        return self.regions.points or []
 
     @property
     def store_location(self) -> str:
-        return self.manifest["store"] or self.folder.path(self.manifest.get("store_name", "store.zarr"))
+        return self.manifest.store or self.folder.path(self.manifest.store_name)
 
     @property
-    def stores(self) -> list[tuple[str, str]]:
+    def stores(self) -> list[tuple[str, str | None]]:
         """The location and fingerprint of each store of its `Record`."""
-        stores = [(self.store_location, self.manifest["fingerprint"])]
-        if recent := self.manifest.get("recent"):
-            stores.append((self.folder.path(recent["name"]), recent["fingerprint"]))
+        stores = [(self.store_location, self.manifest.fingerprint)]
+        if recent := self.manifest.recent:
+            stores.append((self.folder.path(recent.name), recent.fingerprint))
         return stores
 
     @property
-    def recent_days(self) -> list[list[int]] | None:
-        return (self.manifest.get("recent") or {}).get("days")
+    def recent_days(self) -> list[Span] | None:
+        return self.manifest.recent.days if self.manifest.recent else None
 
     def amendment(self, key: str, model: str) -> dict[str, Any]:
         """The keys of a region's model that updates have changed."""
-        return self.manifest.get("amendments", {}).get(f"{key}~{model}", {})
+        return self.manifest.amendments.get(f"{key}~{model}", {})
 
     @cached_property
     def names(self) -> dict[str, list[str]]:
@@ -117,7 +123,7 @@ class StoredRun:
         return by_key
 
     def require_ingested(self) -> None:
-        if self.manifest["fingerprint"] is None:
+        if self.manifest.fingerprint is None:
             raise InputError(f"{self.folder} has not finished reading its input; run the sweep first")
 
     def read(self, name: str) -> dict[str, Any]:
@@ -135,17 +141,19 @@ class StoredRun:
         }
 
     def placement(self, index: int) -> Placement:
-        """A run of 0.2 has neither flag."""
-        flags = {name: self.regions[name][index] for name in ("crowded", "neighboured") if name in self.regions}
-        return Placement(self.centres[index], **flags)
+        crowded = self.regions.crowded
+        neighboured = self.regions.neighboured
+        return Placement(
+            self.centres[index], bool(crowded and crowded[index]), bool(neighboured and neighboured[index])
+        )
 
     def too_few(self, index: int) -> str | None:
         """Why the index alone rules a region out, if it does."""
-        wanted = self.manifest["job"]["regions"]["min_profiles"]
-        if self.regions["profiles"] is None or self.regions["profiles"][index] >= wanted:
+        wanted = self.manifest.min_profiles
+        counts = self.regions.profiles
+        if counts is None or counts[index] >= wanted:
             return None
-        count = self.regions["profiles"][index]
-        return f"{count} profile{'s' * (count != 1)}, fewer than min_profiles = {wanted}"
+        return f"{counted(counts[index], 'profile')}, fewer than min_profiles = {wanted}"
 
     def outcomes(self, index: int) -> dict[str, str]:
         """The state of each of the job's models in a region."""
@@ -181,10 +189,8 @@ class StoredRun:
 
 
 def describe_status(status: dict[str, Any], most: int = 10) -> str:
-    lines = [
-        f"{status['total']:,} region{'s' * (status['total'] != 1)}: "
-        + ", ".join(f"{status[state]:,} {state}" for state in STATES)
-    ]
+    by_state = ", ".join(f"{status[state]:,} {state}" for state in STATES)
+    lines = [f"{counted(status['total'], 'region')}: {by_state}"]
     for failure in status["failures"][:most]:
         lines.append("failed: region {region} at {latitude:g}, {longitude:g}: {reason}".format(**failure))
     if status["failed"] > most:

@@ -14,8 +14,9 @@ from scipy.spatial import KDTree
 from gpuargo import sphere
 from gpuargo.errors import InputError, RunError
 from gpuargo.folder import region_key
-from gpuargo.inference.method import Predictor
-from gpuargo.inference.region import TooFewProfiles
+from gpuargo.methods.abilities import KeepsClimatology
+from gpuargo.methods.method import Predictor
+from gpuargo.methods.region import TooFewProfiles
 from gpuargo.models import registry
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.resources import serial_blas
@@ -40,10 +41,8 @@ class Source(NamedTuple):
 
 def sparse_radii(run: StoredRun) -> dict[str, float]:
     """By key, of the skipped regions that have a profile of their own, and enough within reach. Updates keep them."""
-    skipped = {
-        run.keys[k]: run.centres[k] for k in range(len(run.keys)) if run.too_few(k) and run.regions["profiles"][k]
-    }
-    kept = run.manifest.get("sparse_radii", {})
+    skipped = {run.keys[k]: run.centres[k] for k in range(len(run.keys)) if run.too_few(k) and run.n_profiles[k]}
+    kept = run.manifest.sparse_radii
     if skipped.keys() <= kept.keys():
         return {key: kept[key] for key in skipped}
     context = Context.of(run)
@@ -63,7 +62,7 @@ def sparse_regions(run: StoredRun, model: str) -> dict[int, Source]:
             number[key], Placement(run.centres[number[key]], radius_km=km), [], run.amendment(key, model)
         )
         for key, km in sparse_radii(run).items()
-        if km <= WIDEST_RADII * run.manifest["job"]["regions"]["radius_km"]
+        if km <= WIDEST_RADII * run.job.regions.radius_km
     }
 
 
@@ -121,19 +120,21 @@ def load(context: Context, source: Source, model: str, backend: str) -> Predicto
 def settle_region(context: str, source: Source, model: str, for_good: bool) -> bool:
     opened = open_context(context)
     with serial_blas, suppress(TooFewProfiles):
-        if fitted := model_of(opened, source, model):
-            method_of(model).settle(fitted, opened.source(source.placement), opened.ready_backend(), for_good)
+        fitted = model_of(opened, source, model)
+        method = method_of(model)
+        if fitted and isinstance(method, KeepsClimatology):
+            method.settle(fitted, opened.source(source.placement), opened.ready_backend(), for_good)
     return True
 
 
 def settle(run: StoredRun, model: str, sources: Collection[Source], pool: Pool | None, for_good: bool = False) -> None:
-    """Store once what many tasks would otherwise work out side by side. `for_good` is as in `Method.settle`."""
+    """Store once what many tasks would otherwise work out side by side. `for_good` is as in `KeepsClimatology`."""
     method = method_of(model)
     make_tables(run, method.tables, pool)
     if pool is None or not run.folder.is_writable:
         return
-    sizes = {source.key: run.regions["profiles"][source.number] for source in sources}
-    left = method.unsettled(run.folder, sizes, for_good)
+    sizes = {source.key: run.n_profiles[source.number] for source in sources}
+    left = method.unsettled(run.folder, sizes, for_good) if isinstance(method, KeepsClimatology) else set()
     fitted = set((run.folder / "sparse").names())
     lacking = [s for s in sources if s.key in left or not (s.records or f"{s.key}~{model}.json" in fitted)]
     if lacking:

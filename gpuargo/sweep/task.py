@@ -10,17 +10,17 @@ from typing import Any
 
 from gpuargo.errors import DeviceError, InputError, RunError
 from gpuargo.folder import region_key
-from gpuargo.inference import colocated
 from gpuargo.inference.estimators.estimate import Hint
 from gpuargo.inference.estimators.fit import Fitter
-from gpuargo.inference.evaluate import BASELINES, evaluate
-from gpuargo.inference.region import Region, TooFewProfiles
+from gpuargo.methods.region import Region, TooFewProfiles
 from gpuargo.models import registry
+from gpuargo.paper import colocated
 from gpuargo.resources import OutOfTime, limits, serial_blas, threads
+from gpuargo.scoring.evaluate import BASELINES, evaluate
 from gpuargo.sphere import Centre
 from gpuargo.sweep import anchors
 from gpuargo.sweep.context import driver_pids, open_context
-from gpuargo.sweep.method_table import by_method, method_of, offering
+from gpuargo.sweep.method_table import by_method, method_of
 from gpuargo.sweep.run import Placement, commit, committed
 
 GRACE_SECONDS = 30.0  # for an evaluation that is under way when the time runs out
@@ -38,7 +38,7 @@ def fit_entry(fitter: Fitter, region: Region, name: str, hints: list[Hint] | Non
     entry = {}
     if name in registry.families():
         fit, uncertainty = fitter.fit_with_uncertainty(registry.family_named(name), hints)
-        entry = fit.to_dict() | (uncertainty.to_dict() if offering("atlas", [name]) else {})
+        entry = fit.to_dict() | (uncertainty.to_dict() if registry.with_atlas([name]) else {})
     if len(region.test):
         training = Region.of(region.train, region.mean)
         predictor = method_of(name).predictor(fit.model, training, fitter.likelihood.backend) if fit else name
@@ -102,7 +102,7 @@ def fit_region(context: str, placement: Placement, models: list[str]) -> list[st
                 record |= {"n_points": region.n_points, "n_profiles": region.n_profiles}
                 record |= {"n_withheld": len(region.test), "n_outliers": region.outliers, "notes": region.notes}
                 fitter = method.fitter(region, run.job.fit, placement.centre)
-                if offering("atlas", group):
+                if registry.with_atlas(group):
                     record["by_depth"] = colocated.summary_of(fitter.points)
                 failures += _fit_models(fitter, region, group, hints, record["fits"])
             reason = "; ".join(failures)

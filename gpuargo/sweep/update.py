@@ -8,13 +8,15 @@ import hashlib
 import json
 import re
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from gpuargo import __version__
 from gpuargo.errors import InputError, RunError, log
-from gpuargo.inference.region import TooFewProfiles
+from gpuargo.methods.abilities import KeepsClimatology
+from gpuargo.methods.region import TooFewProfiles
 from gpuargo.models import registry
 from gpuargo.resources import serial_blas
 from gpuargo.store.ingest import ingest
@@ -26,9 +28,10 @@ from gpuargo.sweep.centres import in_period, plan_regions
 from gpuargo.sweep.cluster import Pool
 from gpuargo.sweep.context import Context, context_of, expect_work, make_tables, open_context
 from gpuargo.sweep.job import Job
+from gpuargo.sweep.manifest import UPDATED_VERSION, Manifest, RecentStore, Update
 from gpuargo.sweep.method_table import by_method, method_of
-from gpuargo.sweep.prepare import days_by_hash, open_data, runner_for, store_as_it_is
-from gpuargo.sweep.run import UPDATED_VERSION, StoredRun
+from gpuargo.sweep.prepare import Inputs, days_by_hash, open_data, runner_for, store_as_it_is
+from gpuargo.sweep.run import StoredRun
 
 STAGED = "update.json"  # the new manifest, until its products are made
 MOST_RECENT = 0.3  # of the input's bytes. Where more would have to be read again, all of it is.
@@ -41,13 +44,13 @@ def digest_of(plain: Any) -> str:
 
 def origin_of(run: StoredRun) -> str:
     """Stands for the data and settings that the run was fitted to."""
-    settings = Job.model_validate(run.manifest["job"]).settings()
-    return run.manifest.get("origin") or digest_of([run.manifest["fingerprint"], settings])
+    return run.manifest.origin or digest_of([run.manifest.fingerprint, run.job.settings()])
 
 
 def _months_file(run: StoredRun) -> str:
     stores = [fingerprint for _, fingerprint in run.stores]
-    return f"extents/months-{digest_of([stores, run.recent_days, run.manifest['job']['select']])}.json"
+    select = run.job.select.model_dump(mode="json")
+    return f"extents/months-{digest_of([stores, run.recent_days, select])}.json"
 
 
 def month_digests(run: StoredRun, pool: Pool) -> dict[int, int]:
@@ -82,55 +85,59 @@ def freeze(run: StoredRun, pool: Pool) -> None:
     month_digests(run, pool)
     for family in registry.among(run.models):
         sources.settle(run, family.name, sources.sources_of(run, family.name).values(), pool, for_good=True)
-    if sources.sparse_radii(run) != run.manifest.get("sparse_radii", {}):
-        run.manifest["sparse_radii"] = sources.sparse_radii(run)
-        run.folder.write_json("run.json", run.manifest)
+    radii = sources.sparse_radii(run)
+    if radii != run.manifest.sparse_radii:
+        run.manifest = replace(run.manifest, sparse_radii=radii)
+        run.manifest.write(run.folder)
 
 
-def _store_name(inputs: dict[str, list]) -> str:
-    return f"store-{digest_of([entry[2] for entry in inputs.values()])}.zarr"
+def _store_name(inputs: Inputs) -> str:
+    return f"store-{digest_of([file.digest for file in inputs.values()])}.zarr"
 
 
-def _whole_store(run: StoredRun, job: Job, inputs: dict[str, list], pool: Pool) -> dict[str, Any]:
-    """The manifest's keys for all of the input, read anew."""
+def _with_whole_store(run: StoredRun, job: Job, inputs: Inputs, pool: Pool) -> Manifest:
+    """The run's manifest with all of the input, read anew."""
     paths = list(inputs)
     name = _store_name(inputs)
     store, days = open_data(job, paths, run.folder.path(name), runner_for(paths, pool))
-    timed = "time" in store.attributes["columns"]
-    if not set(run.variables) <= set(store.variables) or (
-        not timed and any(run.manifest.get("store_days", {}).values())
-    ):
+    lacks_times = "time" not in store.attributes["columns"] and any(run.manifest.store_days.values())
+    if lacks_times or not set(run.variables) <= set(store.variables):
         raise InputError("the new input lacks a variable or the times that the run has; give --out a new folder")
-    keys = {"store": store_as_it_is(job, paths), "store_name": name, "store_days": days_by_hash(inputs, days)}
-    return keys | {"fingerprint": store.attributes["fingerprint"], "recent": None}
+    return replace(
+        run.manifest,
+        store=store_as_it_is(job, paths),
+        store_name=name,
+        store_days=days_by_hash(inputs, days),
+        fingerprint=store.attributes["fingerprint"],
+        recent=None,
+    )
 
 
-def _recent_store(run: StoredRun, job: Job, inputs: dict[str, list], pool: Pool) -> dict[str, Any] | None:
-    """Likewise for just the days on which the input differs from the run's store, if that will do."""
-    known = run.manifest.get("store_days", {})
-    hashes = {entry[2] for entry in inputs.values()}
-    if run.manifest["store"] or not any(known.get(digest) for digest in hashes):
+def _with_recent_store(run: StoredRun, job: Job, inputs: Inputs, pool: Pool) -> Manifest | None:
+    """Likewise with just the days on which the input differs from the run's store, if that will do."""
+    known = run.manifest.store_days
+    hashes = {file.digest for file in inputs.values()}
+    if run.manifest.store or not any(known.get(digest) for digest in hashes):
         return None
     spans = [days for digest, days in known.items() if digest not in hashes and days]
-    paths = [path for path, entry in inputs.items() if entry[2] not in known]
+    paths = [path for path, file in inputs.items() if file.digest not in known]
     if not paths and not spans:
-        return {"recent": None}
+        return replace(run.manifest, recent=None)
     name = _store_name(inputs)
 
     def read(paths: list[str]) -> dict[str, Span]:
-        if not paths or sum(inputs[path][0] for path in paths) > MOST_RECENT * sum(
-            size for size, *_ in inputs.values()
-        ):
+        most_bytes = MOST_RECENT * sum(file.size for file in inputs.values())
+        if not paths or sum(inputs[path].size for path in paths) > most_bytes:
             raise LookupError
         return ingest(paths, run.folder.path(name), job.data.rules, job.data.strict, True, runner_for(paths, pool)).days
 
-    def shares_days(days: list[int] | None) -> bool:
+    def shares_days(days: Span | None) -> bool:
         return days is not None and any(first <= days[1] and days[0] <= last for first, last in spans)
 
     try:
         days = read(paths)
         spans = merged([*spans, *days.values()])
-        wider = [path for path, entry in inputs.items() if entry[2] not in known or shares_days(known[entry[2]])]
+        wider = [path for path, file in inputs.items() if file.digest not in known or shares_days(known[file.digest])]
         if wider != paths:
             read(wider)
     except (LookupError, InputError):  # Reading it all says what is wrong, if anything is.
@@ -141,21 +148,23 @@ def _recent_store(run: StoredRun, job: Job, inputs: dict[str, list], pool: Pool)
     # A profile that has moved to another day would count twice.
     if not days or np.isin(labels[~in_spans(times, spans)], new_labels[in_spans(new_times, spans)]).any():
         return None
-    return {"recent": {"name": name, "fingerprint": recent.attributes["fingerprint"], "days": spans}}
+    return replace(run.manifest, recent=RecentStore(name, recent.attributes["fingerprint"], spans))
 
 
 def review_region(context: str, source: sources.Source, model: str, months: list[int]) -> dict:
     opened = open_context(context)
     with serial_blas, suppress(TooFewProfiles):
-        if fitted := sources.model_of(opened, source, model):
+        fitted = sources.model_of(opened, source, model)
+        method = method_of(model)
+        if fitted and isinstance(method, KeepsClimatology):
             backend = opened.ready_backend()
-            return method_of(model).review(fitted, opened.source(source.placement), np.array(months, "M8[M]"), backend)
+            return method.review(fitted, opened.source(source.placement), np.array(months, "M8[M]"), backend)
     return {}
 
 
 def _amendments(run: StoredRun, changed: list[int], pool: Pool) -> dict[str, dict]:
-    amendments = dict(run.manifest.get("amendments", {}))
-    for name in (family.name for family in registry.among(run.models) if method_of(family.name).tables):
+    amendments = dict(run.manifest.amendments)
+    for name in (name for name in run.models if isinstance(method_of(name), KeepsClimatology)):
         regions = list(sources.sources_of(run, name).values())
         expect_work(run, pool, [name], fit=False, months=len(changed))
         context = context_of(run, pool.workers(max(len(regions), 1)).backend)
@@ -165,10 +174,10 @@ def _amendments(run: StoredRun, changed: list[int], pool: Pool) -> dict[str, dic
 
 
 def _warn_of_new_regions(run: StoredRun, job: Job) -> None:
-    counts = plan_regions(job, Context.of(run).record)["profiles"]
-    grown = sum(bool(run.too_few(k)) and count >= job.regions.min_profiles for k, count in enumerate(counts))
+    counts = plan_regions(job, Context.of(run).record).profiles or []
+    grown = [k for k, count in enumerate(counts) if run.too_few(k) and count >= job.regions.min_profiles]
     if grown:
-        log.warning("%d skipped regions now have enough profiles. An update fits nothing; a new run would", grown)
+        log.warning("%d skipped regions now have enough profiles. An update fits nothing; a new run would", len(grown))
 
 
 def _listed(months: list[int]) -> str:
@@ -176,39 +185,46 @@ def _listed(months: list[int]) -> str:
     return ", ".join(names) if len(names) <= 4 else f"{len(names)} months from {names[0]} to {names[-1]}"
 
 
-def staged(run: StoredRun, job: Job, inputs: dict[str, list], pool: Pool) -> StoredRun:
-    """The run as it will be. Until `commit`, everyone else sees the old one."""
-    wanted: dict[str, Any] = {"job": job.model_dump(mode="json"), "inputs": inputs, "gpuargo_version": __version__}
-    history = run.manifest.get("updates", [])
-    key = digest_of([history, wanted["job"]["select"], wanted["job"]["regions"], _store_name(inputs)])
-    begun = run.folder.read_json(STAGED) or {}
-    if begun.get("key") == key:
-        return StoredRun(str(run.folder), begun["manifest"] | wanted)
+def _frozen_digests(run: StoredRun, pool: Pool) -> dict[int, int]:
+    """The `month_digests` of the run as it stands, which is frozen first."""
     try:
         Context.of(run)
     except (OSError, RunError):  # The input was a store, and has been replaced. It was frozen when it was swept.
-        before = dict(run.folder.read_json(_months_file(run)) or {})
-    else:
-        freeze(run, pool)
-        before = month_digests(run, pool)
-    manifest = run.manifest | wanted | {"gpuargo_run": UPDATED_VERSION, "origin": origin_of(run)}
-    manifest |= _recent_store(run, job, inputs, pool) or _whole_store(run, job, inputs, pool)
-    updated = StoredRun(str(run.folder), manifest)
+        return dict(run.folder.read_json(_months_file(run)) or {})
+    freeze(run, pool)
+    return month_digests(run, pool)
+
+
+def staged(run: StoredRun, job: Job, inputs: Inputs, pool: Pool) -> StoredRun:
+    """The run as it will be. Until `commit`, everyone else sees the old one."""
+    plain_job = job.model_dump(mode="json")
+
+    def as_wanted(manifest: Manifest) -> StoredRun:
+        return StoredRun(str(run.folder), replace(manifest, plain_job=plain_job, inputs=inputs, release=__version__))
+
+    key = digest_of([run.manifest.plain_updates, plain_job["select"], plain_job["regions"], _store_name(inputs)])
+    begun = run.folder.read_json(STAGED) or {}
+    if begun.get("key") == key:
+        return as_wanted(Manifest.from_plain(begun["manifest"]))
+
+    before = _frozen_digests(run, pool)
+    manifest = _with_recent_store(run, job, inputs, pool) or _with_whole_store(run, job, inputs, pool)
+    updated = as_wanted(replace(manifest, format_version=UPDATED_VERSION, origin=origin_of(run)))
     now = month_digests(updated, pool)
     changed = sorted(month for month in before | now if before.get(month) != now.get(month))
     log.info("updating: the data have changed in %s", _listed(changed) or "no month")
     if changed:
         reach = max(method.reach_months for method in by_method(run.models))
-        update = {"digest": digest_of(sorted(now.items())), "months": reached_months(changed, list(now), reach)}
-        manifest["updates"] = [*history, update]
-        manifest["amendments"] = _amendments(updated, changed, pool)
+        update = Update(digest_of(sorted(now.items())), reached_months(changed, list(now), reach))
+        amendments = _amendments(updated, changed, pool)
+        updated = as_wanted(replace(updated.manifest, updates=[*manifest.updates, update], amendments=amendments))
         _warn_of_new_regions(updated, job)
-    run.folder.write_json(STAGED, {"key": key, "manifest": manifest})
-    return StoredRun(str(run.folder), json.loads(json.dumps(manifest)))
+    run.folder.write_json(STAGED, {"key": key, "manifest": updated.manifest.to_plain()})
+    return updated
 
 
 def commit(run: StoredRun) -> None:
-    run.folder.write_json("run.json", run.manifest)
+    run.manifest.write(run.folder)
 
 
 def tidy(run: StoredRun) -> None:

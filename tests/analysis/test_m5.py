@@ -14,17 +14,19 @@ from support.emulator import Emulator, forget_device
 from support.ocean import LEVELS, columns, fitted, floats, guessed
 
 import gpuargo
-from gpuargo.analysis import tiles
-from gpuargo.analysis.cross_validation import left_out
-from gpuargo.analysis.level_kriging import LevelKriger, LevelTargets
+from gpuargo.analysis.checks.cross_validation import left_out
+from gpuargo.analysis.kriging.on_levels import LevelKriger, LevelTargets
+from gpuargo.analysis.tiling import tiles
 from gpuargo.backends import cpu
 from gpuargo.backends.cuda import kriging
 from gpuargo.backends.engine import HostEngine
 from gpuargo.errors import DeviceError
-from gpuargo.inference import calibration, layers
-from gpuargo.points import VARIABLES, Points
+from gpuargo.inference import calibration
+from gpuargo.points import Points
+from gpuargo.seawater import layers
 from gpuargo.simulated.basin import NOISE, Basin
 from gpuargo.store.sources import read_points
+from gpuargo.variables import VARIABLES
 
 TARGETS = columns([-31.0, -29.5], [-22.0, -20.0], LEVELS, "2022-02-01")
 

@@ -3,11 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from support import ocean
 
 import gpuargo
 from gpuargo import sphere
-from gpuargo.products import series
+from gpuargo.products.series import summing
 from gpuargo.sweep.job import Series
 
 pytestmark = pytest.mark.slow
@@ -30,7 +31,7 @@ def test_a_trend_and_a_swing_that_are_added_to_ten_januaries_come_back(real, tmp
     found = {}
     for name, signal in signals.items():
         warmed = table.assign(temperature=table.temperature + signal(years_of(table.time)))
-        found[name] = series.make_series(ocean.fitted_run(tmp_path / name, warmed, [centre]), options, None).squeeze()
+        found[name] = summing.make_series(ocean.fitted_run(tmp_path / name, warmed, [centre]), options, None).squeeze()
     years = years_of(found["none"].time)
     assert found["trend"].temperature_trend[0] - found["none"].temperature_trend[0] == pytest.approx(0.02, rel=0.05)
     swing = found["swing"].temperature - found["none"].temperature
@@ -70,10 +71,15 @@ def test_two_halves_of_the_fleet_agree_on_large_boxes_within_their_errors(real, 
     boxes += [(-50, -20, west, west + 30) for west in (-120, -30, 55, 85)]
     centres = [(latitude, longitude) for latitude in range(-50, 41, 10) for longitude in range(-180, 121, 10)]
     centres = [c for c in centres if any(s <= c[0] <= n and w <= c[1] <= e for s, n, w, e in boxes)]
-    halves = []
-    for half in range(2):
-        run = ocean.fitted_run(tmp_path / str(half), table[table.float_id % 2 == half], centres)
-        found = [series.make_series(run, Series(bounds=box, grid_degrees=2), None).squeeze() for box in boxes]
-        halves.append(np.transpose([(mean.temperature, mean.temperature_sd) for mean in found]))
-    (first, first_sd), (second, second_sd) = halves
-    assert np.sqrt(np.mean((first - second) ** 2 / (first_sd**2 + second_sd**2))) == pytest.approx(1, abs=0.45)
+    runs = [ocean.fitted_run(tmp_path / str(half), table[table.float_id % 2 == half], centres) for half in range(2)]
+    quarters = [(s + y, s + y + 15, w + x, w + x + 15) for s, _, w, _ in boxes for y in (0, 15) for x in (0, 15)]
+
+    def standardised_difference(box):
+        first, second = (summing.make_series(run, Series(bounds=box, grid_degrees=2), None).squeeze() for run in runs)
+        return float((first.temperature - second.temperature) / np.hypot(first.temperature_sd, second.temperature_sd))
+
+    # Their squares sum to a χ². For the forty quarters, its central 95% is a root mean square of 0.78 to 1.22.
+    for areas in (boxes, quarters):
+        squares = sum(standardised_difference(box) ** 2 for box in areas)
+        low, high = stats.chi2.interval(0.95, len(areas))
+        assert low < squares < high

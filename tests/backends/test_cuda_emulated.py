@@ -7,7 +7,7 @@ from support.emulator import DeviceFault, Emulator, forget_device
 
 import gpuargo
 from gpuargo import Likelihood
-from gpuargo.analysis.tiles import tile_workload
+from gpuargo.analysis.tiling.tiles import tile_workload
 from gpuargo.backends import choice
 from gpuargo.backends.cuda import batched, checked, device, libraries, paths, race
 from gpuargo.backends.cuda.problem import Problem

@@ -14,12 +14,12 @@ from support import device_arrays, emulator
 from support.cases import WITH_SUPPORT, sample
 
 from gpuargo.backends.cuda import device, fused
-from gpuargo.inference.estimators.composite import composite_blocks
 from gpuargo.inference.settings import FitSettings, template
 from gpuargo.likelihood.vecchia import vecchia
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.plan import Kind
 from gpuargo.models.registry import families
+from gpuargo.paper.fitting.composite import composite_blocks
 from gpuargo.store.sources import read_points
 
 cupy = pytest.importorskip("cupy", reason="needs CuPy: install the cuda13 extra")

@@ -8,18 +8,19 @@ from support.device_arrays import HiddenCopy
 from support.emulator import Emulator, forget_device
 
 import gpuargo
-from gpuargo.analysis import tiles
+from gpuargo.analysis.checks.cross_validation import left_out
 from gpuargo.analysis.climate import record_mean, regression
-from gpuargo.analysis.cross_validation import left_out
-from gpuargo.analysis.gridding import GridKriging
-from gpuargo.analysis.level_kriging import LevelKriger
+from gpuargo.analysis.kriging.on_grids import GridKriging
+from gpuargo.analysis.kriging.on_levels import LevelKriger
+from gpuargo.analysis.tiling import tiles
 from gpuargo.backends.cuda import kriging
 from gpuargo.backends.interface import Blocks
 from gpuargo.bench import observers
 from gpuargo.errors import DeviceError
-from gpuargo.inference.method import GridRequest
 from gpuargo.likelihood.vecchia import BlockSum
+from gpuargo.methods.prediction import Ensemble, GridRequest
 from gpuargo.points import Points
+from gpuargo.seawater.layers import Layer
 from gpuargo.store.sources import read_points
 from gpuargo.times import Times
 
@@ -49,21 +50,23 @@ def region():
     return inner(ocean.guessed(table)), read_points(table)
 
 
-def request(times=MONTHS, **more):
-    return GridRequest(PLACES, times, [50], [(5, 300)], np.full((len(PLACES), 1), 300.0), **more)
+def request(times=MONTHS):
+    return GridRequest(PLACES, times, [50], [Layer(5, 300)], np.full((len(PLACES), 1), 300.0))
 
 
 def products(kriger):
-    grid = GridKriging(kriger, request(members=3))
-    prediction, loadings = grid.with_loadings(np.ones((len(PLACES), 2, 2)), np.arange(2), of_anomalies=True)
+    grid = GridKriging(kriger, request())
+    prediction, loadings = grid.with_loadings(
+        np.ones((len(PLACES), 2, 2)), np.arange(2), of_anomalies=True, ensemble=Ensemble(3)
+    )
     return prediction.arrays | {"loadings": loadings}
 
 
 def test_everything_agrees_with_the_cpu(gpu, region):
     def answers(backend):
         kriger = LevelKriger.of(*region, backend)
-        instant = GridKriging(kriger, request(Times(MONTHS.middles[:1]), members=2)).predict()
-        climatology = GridKriging(kriger, request(of_climatology=True)).predict()
+        instant = GridKriging(kriger, request(Times(MONTHS.middles[:1]))).predict(Ensemble(2))
+        climatology = GridKriging(kriger, request()).climatology()
         errors, sd = left_out(region[0], kriger.table(np.arange(len(kriger.heads))), np.arange(2), backend)
         return products(kriger) | {"noise": instant.noise, "climatology": climatology.sd, "errors": errors, "of": sd}
 

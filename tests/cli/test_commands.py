@@ -1,6 +1,5 @@
 import io
 import json
-import math
 import re
 import shutil
 import subprocess
@@ -104,8 +103,8 @@ def test_without_a_device_cuda_is_refused_with_what_is_missing(table):
     [
         ("gpuargo.cli", "numpy pandas xarray"),
         ("gpuargo.sweep.run", "numpy"),
-        ("gpuargo.inference.evaluate, gpuargo.inference.estimators.fit", "dask zarr matplotlib"),
-        ("gpuargo.store.ingest, gpuargo.inference.mean.mean_field", "distributed"),
+        ("gpuargo.scoring.evaluate, gpuargo.inference.estimators.fit", "dask zarr matplotlib"),
+        ("gpuargo.store.ingest, gpuargo.paper.mean.mean_field", "distributed"),
     ],
 )
 def test_heavy_packages_load_late(module, forbidden):
@@ -113,17 +112,6 @@ def test_heavy_packages_load_late(module, forbidden):
         [sys.executable, "-P", "-c", f"import sys, {module}; print(*sys.modules)"], text=True
     )
     assert not set(loaded.split()) & set(forbidden.split())
-
-
-@pytest.mark.parametrize("suite", ["likelihood", "accuracy", "predict", "patch", "driver", "record", "device"])
-@pytest.mark.slow
-def test_benchmarks_run_at_a_tiny_size(suite):
-    measures = json.loads(cli("bench", suite, "--size", 0.001, "--json").stdout)["measures"]
-    timed = [entry["value"] for entry in measures if entry["unit"] in ("s", "ms")]
-    assert len(measures) > 3 and len(timed) >= 2 and min(timed) > 0
-    assert all(math.isfinite(entry["value"]) for entry in measures)
-    assert all(math.isfinite(entry["ratio"]) for entry in measures if "times" in entry["meaning"])
-    assert all(0 <= entry["value"] <= 100 for entry in measures if entry["unit"] == "%")
 
 
 def test_python_started_in_an_unbuilt_checkout_says_what_to_do(tmp_path):

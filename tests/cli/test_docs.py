@@ -4,7 +4,6 @@ import re
 import runpy
 import shlex
 import threading
-from collections import Counter
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from operator import attrgetter
@@ -101,9 +100,9 @@ def test_every_link_in_the_manual_leads_somewhere():
             assert target.exists() and (not anchor or anchor in anchors), (page.name, path, anchor)
 
 
-def test_the_architecture_names_each_module_once():
-    named = Counter(re.findall(r"`([a-z][a-z0-9_.]*)`", (ROOT / "docs/architecture.md").read_text()))
-    paths = [path.relative_to(ROOT / "gpuargo") for path in (ROOT / "gpuargo").rglob("[a-z]*.py")]
-    modules = [".".join(path.with_suffix("").parts) for path in paths]
-    assert {module: named[module] for module in modules if named[module] != 1} == {}
-    assert {name for name in named if "." in name.strip(".") and not name.endswith((".h", ".py"))} <= set(modules)
+def test_the_architecture_speaks_of_every_package_and_of_no_file_that_is_gone():
+    text = (ROOT / "docs/architecture.md").read_text()
+    packages = [path.parent.name for path in ROOT.glob("gpuargo/*/__init__.py")]
+    assert [name for name in packages if f"**`{name}`**" not in text] == []
+    paths = re.findall(r"`(gpuargo/[\w/.]+)`", text)
+    assert paths and [path for path in paths if not (ROOT / path).exists()] == []

@@ -7,15 +7,16 @@ from support.cases import M3, dense_loglik, flat, inner, model, moved, places, s
 
 import gpuargo
 from gpuargo import sphere
-from gpuargo.inference.estimators import climber, inflation, optimise
-from gpuargo.inference.estimators.composite import composite_blocks
-from gpuargo.inference.estimators.fit import ResidualFitter
+from gpuargo.inference.estimators import optimise
 from gpuargo.inference.estimators.ridges import Ridges
-from gpuargo.inference.mean.mean_field import MeanField
-from gpuargo.inference.region import withheld
 from gpuargo.inference.settings import FitSettings
+from gpuargo.methods.region import withheld
 from gpuargo.models.parameters import get
 from gpuargo.models.registry import family_named
+from gpuargo.paper.fitting import inflation
+from gpuargo.paper.fitting.composite import composite_blocks
+from gpuargo.paper.fitting.fitter import ResidualFitter
+from gpuargo.paper.mean.mean_field import MeanField
 from gpuargo.store.sources import read_points
 
 
@@ -98,8 +99,7 @@ def test_both_gradients_and_every_conditioning_find_the_same_maximum():
 
 
 def test_a_search_cut_short_says_so(monkeypatch):
-    for module in (optimise, climber):
-        monkeypatch.setattr(module, "burst", lambda objective, x, *_: x)
+    monkeypatch.setattr(optimise, "burst", lambda objective, x, *_: x)
     fit = gpuargo.fit(sample("m3", 20, 20), "m3")
     assert not fit.converged and "NOT converged" in repr(fit)
 

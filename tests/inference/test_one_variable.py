@@ -9,7 +9,7 @@ from support.emulator import Emulator, forget_device
 import gpuargo
 from gpuargo.backends.cpu import INSTRUCTION_SETS
 from gpuargo.models.parameters import per_variable
-from gpuargo.points import VARIABLES
+from gpuargo.variables import VARIABLES
 
 OTHER = dict(zip(VARIABLES, VARIABLES[::-1]))
 

@@ -5,10 +5,11 @@ import pytest
 from support.cases import SPECS, dense, dense_kriging, inner, model, places, sample
 
 import gpuargo
-from gpuargo.inference import layers, simulate
-from gpuargo.points import VARIABLES
+from gpuargo.inference import simulate
 from gpuargo.readers.columns import targets_from
+from gpuargo.seawater import layers
 from gpuargo.store.sources import read_points
+from gpuargo.variables import VARIABLES
 
 FIELDS = ("temperature", "salinity", "temperature_sd", "salinity_sd")
 

@@ -12,6 +12,7 @@ import gpuargo
 from gpuargo.backends import choice
 from gpuargo.backends.interface import Blocks
 from gpuargo.models.parameters import get
+from gpuargo.paper.symbols import symbols_of
 from gpuargo.points import Points
 from gpuargo.readers.columns import targets_from
 
@@ -142,7 +143,7 @@ def test_bad_models_are_refused(spec, words):
 
 
 def test_paper_symbols_invert_the_papers_parameterisation():
-    found = {s.name: s.factor * get(M3, s.path) ** s.power for s in inner(M3).family.symbols(M3)}
+    found = {s.name: s.factor * get(M3, s.path) ** s.power for s in symbols_of(inner(M3))}
     assert found["σ_1 a_1"] * found["a_h"] / np.sqrt(2) == pytest.approx(M3["temperature"]["north"])
     assert found["σ_2 η_2,1"] * found["a_v"] / np.sqrt(2) == pytest.approx(M3["salinity"]["vertical"][1])
     assert found["a_h"] == pytest.approx(6371 / M3["range_km"])

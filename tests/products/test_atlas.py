@@ -11,7 +11,7 @@ from support.cases import model, places
 from support.warm import cli
 
 import gpuargo
-from gpuargo.inference import colocated
+from gpuargo.paper import colocated
 from gpuargo.store.sources import read_points
 from gpuargo.sweep.run import StoredRun
 
@@ -90,6 +90,7 @@ def test_records_of_earlier_releases_give_an_atlas_too(folder, tmp_path):
         path.write_text(json.dumps(record))
     old, new = gpuargo.open_run(tmp_path / "run").map(), xr.load_dataset(folder / "run/map.nc")
     xr.testing.assert_allclose(old[FIELDS], new[FIELDS])
+    assert 0.8 < (old.temperature_spread_se / new.temperature_spread_se).median() < 1.25
     of_m1 = gpuargo.open_run(tmp_path / "run").map(model="m1")
     assert 0.8 < (of_m1.temperature_spread_se / of_m1.temperature_sd_se).median() < 1.25
 

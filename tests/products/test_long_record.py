@@ -17,8 +17,10 @@ from gpuargo.api.dry_run import dry_run
 from gpuargo.api.sweeping import Run
 from gpuargo.errors import InputError
 from gpuargo.points import Points
-from gpuargo.products import making, map_files, predictions
+from gpuargo.products import predictions
+from gpuargo.products.chunks import kriging
 from gpuargo.products.export import to_dataset
+from gpuargo.products.maps import files
 from gpuargo.report import change, ocean_views
 from gpuargo.simulated import basin
 from gpuargo.store.reading import Store
@@ -102,8 +104,8 @@ def test_the_front_is_in_the_climatology_whose_errors_hold(run, mapped, tmp_path
 
 @pytest.mark.parametrize("name", ["m.zarr", "m.nc", "m{year}.zarr"])
 def test_workers_write_every_kind_of_file_from_the_finished_map(run, mapped, tmp_path, client, monkeypatch, name):
-    monkeypatch.setattr(map_files, "DRIVER_BYTES", 0)
-    monkeypatch.setattr(making, "make_parts", None)
+    monkeypatch.setattr(files, "DRIVER_BYTES", 0)
+    monkeypatch.setattr(kriging, "make_parts", None)
     tasks = len(client.cluster.scheduler.transition_log)
     returned = Run(run, client).map(tmp_path / name)
     assert len(client.cluster.scheduler.transition_log) > tasks

@@ -16,17 +16,19 @@ from support.browser import browser_at
 from support.warm import cli
 
 import gpuargo
-from gpuargo.analysis.objective_analysis import Analysis
+from gpuargo.analysis.method import Analysis
 from gpuargo.api import sweeping
 from gpuargo.api.dry_run import dry_run
 from gpuargo.bench import maps as bench
 from gpuargo.bench.measure import peak_megabytes
-from gpuargo.inference.layers import HEAT_CAPACITY
 from gpuargo.points import Points
-from gpuargo.products import chunk_plan, maps, series
-from gpuargo.products.maps import make_map
+from gpuargo.products.chunks import planning
+from gpuargo.products.maps import mapping
+from gpuargo.products.maps.mapping import make_map
+from gpuargo.products.series import summing
+from gpuargo.seawater.layers import HEAT_CAPACITY
 from gpuargo.simulated.basin import Basin
-from gpuargo.sweep.job import Job, Map, Series
+from gpuargo.sweep.job import Map, Series
 from gpuargo.sweep.run import StoredRun
 
 BOX = (-35, -27, -28, -16)
@@ -62,7 +64,7 @@ def mapped(run, **options):
 
 
 def summed(run, **options):
-    return series.make_series(StoredRun(str(run)), Series(**options), None)
+    return summing.make_series(StoredRun(str(run)), Series(**options), None)
 
 
 def test_a_map_equals_predict_and_a_month_the_mean_of_its_days(run):
@@ -107,9 +109,9 @@ def test_chunks_change_nothing_and_a_stopped_map_resumes(run, monkeypatch, tmp_p
     options = {"months": "2022-01:2022-03", "pressures": [300], "members": 2, "grid_degrees": 2}
     whole = mapped(run, **options)
     monkeypatch.setattr(Analysis, "chunk_cells", 5)
-    monkeypatch.setattr(chunk_plan, "MOST_TIMES", 2)
+    monkeypatch.setattr(planning, "MOST_TIMES", 2)
     with monkeypatch.context() as stopped:
-        stopped.setattr(maps, "remove_scratch", lambda *_: None)
+        stopped.setattr(mapping, "remove_scratch", lambda *_: None)
         xr.testing.assert_allclose(mapped(run, **options), whole, atol=1e-4)
         lost, *kept = run.glob("maps/*/*")
         before = [path.stat().st_mtime_ns for path in kept]
@@ -124,7 +126,7 @@ def test_a_large_map_is_streamed_and_leaves_no_copy(run, monkeypatch, tmp_path, 
     run = shutil.copytree(run, tmp_path / "run")
     expected = xr.load_dataset(run / "map.nc")
     (run / "map.nc").unlink()
-    monkeypatch.setattr(maps, "LARGE_MAP_BYTES", 10)
+    monkeypatch.setattr(mapping, "LARGE_MAP_BYTES", 10)
     found = sweeping.Run(run, client).map(tmp_path / "large.zarr")
     assert found.temperature.chunks and not (run / "maps").exists()
     xr.testing.assert_allclose(found.compute(), expected, atol=1e-5)
@@ -272,7 +274,7 @@ def test_the_report_opens_on_the_ocean_with_a_choice_of_depth_and_month(run, wid
 
 
 def test_a_dry_run_counts_the_map_and_the_series(run, tmp_path):
-    printed = dry_run(Job.model_validate(StoredRun(str(run)).manifest["job"]), str(tmp_path / "run"), 1)
+    printed = dry_run(StoredRun(str(run)).job, str(tmp_path / "run"), 1)
     cells = int(xr.open_dataset(run / "map.nc").temperature.notnull().any("pres").sum())
     assert re.search(rf"map cells +{cells:,} ", printed) and "series cells" in printed
 

@@ -12,8 +12,8 @@ from support import ocean
 from support.warm import cli
 
 import gpuargo
-from gpuargo.products import series
-from gpuargo.products.maps import make_map
+from gpuargo.products.maps.mapping import make_map
+from gpuargo.products.series import summing
 from gpuargo.sweep.job import Map, Series
 
 BOX = (-35, -27, -28, -16)
@@ -38,7 +38,7 @@ def run(table, tmp_path_factory):
 
 def summed(run, **options):
     defaults = {"bounds": INNER, "grid_degrees": 2} | ({} if "layers" in options else {"pressures": [100]})
-    return series.make_series(run, Series(**defaults | options), None).isel(level=0)
+    return summing.make_series(run, Series(**defaults | options), None).isel(level=0)
 
 
 def mapped(run, **options):
@@ -170,7 +170,7 @@ def test_the_default_depths_are_those_of_the_area(table, tmp_path):
     shelf = table[table.pressure < 200].eval("latitude = latitude - 20").eval("float_id = float_id + 100")
     deep = ocean.floats(9, 40, [5, 300, 700], BOX).drop(columns="salinity")
     run = ocean.fitted_run(tmp_path, pd.concat([shelf.eval("profile = profile + 10000"), deep]), CENTRES[:1])
-    found = series.make_series(run, Series(bounds=INNER, months="2022-01"), None)
+    found = summing.make_series(run, Series(bounds=INNER, months="2022-01"), None)
     assert (found.top.item(), found.bottom.item()) == (0, 700)
 
 

@@ -8,7 +8,8 @@ import pytest
 from support import ocean
 
 from gpuargo.points import Points
-from gpuargo.products import chunk_plan, series
+from gpuargo.products.chunks import planning
+from gpuargo.products.series import summing
 from gpuargo.simulated.basin import Basin
 from gpuargo.sweep.job import Series
 
@@ -65,7 +66,7 @@ def test_means_and_trends_of_eight_months_miss_the_truth_by_their_errors(tmp_pat
         sea = Sea(seed, 0.0)
         run = ocean.fitted_run(tmp_path / str(seed), sea.measured(20, 240), [(-31, -22)])
         for bounds in BOUNDS:
-            found = series.make_series(run, Series(bounds=bounds, pressures=[300]), None).squeeze()
+            found = summing.make_series(run, Series(bounds=bounds, pressures=[300]), None).squeeze()
             truth = sea.monthly_means(bounds, months).values
             means.append((found.temperature - truth) / found.temperature_sd)
             trend = np.polyfit(years_of(found.time), truth - sea.season(found.time), 1)[0]
@@ -86,7 +87,7 @@ def twenty_years(folder, seed):
     for bounds in BOUNDS:
         options = {"months": "2022-01:2041-12", "bounds": bounds, "pressures": [300], "grid_degrees": DEGREES}
         monthly, annual = (
-            series.make_series(run, Series(**options, annual=annual), None).squeeze() for annual in (False, True)
+            summing.make_series(run, Series(**options, annual=annual), None).squeeze() for annual in (False, True)
         )
         truth = sea.monthly_means(bounds, months)
         by_year = truth.groupby(months.year).mean().values
@@ -99,7 +100,7 @@ def twenty_years(folder, seed):
 
 
 def test_twenty_years_with_a_sparse_start_miss_the_truth_by_their_errors(tmp_path, monkeypatch):
-    monkeypatch.setattr(chunk_plan, "LONG_RECORD_MONTHS", 1200)
+    monkeypatch.setattr(planning, "LONG_RECORD_MONTHS", 1200)
     boxes = [box for seed in range(10) for box in twenty_years(tmp_path / str(seed), seed)]
     monthly, annual, trends = (np.array(standardised) for standardised in zip(*boxes))
     assert [size(monthly), size(monthly[:, :48]), size(annual)] == pytest.approx([1] * 3, abs=0.15)

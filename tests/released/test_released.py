@@ -3,6 +3,7 @@
 formats-1.tar.xz was written by gpuargo 0.1.0 from simulated data: a job, its run, and `gpuargo predict` from that run.
 release-0.2.0.tar.xz has the same from 0.2.0, and a map, a store of Argo profiles, model files, a mean field, and a
 script with what it printed. release-0.4.0.tar.xz has a run of m5 with its map and series, and a model file.
+release-0.5.0.tar.xz has a run of m5 that was then updated, with a sparse region, a bad float, its map and its series.
 """
 
 import json
@@ -20,7 +21,7 @@ from support.runs import records, results
 from support.warm import cli
 
 import gpuargo
-from gpuargo.analysis import level_kriging
+from gpuargo.analysis.kriging import on_levels
 from gpuargo.api.sweeping import Run
 from gpuargo.models.parameters import leaves
 from gpuargo.sweep.run import StoredRun
@@ -32,7 +33,7 @@ def unpacked(name, folder):
     return folder
 
 
-@pytest.fixture(params=["formats-1", "release-0.2.0", "release-0.4.0"])
+@pytest.fixture(params=["formats-1", "release-0.2.0", "release-0.4.0", "release-0.5.0"])
 def old(request, tmp_path):
     return unpacked(request.param, tmp_path)
 
@@ -45,6 +46,11 @@ def second(tmp_path):
 @pytest.fixture
 def fourth(tmp_path):
     return unpacked("release-0.4.0", tmp_path)
+
+
+@pytest.fixture
+def fifth(tmp_path):
+    return unpacked("release-0.5.0", tmp_path)
 
 
 def assert_same_columns(now, then):
@@ -84,7 +90,9 @@ def test_a_run_resumes_and_its_results_are_rebuilt_from_its_records(old):
     xr.testing.assert_equal(results(old / "run")[list(stored)], stored)
 
 
-def test_a_store_holds_its_table(old):
+@pytest.mark.parametrize("release", ["formats-1", "release-0.2.0", "release-0.4.0"])
+def test_a_store_holds_its_table(tmp_path, release):
+    old = unpacked(release, tmp_path)
     stored, table = (gpuargo.read(old / name).to_dataframe() for name in ("run/store.zarr", "data.parquet"))
     pd.testing.assert_frame_equal(*(t.sort_values("temperature", ignore_index=True) for t in (stored, table)))
 
@@ -127,7 +135,7 @@ def test_a_run_of_m5_gets_corrected_maps_and_series_though_it_holds_the_old_chun
 def test_without_its_wide_priors_a_run_of_m5_gives_what_it_did(fourth, monkeypatch, client):
     spec = StoredRun(str(fourth / "run")).fits(0)["m5"]["model"]
     assert gpuargo.Model.from_dict(spec).to_dict() == spec
-    monkeypatch.setattr(level_kriging, "wide_fields", lambda *_: [])
+    monkeypatch.setattr(on_levels, "wide_fields", lambda *_: [])
     run = Run(fourth / "run", client)
     numbers = pd.read_csv(fourth / "m5.csv").select_dtypes(float)
     np.testing.assert_allclose(run.predict(fourth / "targets.csv").to_dataframe()[numbers.columns], numbers, rtol=1e-6)
@@ -150,3 +158,35 @@ def test_a_run_of_m5_takes_an_update(fourth, client):
     assert (after.temperature_full - after.temperature).item() == pytest.approx(
         (before.temperature_full - before.temperature).item(), abs=1e-6
     )
+
+
+def climatologies(folder):
+    return {path.name: path.read_bytes() for path in folder.glob("run/climatology/*")}
+
+
+def test_an_updated_run_predicts_maps_and_sums_as_it_did(fifth, client):
+    before = climatologies(fifth)
+    then = xr.load_dataset(fifth / "run/map.nc")
+    (fifth / "run/map.nc").unlink()
+    shutil.rmtree(fifth / "run/sums")
+    run = Run(fifth / "run", client)
+    assert run.status()["skipped"] == 1 and run.results.suspect_floats.values[0, 0] == "1003"
+    numbers = pd.read_csv(fifth / "m5.csv").select_dtypes(float)
+    np.testing.assert_allclose(run.predict(fifth / "targets.csv").to_dataframe()[numbers.columns], numbers, rtol=1e-6)
+    xr.testing.assert_allclose(run.map(), then, atol=1e-4)
+    run.series(fifth / "now.csv")
+    pd.testing.assert_frame_equal(pd.read_csv(fifth / "now.csv"), pd.read_csv(fifth / "run/series.csv"), rtol=1e-4)
+    assert len(before) == 2 and climatologies(fifth) == before
+
+
+def test_an_updated_run_takes_a_further_update(fifth, client):
+    before = climatologies(fifth)
+    last = pd.read_parquet(fifth / "data/2023-02.parquet")
+    last.assign(temperature=last.temperature + 1).to_parquet(fifth / "data/2023-02.parquet")
+    then = xr.load_dataset(fifth / "run/map.nc").temperature
+    gpuargo.run(fifth / "job.toml", fifth / "run", client, update=True)
+    warming = (
+        (xr.load_dataset(fifth / "run/map.nc").temperature - then).sel(latitude=-30, longitude=-24).mean("pressure")
+    )
+    assert 0.5 < warming.sel(time="2023-02") < 1.2 and abs(warming.sel(time="2022-02")) < 0.1
+    assert climatologies(fifth) == before

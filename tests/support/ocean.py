@@ -7,10 +7,9 @@ import pandas as pd
 
 import gpuargo
 from gpuargo import sphere
-from gpuargo.analysis.gridding import GridKriging
+from gpuargo.analysis.kriging.on_grids import GridKriging
 from gpuargo.models.form import Form
 from gpuargo.models.registry import family_named
-from gpuargo.points import VARIABLES
 from gpuargo.products.export import to_dataset
 from gpuargo.simulated.basin import Basin
 from gpuargo.store.sources import read_points
@@ -20,6 +19,7 @@ from gpuargo.sweep.context import context_of
 from gpuargo.sweep.job import job_from
 from gpuargo.sweep.prepare import prepare
 from gpuargo.sweep.run import Placement, StoredRun
+from gpuargo.variables import VARIABLES
 
 LEVELS = np.array([10, 100, 300, 700, 1200, 1900.0])
 SMALL = (-34, -28, -26, -18)

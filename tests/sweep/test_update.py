@@ -17,7 +17,7 @@ from support.warm import cli, forked
 import gpuargo
 from gpuargo.errors import InputError
 from gpuargo.folder import Folder
-from gpuargo.products.map_files import Staging
+from gpuargo.products.maps.files import Staging
 from gpuargo.sweep import update
 
 JOB = """

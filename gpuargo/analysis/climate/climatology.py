@@ -56,7 +56,8 @@ class Climatology:
     @property
     def correction(self) -> "Climatology":
         """Just the pattern that `record_mean` has added."""
-        return replace(self, offsets=0 * self.offsets, weights=self.weights * ~self.regressed[self.term])
+        weights = np.where(self.regressed[self.term], 0.0, self.weights)
+        return replace(self, offsets=np.zeros_like(self.offsets), weights=weights)
 
     def to_bytes(self) -> bytes:
         return packed(vars(self))

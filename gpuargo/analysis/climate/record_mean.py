@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg
 
 from gpuargo.analysis.climate.climatology import Climatology, to_ranges
-from gpuargo.analysis.field_set import FieldSet
+from gpuargo.analysis.covariance.field_set import FieldSet
 from gpuargo.backends.engine import HOST, correlated
 from gpuargo.models.coordinates import Columns
 from gpuargo.points import Points

@@ -7,17 +7,19 @@ The trend and the swing are fitted beside it, so that a fleet which moves with t
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from gpuargo.analysis import tiles
 from gpuargo.analysis.climate.climatology import Climatology
 from gpuargo.analysis.climate.record_mean import has_many_years
-from gpuargo.analysis.field_set import FieldSet
-from gpuargo.analysis.level_table import LevelTable, spread_over
+from gpuargo.analysis.covariance.field_set import FieldSet
+from gpuargo.analysis.levels.table import LevelTable
+from gpuargo.analysis.tiling import tiles
 from gpuargo.backends.engine import Array, Engine, correlated, solved
 from gpuargo.models.coordinates import Columns
 from gpuargo.models.fields import Field
+from gpuargo.points import spread_over
 from gpuargo.resources import check_deadline
 
 CANDIDATES = 4000  # profiles, among which the basis is picked
@@ -73,6 +75,15 @@ class _Basis:
 
     def at(self, engine: Engine, sites: Array) -> Array:
         return correlated(engine, sites, self.sites) @ self.whitening
+
+
+class _Key(NamedTuple):
+    """Of one system."""
+
+    level: int
+    variable: int
+    profile: int  # one that lies in its basin
+    mean: float  # of its values
 
 
 @dataclass(frozen=True)
@@ -188,7 +199,7 @@ class Regression:
         for level, variable, taken in self._by_basin(levels):
             values = table.values[:, level, variable]
             mean = values[taken].mean()
-            keys.append((level, variable, taken.argmax(), mean))
+            keys.append(_Key(level, variable, int(taken.argmax()), mean))
             centred.append(np.where(taken, values - mean, 0).astype(np.float32))
         data = engine.put(np.array(centred))
         sums = xp.zeros((len(keys), len(self._field)))
@@ -203,9 +214,9 @@ class Regression:
         weights = [solutions[:, self._columns(basis)] @ basis.whitening.T for basis in self._lasting]
         return Climatology.of(
             [(basis.field, engine.get(basis.sites)) for basis in self._lasting],
-            np.array([key[:2] for key in keys]),
-            table.heads[np.array([key[2] for key in keys])],
-            offsets=np.array([key[3] for key in keys]) + engine.get(slow),
+            np.array([(key.level, key.variable) for key in keys]),
+            table.heads[np.array([key.profile for key in keys])],
+            offsets=np.array([key.mean for key in keys]) + engine.get(slow),
             weights=engine.get(xp.concatenate(weights, 1)),
             spike_spread=spike_spread,
         )

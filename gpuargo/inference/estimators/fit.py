@@ -9,10 +9,8 @@ from gpuargo.backends.choice import device_name
 from gpuargo.errors import RunError
 from gpuargo.inference import checks
 from gpuargo.inference.crowds import outside_crowds
-from gpuargo.inference.estimators import composite
 from gpuargo.inference.estimators.estimate import Estimate, Hint, Solution, Uncertainty
-from gpuargo.inference.estimators.maximum_likelihood import MaximumLikelihood
-from gpuargo.inference.settings import FitSettings, constrained
+from gpuargo.inference.settings import FitSettings
 from gpuargo.likelihood.vecchia import vecchia
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.family import Family
@@ -110,24 +108,3 @@ class Fitter(ABC):
             backend=self.likelihood.backend,
             device=device_name(self.likelihood.backend),
         )
-
-
-class ResidualFitter(Fitter):
-    """Families share their searches too, since some start from another's maximum."""
-
-    def __init__(self, points: Points, settings: FitSettings) -> None:
-        super().__init__(points, settings)
-        self.search = MaximumLikelihood(self.likelihood, settings)
-
-    def _solve(self, family: Family, given: CovarianceModel | None, hints: list[Hint]) -> Solution:
-        checks.check_residuals(self.points)
-        if family.composite is None:
-            return self.search.fit(family, given, hints)
-        start = given or constrained(family.first_guess(self.points, self.settings), self.settings, self.points)
-        return composite.solve(self.likelihood, start, self.settings.gradient, resuming=given is not None)
-
-    def _hint(self, solution: Solution) -> Hint:
-        return self.search.hint(solution)
-
-    def _widened(self, solution: Solution) -> Solution:
-        return solution if solution.objective.template.family.penalised else self.search.widened(solution)

@@ -6,6 +6,7 @@ in short bursts, each in coordinates whitened by a metric, which is usually the 
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import linalg, optimize
@@ -20,6 +21,8 @@ TOLERANCE = 0.005  # in log-likelihood: what a Newton step may still promise at 
 FLAT = 1e-3  # Whitened curvature below this is taken as none.
 MAX_BURSTS = 40
 ATTEMPTS = 5  # to pass the check of a maximum
+HOPE = 2.0  # A climb gains up to so many times its `promise`,
+FAR_OFF = 200.0  # unless that is over this: so far from a maximum, the likelihood is not quadratic.
 AT_BOUND = 1e-9
 LARGEST_LOG = 300  # keeps exp finite
 
@@ -134,13 +137,13 @@ def burst(
     metric: np.ndarray,
     steps: int,
     tolerance: float,
-    enough: Callable[[np.ndarray], bool] = lambda _: False,
+    enough: Callable[[np.ndarray], bool] | None = None,
 ) -> np.ndarray:
     """The highest point that so many steps of L-BFGS-B visit, or the first that is `enough`."""
     start, gradient = objective.evaluate(x)
     t, boxed = _whitening(metric, x, objective)
     # L-BFGS-B's first step has length 1. This scale makes it the scoring step, unless that is a wild one.
-    pull = t.T @ gradient * ~objective.held(x, gradient)
+    pull = np.where(objective.held(x, gradient), 0.0, t.T @ gradient)
     scale = float(np.linalg.norm(pull)) / max(1.0, np.abs(t @ pull / objective.size).max())
     if scale < 1e-9:
         return x
@@ -166,7 +169,7 @@ def burst(
 
     def stop_when_level(_: np.ndarray) -> None:
         gains.append(best_value - start)
-        if (len(gains) > 2 and gains[-1] - gains[-3] < tolerance / 2) or enough(best_x):
+        if (len(gains) > 2 and gains[-1] - gains[-3] < tolerance / 2) or (enough and enough(best_x)):
             raise StopIteration
 
     reach = np.where(boxed, np.diag(t), 1.0)
@@ -191,15 +194,45 @@ def promise(objective: Objective, x: np.ndarray, metric: np.ndarray) -> float:
     return float(gradient[free] @ np.linalg.solve(metric[np.ix_(free, free)], gradient[free]))
 
 
-def climb(objective: Objective, x: np.ndarray, tolerance: float = TOLERANCE, bursts: int = MAX_BURSTS) -> np.ndarray:
+@dataclass(frozen=True)
+class Pace:
+    """When a climb stops, and how much it spends on the way. Gains and promises are in log-likelihood."""
+
+    tolerance: float  # It stops after a burst that gains less than this,
+    least_promise: float  # or where the `promise` is under this.
+    most_bursts: int = MAX_BURSTS
+    longest_burst: int | None = None  # in steps. By default it grows with the number of parameters.
+    stale_gain: float = 0.0  # The metric is measured again once so much has been gained.
+    eager: bool = False  # Whether it looks at the promise after every step, and not only between bursts.
+    lowest: float = -np.inf  # It gives up where too little is promised to reach this value.
+
+    @classmethod
+    def thorough(cls, tolerance: float = TOLERANCE, most_bursts: int = MAX_BURSTS) -> "Pace":
+        """For an estimate, where a search among maxima would be quicker."""
+        return cls(tolerance, tolerance / 5, most_bursts)
+
+    def is_enough(self, objective: Objective, metric: np.ndarray, x: np.ndarray) -> bool:
+        left = promise(objective, x, metric)
+        is_hopeless = left < FAR_OFF and objective.evaluate(x)[0] + HOPE * left < self.lowest
+        return left < self.least_promise or is_hopeless
+
+
+def climb(objective: Objective, x: np.ndarray, pace: Pace) -> np.ndarray:
     """Go uphill until little more is gained or promised. Early bursts are short: the metric changes fast there."""
-    for number in range(bursts if len(x) else 0):
-        metric = objective.metric(x)
+    if not len(x):
+        return x
+    longest = pace.longest_burst or 20 + len(x) // 2
+    measured_at = -np.inf
+    for number in range(pace.most_bursts):
         before = objective.evaluate(x)[0]
-        if promise(objective, x, metric) < tolerance / 5:
+        if not before < measured_at + pace.stale_gain:
+            metric = objective.metric(x)
+            measured_at = before
+        enough = partial(pace.is_enough, objective, metric)
+        if enough(x):
             break
-        x = burst(objective, x, metric, min(4 + 4 * number, 20 + len(x) // 2), tolerance)
-        if objective.evaluate(x)[0] - before < tolerance:
+        x = burst(objective, x, metric, min(4 + 4 * number, longest), pace.tolerance, enough if pace.eager else None)
+        if not objective.evaluate(x)[0] - before >= pace.tolerance:
             break
     return x
 
@@ -253,7 +286,7 @@ def survey(objective: Objective, x: np.ndarray, tolerance: float, observed: bool
     promise = pull @ newton / 2 + (gradient[inward] ** 2 / np.diag(metric)[inward]).sum() / 2
     saddle = curvature < -100 * FLAT
     converged = bool(np.isfinite(value) and promise < tolerance and not saddle.any())
-    step = axes @ (newton + saddle * np.copysign(1, pull))
+    step = axes @ (newton + np.where(saddle, np.copysign(1, pull), 0.0))
     return Optimum(x, value, converged, on_bound, axes, curvature, step)
 
 

@@ -18,7 +18,7 @@ class Ridges:
         `spread` is each parameter's standard error while the others stay still.
         """
         at = {path: k for k, path in enumerate(model.structure.paths)}
-        vectors = model.family.vector_pairs(model.spec)
+        vectors = model.family.search().vector_pairs(model.spec)
         pairs = [(at[north], at[east]) for north, east in vectors if north in at and east in at]
         self._x = x
         self._stretch = stretch

@@ -3,13 +3,12 @@
 import numpy as np
 import xarray as xr
 
-from gpuargo.inference import colocated
-from gpuargo.inference.colocated import FIELDS, LEVELS
 from gpuargo.inference.estimators.estimate import Uncertainty
-from gpuargo.inference.estimators.fit import ResidualFitter
-from gpuargo.inference.estimators.maximum_likelihood import covariance_like
 from gpuargo.models.covariance_model import CovarianceModel
-from gpuargo.points import VARIABLES
+from gpuargo.paper import colocated
+from gpuargo.paper.colocated import FIELDS, LEVELS
+from gpuargo.paper.fitting.fitter import ResidualFitter
+from gpuargo.paper.fitting.maximum_likelihood import covariance_like
 from gpuargo.resources import serial_blas
 from gpuargo.store.ingest import in_turn
 from gpuargo.sweep.cluster import Pool
@@ -17,6 +16,7 @@ from gpuargo.sweep.context import Context, context_of, open_context
 from gpuargo.sweep.method_table import method_of
 from gpuargo.sweep.run import StoredRun
 from gpuargo.sweep.sources import Source, fitted_source
+from gpuargo.variables import VARIABLES
 
 BEYOND_DATA_DBAR = 50.0  # A polynomial says nothing much further out.
 TASK_REGIONS = 50

@@ -4,14 +4,13 @@ import numpy as np
 import xarray as xr
 
 from gpuargo.errors import InputError, log
-from gpuargo.inference.colocated import fields_of
 from gpuargo.models import registry
-from gpuargo.products import cf
+from gpuargo.paper.colocated import fields_of
+from gpuargo.products import cf, writing
 from gpuargo.products.atlas.by_depth import atlas_of
 from gpuargo.products.blend import chosen_family
+from gpuargo.products.maps.requests import EstimatesRequest
 from gpuargo.sweep.cluster import Pool
-from gpuargo.sweep.job import Map
-from gpuargo.sweep.method_table import offering
 from gpuargo.sweep.results import load_results
 from gpuargo.sweep.run import StoredRun
 
@@ -55,14 +54,15 @@ def _parameters(run: StoredRun, model: str) -> xr.Dataset:
     return dataset
 
 
-def _estimates(run: StoredRun, options: Map, by_depth: bool, pool: Pool | None) -> xr.Dataset:
-    if run.manifest["job"]["regions"]["grid_degrees"] is None:
+def _estimates(run: StoredRun, request: EstimatesRequest, pool: Pool | None) -> xr.Dataset:
+    options = request.grid
+    if run.job.regions.grid_degrees is None:
         raise InputError(f"the regions of {run.folder} are not a grid; read its results.zarr instead")
-    suitable = offering("atlas", run.models) if by_depth else []
+    suitable = registry.with_atlas(run.models) if request.by_depth else []
     model = chosen_family(run, options.model or (registry.preferred(suitable).name if suitable else None)).name
     dataset = _parameters(run, model)
-    if by_depth and model not in suitable:
-        able = ", ".join(offering("atlas", registry.families()))
+    if request.by_depth and model not in suitable:
+        able = ", ".join(registry.with_atlas(registry.families()))
         log.warning("%s has no spread and correlation by depth, so the pressures are left out; %s have", model, able)
     if model not in suitable:
         return dataset
@@ -77,10 +77,8 @@ def _estimates(run: StoredRun, options: Map, by_depth: bool, pool: Pool | None) 
     return dataset.rename(pressure=options.pressure_name)
 
 
-def make_estimates(run: StoredRun, options: Map, by_depth: bool, pool: Pool | None, out: str | None) -> xr.Dataset:
-    """`by_depth` adds the atlas at the map's pressures, and prefers a model that has one."""
-    options.require_one_file(out)
-    dataset = _estimates(run, options, by_depth, pool)
+def make_estimates(run: StoredRun, request: EstimatesRequest, pool: Pool | None, out: str | None) -> xr.Dataset:
+    dataset = _estimates(run, request, pool)
     if out:
-        cf.write(dataset, out)
+        writing.write(dataset, out)
     return dataset

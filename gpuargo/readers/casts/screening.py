@@ -5,13 +5,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from gpuargo import sphere
-from gpuargo.points import MAX_PRESSURE, NO_FLOAT, VARIABLES, Points
+from gpuargo.points import NO_FLOAT, Points
 from gpuargo.readers import copies
 from gpuargo.readers.casts.identity import cast_labels
 from gpuargo.readers.columns import refuse_kelvin
 from gpuargo.readers.copies import Batch
 from gpuargo.readers.parsing import CellParser, to_the_second
 from gpuargo.readers.rules import Rules, Tally
+from gpuargo.variables import MAX_PRESSURE, VARIABLES
 
 IPTS68_OVER_ITS90 = 1.00024
 UNNAMED = (b"", b"0", b"SHIP")  # What archives write where they do not know the platform.
@@ -52,7 +53,7 @@ def _kept_levels(casts: Casts, rejected: dict[str, np.ndarray], values: np.ndarr
         "bad pressure": ~casts.pressure.good | np.isnan(pressure),
         "no good temperature or salinity": np.isnan(values).all(1),
         "pressure below 0 dbar": pressure < 0,
-        "deeper than 2000 dbar": pressure > MAX_PRESSURE,
+        f"deeper than {MAX_PRESSURE:g} dbar": pressure > MAX_PRESSURE,
     }
     kept = np.logical_or.reduce([~np.isnan(each.values) for each in (casts.pressure, *casts.variables.values())])
     for reason, fails in ({reason: fails[casts.cast] for reason, fails in rejected.items()} | of_levels).items():

@@ -1,0 +1,1 @@
+"""The fit of a region's parameters."""

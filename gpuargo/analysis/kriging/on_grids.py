@@ -1,0 +1,150 @@
+"""One region's cells. They are kriged once, on the levels that all the pressures and layers need."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from gpuargo.analysis.kriging import spectral
+from gpuargo.analysis.kriging.grid_errors import GridDepths, Loadings, Members
+from gpuargo.analysis.kriging.interpolation import Interpolation, LayerMean, layer_nodes
+from gpuargo.analysis.kriging.on_levels import Kriged, LevelKriger, LevelTargets
+from gpuargo.analysis.tiling.solver import Follower, TileSolver
+from gpuargo.inference.simulate import mode_coefficients
+from gpuargo.methods.prediction import Ensemble, GridRequest, Prediction
+from gpuargo.points import slots
+from gpuargo.seawater.layers import QUANTITIES
+from gpuargo.variables import VARIABLES
+
+
+class GridKriging:
+    """In here a column is one cell at one time, and columns run through all the cells of each time in turn."""
+
+    def __init__(self, kriger: LevelKriger, request: GridRequest) -> None:
+        self._kriger = kriger
+        self._request = request
+        self._slots = slots(kriger.model.variables)
+        heads = request.times.of(request.places)
+        self._time, self._cell = np.divmod(np.arange(len(heads)), len(request.places))
+        tops, full_depths = np.reshape(request.layers, (-1, 2)).T
+        # A masked layer is worked out to its full depth, which is simpler than leaving it out.
+        bottoms = np.where(np.isnan(request.bottoms), full_depths, request.bottoms).T
+        spanned = [layer_nodes(top, bottom)[0] for top, bottom in zip(tops, bottoms)]
+        levels = kriger.levels_for(np.unique(np.concatenate([request.pressures, *spanned], axis=None)))
+        days = None if request.times.days is None else request.times.days[self._time]
+        self._targets = LevelTargets(heads, levels, with_noise=False, days=days)
+        known = kriger.known(request.places, levels)[self._cell]
+        column = np.repeat(np.arange(len(heads)), len(request.pressures))
+        self._pressures = Interpolation(kriger, levels, known, column, np.tile(request.pressures, len(heads)) + 0.0)
+        self._layers = [
+            LayerMean(kriger, levels, known, heads.latitude, top, bottom[self._cell])
+            for top, bottom in zip(tops, bottoms)
+        ]
+        self.trust = self._trust()
+
+    def _by_depth(self, at_pressures: np.ndarray, in_layers: list[np.ndarray]) -> np.ndarray:
+        """(columns * pressures, ...) and each layer's (columns, ...), as (columns, depths, ...)."""
+        shape = len(self._cell), len(self._request.pressures), *at_pressures.shape[1:]
+        return np.concatenate([at_pressures.reshape(shape), *(layer[:, None] for layer in in_layers)], 1)
+
+    def _on_cells(self, at_pressures: np.ndarray, in_layers: list[np.ndarray]) -> np.ndarray:
+        """Likewise, as (cells, times, depths, QUANTITIES, ...). The pressures have the model's variables alone."""
+        quantities = np.full((len(at_pressures), len(QUANTITIES), *at_pressures.shape[2:]), np.nan)
+        quantities[:, self._slots] = at_pressures
+        by_depth = self._by_depth(quantities, in_layers)
+        return by_depth.reshape(len(self._request.times), len(self._request.places), *by_depth.shape[1:]).swapaxes(0, 1)
+
+    def _trust(self) -> np.ndarray:
+        """A map says nothing where the basin has no data."""
+        blind = self._on_cells(self._pressures.blind, [layer.as_quantities(layer.blind) for layer in self._layers])
+        return np.where(blind[:, :1] == 0, self._kriger.trust(self._request.places)[:, None, None, None], 0.0)
+
+    def _with_noise(self, kriged: Kriged) -> Kriged:
+        field_set = self._kriger.field_set
+        noise = field_set.variances[self._targets.levels, :, field_set.n_ocean : len(field_set.fields)].sum(-1)
+        return replace(kriged, sd=np.sqrt(kriged.sd**2 + noise * kriged.factors**2))
+
+    def _prediction(self, kriged: Kriged) -> Prediction:
+        """At an instant, the errors at pressures are those of a new measurement."""
+        at_pressures = self._pressures.prediction(self._with_noise(kriged) if self._targets.days is None else kriged)
+        in_layers = [layer.prediction(kriged).arrays for layer in self._layers]
+        arrays = {
+            name: self._on_cells(array[:, self._slots], [layer[name] for layer in in_layers])
+            for name, array in at_pressures.arrays.items()
+        }
+        masked = {name: np.where(self.trust > 0, array, np.nan) for name, array in arrays.items()}
+        return Prediction(**masked, trust=self.trust)
+
+    @cached_property
+    def _depths(self) -> GridDepths:
+        """The same at all times, so it is taken from the first."""
+        request = self._request
+        kriger = self._kriger
+        cells = len(request.places)
+        points = slice(cells * len(request.pressures))
+        at_pressures = self._pressures.level_weights(points)
+        at_pressures = at_pressures.reshape(cells, len(request.pressures), *at_pressures.shape[1:])
+        weights = np.concatenate([at_pressures, *(layer.level_weights[:cells, None] for layer in self._layers)], 1)
+        weights *= kriger.calibration(request.places, kriger.levels[self._targets.levels][None])[:, None]
+        gap_sd = self._by_depth(self._pressures.gap_sd, [layer.gap_sd for layer in self._layers])[:cells]
+        by_variable = np.ascontiguousarray(weights.transpose(0, 3, 1, 2), np.float32)
+        return GridDepths(request.places, request.times, kriger.heads, by_variable, gap_sd.mT)
+
+    def _as_quantities(self, draws: np.ndarray) -> np.ndarray:
+        """(times, cells, variables, depths, members) as (cells, times, depths, QUANTITIES, members)."""
+        by_cell = draws.transpose(1, 0, 3, 2, 4)
+        quantities = np.full((*by_cell.shape[:3], len(QUANTITIES), draws.shape[-1]), np.nan, np.float32)
+        quantities[..., self._slots, :] = by_cell
+        for k, layer in enumerate(self._layers, len(self._request.pressures)):
+            quantities[:, :, k, -1] = quantities[:, :, k, 0] * layer.heat_per_degree[: len(by_cell), None, None]
+        return quantities
+
+    def _kriged(
+        self, ensemble: Ensemble | None, summed: GridDepths | None = None, parts: Sequence[bool] = ()
+    ) -> tuple[Prediction, Sequence]:
+        """With any members. And the loadings of `summed`, for the values or the anomalies."""
+        request = self._request
+        kriger = self._kriger
+        depths = self._depths if ensemble else None
+
+        def followers_of(solver: TileSolver) -> list[Follower]:
+            if not (depths or summed):
+                return []
+            waves = spectral.Waves(solver.engine, kriger, self._targets.levels)
+            followers: list[Follower] = [Loadings(solver, waves, summed, part) for part in parts if summed]
+            if depths and ensemble:
+                xi = mode_coefficients(ensemble.seed, ensemble.members, spectral.MODES)
+                followers.append(Members(solver, waves, depths, xi, ensemble.of_anomalies))
+            return followers
+
+        kriged = kriger.krige(self._targets, bool(self._layers), followers_of)
+        prediction = self._prediction(kriged)
+        if not ensemble:
+            return prediction, kriged.followed
+        members, *noise = map(self._as_quantities, kriged.followed[-1])
+        for of_instants in noise:
+            of_instants[:, :, len(request.pressures) :] = 0  # A layer's errors are the ocean's own.
+        return replace(prediction, members=members, noise=noise[0] if noise else None), kriged.followed[:-1]
+
+    def predict(self, ensemble: Ensemble | None = None) -> Prediction:
+        return self._kriged(ensemble)[0]
+
+    def climatology(self) -> Prediction:
+        return self._prediction(self._kriger.krige_climatology(self._targets))
+
+    def with_loadings(
+        self, weights: np.ndarray, depths: np.ndarray, of_anomalies: bool, ensemble: Ensemble | None = None
+    ) -> tuple[Prediction, np.ndarray]:
+        """As `Summable` describes it."""
+        parts = sorted({False, of_anomalies})
+        shape = len(self._request.times), len(parts), len(depths), len(VARIABLES), spectral.MODES
+        loadings = np.zeros(shape, np.complex64)
+        if not weights.any():
+            return self.predict(ensemble), loadings
+        own = weights[..., self._slots].mT
+        by_level = self._depths.weights[:, :, depths] * own[..., None].astype(np.float32)
+        summed = replace(self._depths, weights=by_level, gap_sd=self._depths.gap_sd[:, :, depths] * own)
+        prediction, by_part = self._kriged(ensemble, summed, parts)
+        loadings[..., self._slots, :] = np.stack(by_part, 1)
+        return prediction, loadings

@@ -1,0 +1,154 @@
+"""The second job: an objective analysis of measured values, level by level, with a climatology of its own."""
+
+import calendar
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gpuargo.analysis.checks.suspects import suspect_floats
+from gpuargo.analysis.covariance.parameters import AnalysisParameters, amendment, with_suspects
+from gpuargo.analysis.device_check import checked
+from gpuargo.analysis.fitting.blocks import fit_workload
+from gpuargo.analysis.fitting.fitter import AnalysisFitter
+from gpuargo.analysis.kriging.on_levels import LevelKriger
+from gpuargo.analysis.levels.basins import main_basin_only
+from gpuargo.analysis.levels.profiles import STANDARD_LEVELS, LevelProfiles, StandardProfiles
+from gpuargo.analysis.predictor import AnalysisPredictor
+from gpuargo.analysis.stored import stored_kriger
+from gpuargo.analysis.tiling.tiles import MOST_NEIGHBOURS, tile_workload
+from gpuargo.backends.workload import Workload
+from gpuargo.errors import log
+from gpuargo.folder import Folder
+from gpuargo.inference.settings import FitSettings
+from gpuargo.methods.method import Method
+from gpuargo.methods.region import Region, RegionSource, as_measured
+from gpuargo.models import vertical
+from gpuargo.models.covariance_model import CovarianceModel
+from gpuargo.models.family import Family
+from gpuargo.points import Points, spread_over
+from gpuargo.sphere import Centre
+from gpuargo.times import calendar_month
+
+PRIOR_SPACING = 2.0  # A prior wants other water, not the same again, so its anchors do not overlap.
+MARGIN = np.timedelta64(31, "D")  # beyond the ends of a record
+MONTHLY_PROFILES = 100  # in a region, at Argo's density
+MEASURED_POINTS = 100_000  # A region with more is fitted from the table of standard levels,
+SAMPLED_PROFILES = 1000  # and its log-likelihood is that of so many profiles on them.
+
+
+@dataclass(frozen=True, kw_only=True)
+class LevelRegion(Region):
+    """Its `train` is a sample."""
+
+    profiles: LevelProfiles
+    measured: int
+
+    @property
+    def n_points(self) -> int:
+        return self.measured
+
+    @property
+    def n_profiles(self) -> int:
+        return len(self.profiles)
+
+
+class Analysis(Method):
+    predictor_class = AnalysisPredictor
+    takes_measurements = True
+    tables = (STANDARD_LEVELS,)
+    reach_months = 5
+    about_mean_error = "include the uncertainty of the climatology, from which anomalies are taken"
+    max_distance_km = None  # Its errors grow in the gaps between floats, and a hole would bias an area's mean.
+    chunk_cells = 60  # A region on a chunk's edge is loaded and factored again for the next.
+    sample_cells = 200
+    long_profiles = MOST_NEIGHBOURS
+
+    def check(self, points: Points) -> None:
+        """Any values will do."""
+
+    def warn_of_conditioning(self, family: Family) -> None:
+        log.warning(
+            "%s is kriging all levels jointly, which ignores topographic barriers and bad floats. "
+            "`predict` with its default conditioning and profiles takes account of both",
+            family.name,
+        )
+
+    def warn_of_times(self, record: np.ndarray, wanted: np.ndarray) -> None:
+        unseen = np.setdiff1d(calendar_month(wanted), calendar_month(record))
+        if len(unseen):
+            names = ", ".join(calendar.month_name[month] for month in unseen)
+            log.warning("no year has data for %s, so the season there is a guess, with wide errors", names)
+        years = wanted.astype("M8[Y]")
+        outside = (wanted < record.min() - MARGIN) | (wanted > record.max() + MARGIN)
+        outside |= ~np.isin(years, record.astype("M8[Y]"))
+        if outside.any():
+            listed = ", ".join(np.unique(years[outside]).astype(str))
+            log.warning(
+                "times in %s lie outside the record or in a year without data, so they are extrapolated", listed
+            )
+
+    def anchor_spacing(self, family: Family, crowded: bool, neighboured: bool, withholding: bool) -> float | None:
+        """Anchors give a prior, which is not learned where it could see withheld floats."""
+        return PRIOR_SPACING if neighboured and not withholding else None
+
+    def remarks(self, model: CovarianceModel) -> dict[str, str]:
+        names = dict.fromkeys(suspect.name for suspect in AnalysisParameters.of(model).suspects)
+        return {"suspect_floats": "; ".join(names)}
+
+    def prepare(self, source: RegionSource) -> Region:
+        """Every level counts, since thinning a profile would move its thermocline."""
+        standard = None if source.evaluate else StandardProfiles.of(source)
+        if standard is None or not standard.resolved or standard.n_points <= MEASURED_POINTS:
+            return as_measured(source, None)
+        source.split(standard.profiles.heads)
+        profiles = standard.profiles.on(standard.spanned)
+        sample = profiles[np.unique(spread_over(len(profiles), SAMPLED_PROFILES))].as_points()
+        return LevelRegion(sample, sample[:0], profiles=profiles, measured=standard.n_points)
+
+    def fitter(self, region: Region, settings: FitSettings, centre: Centre | None = None) -> AnalysisFitter:
+        return AnalysisFitter(
+            region.train, settings, centre, region.profiles if isinstance(region, LevelRegion) else None
+        )
+
+    def workload(self, n_variables: int, n_profiles: int, n_points: int, fit: bool, months: int) -> Workload:
+        n_levels = min(len(vertical.LEVELS), -(-n_points // max(n_profiles, 1)))
+        share = min(months * MONTHLY_PROFILES / max(n_profiles, 1), 1.0)
+        of_tiles = tile_workload(n_levels * n_variables, n_profiles, share)
+        if not fit:
+            return of_tiles
+        return replace(
+            fit_workload(n_variables, n_profiles), tile=of_tiles.tile, n_tiles=of_tiles.n_tiles if months else 0
+        )
+
+    def predictor(self, model: CovarianceModel, region: Region, backend: str) -> AnalysisPredictor:
+        return AnalysisPredictor(checked(LevelKriger.of(model, region.everything, backend)), lambda: region.everything)
+
+    def stored_predictor(self, model: CovarianceModel, source: RegionSource, backend: str) -> AnalysisPredictor:
+        return AnalysisPredictor(
+            checked(stored_kriger(model, source, backend)), lambda: source.read(source.centre, source.radius_km)
+        )
+
+    def unsettled(self, folder: Folder, n_profiles: dict[str, int], for_good: bool = False) -> set[str]:
+        stored = {name.partition("~")[0] for name in (folder / "climatology").names()}
+        return {key for key, count in n_profiles.items() if for_good or count > MOST_NEIGHBOURS} - stored
+
+    def settle(self, model: CovarianceModel, source: RegionSource, backend: str, for_good: bool = False) -> None:
+        stored_kriger(model, source, backend, for_good)
+
+    def review(self, model: CovarianceModel, source: RegionSource, months: np.ndarray, backend: str) -> dict:
+        """Floats are judged again, in the stretches of time that changed."""
+        kriger = stored_kriger(model, source, backend)
+        if kriger.heads.time is None:
+            return {}
+        by_time = np.argsort(kriger.heads.days, kind="stable")
+        # The last stretch is a whole one, since that is where profiles are added.
+        stretches = [by_time[max(end - MOST_NEIGHBOURS, 0) : end] for end in range(len(by_time), 0, -MOST_NEIGHBOURS)]
+        known = {suspect.sensor: suspect for suspect in kriger.parameters.suspects}
+        suspects = dict(known)
+        for rows in stretches:
+            if np.isin(kriger.heads.time[rows].astype("M8[M]"), months).any():
+                table = kriger.table(np.sort(rows))
+                table = replace(table, values=main_basin_only(table.values, table.basins))
+                for suspect in suspect_floats(with_suspects(model, []), table, backend):
+                    suspects.setdefault(suspect.sensor, suspect)
+        return {} if suspects == known else amendment(suspects.values())

@@ -1,1 +1,0 @@
-"""Kriging errors as sums of Fourier modes, for members and series."""

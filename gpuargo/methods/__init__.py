@@ -1,0 +1,1 @@
+"""The one interface through which everything above does either of gpuargo's two jobs."""

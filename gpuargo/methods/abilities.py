@@ -1,0 +1,74 @@
+"""What only some methods can do.
+
+Each ability is a protocol. Code that needs one must first narrow its `Predictor` or `Method` with `isinstance`, so
+mypy finds a request that some method could not meet.
+"""
+
+from typing import Protocol, runtime_checkable
+
+import numpy as np
+
+from gpuargo.folder import Folder
+from gpuargo.methods.prediction import Ensemble, GridRequest, Prediction
+from gpuargo.methods.region import RegionSource
+from gpuargo.models.covariance_model import CovarianceModel
+
+
+@runtime_checkable
+class MapsMonths(Protocol):
+    """A predictor that can average over time."""
+
+    def monthly_means(self, request: GridRequest) -> Prediction:
+        """Of the ocean itself, over each of the request's months."""
+
+
+@runtime_checkable
+class DrawsMembers(Protocol):
+    """A predictor that can draw its own errors."""
+
+    def with_members(self, request: GridRequest, ensemble: Ensemble) -> Prediction:
+        """At the request's instants, or over its months."""
+
+
+@runtime_checkable
+class MapsClimatology(Protocol):
+    """A predictor that has a climatology of its own."""
+
+    def climatology(self, request: GridRequest) -> Prediction:
+        """Of the request's calendar months, with its errors as an estimate of the long-term mean."""
+
+
+class Summable(Protocol):
+    """A region's cells, whose errors can be summed."""
+
+    trust: np.ndarray  # (cells, 1, depths, QUANTITIES): the prediction's, and 0 where that will be NaN
+
+    def with_loadings(
+        self, weights: np.ndarray, depths: np.ndarray, of_anomalies: bool, ensemble: Ensemble | None
+    ) -> tuple[Prediction, np.ndarray]:
+        """And g (times, parts, depths, VARIABLES, modes): the error of the sum with `weights` is Re Σ g ξ.
+
+        `depths` are the numbers of those that are summed, and `weights` is (cells, depths, VARIABLES). The ξ are
+        complex normal, and the same in every region. The parts are the value and, if asked for, the anomaly.
+        """
+
+
+@runtime_checkable
+class SumsErrors(Protocol):
+    """A predictor that can give the error of a sum over cells, layers and months, as a series needs."""
+
+    def summable(self, request: GridRequest) -> Summable: ...
+
+
+@runtime_checkable
+class KeepsClimatology(Protocol):
+    """A method that stores each region's climatology in the run, where it stays the same through updates."""
+
+    def unsettled(self, folder: Folder, n_profiles: dict[str, int], for_good: bool = False) -> set[str]:
+        """The keys of those of these regions for which `settle` would store something in the run's folder."""
+
+    def settle(self, model: CovarianceModel, source: RegionSource, backend: str, for_good: bool = False) -> None:
+        """Store what every product would otherwise work out again; `for_good`, all that an update must not change."""
+
+    def review(self, model: CovarianceModel, source: RegionSource, months: np.ndarray, backend: str) -> dict:
+        """The keys of the model that new data in these months change. They are never its parameters."""

@@ -1,0 +1,1 @@
+"""m4: residuals in space and time, as a sum of separable components."""

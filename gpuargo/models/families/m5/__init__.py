@@ -1,0 +1,1 @@
+"""m5: measured values, as a mean profile plus nine fields."""

@@ -1,0 +1,131 @@
+"""The cells and times of a map or a series, and where it may speak."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gpuargo import sphere
+from gpuargo.errors import InputError
+from gpuargo.geography.land import is_land
+from gpuargo.geography.sea_floor import SeaFloor
+from gpuargo.methods.prediction import Ensemble
+from gpuargo.points import Points
+from gpuargo.products import blend
+from gpuargo.products.layout import reach
+from gpuargo.seawater.layers import Layer
+from gpuargo.sweep.centres import grid_axes
+from gpuargo.sweep.job import MAX_REGIONS, Gridded
+from gpuargo.sweep.run import StoredRun
+from gpuargo.sweep.sources import sparse_regions
+
+MAX_CELLS = 50_000_000  # at one time
+BOTTOM_STEP_DBAR = 25.0  # Cells whose floors round alike share one layer. A third of a degree is no more exact.
+
+
+def axes_of(run: StoredRun, options: Gridded, most: float = MAX_REGIONS) -> tuple[np.ndarray, np.ndarray]:
+    """A grid that covers every region with data, and no more of the globe than that needs."""
+    step = options.grid_degrees
+    sparse = sparse_regions(run, blend.chosen_family(run, options.model).name)
+    with_data = [centre for index, centre in enumerate(run.centres) if index in sparse or not run.too_few(index)]
+    latitude, longitude = np.array(with_data or run.centres).T
+    margin = blend.support_km(run) / sphere.KM_PER_DEGREE
+    south = max(latitude.min() - margin, -90)
+    north = min(latitude.max() + margin, 90)
+    margin /= max(np.cos(np.radians(max(-south, north))), 1e-6)
+    longitude = sphere.continuous(longitude)
+    west = longitude.min() - margin
+    east = longitude.max() + margin
+    if east - west >= 360:
+        return grid_axes(step, (south, north, -180, 180), most)
+    turn = 360 if west < -180 else 0
+    return grid_axes(step, (south, north, west + turn, east + turn), most)
+
+
+@dataclass(frozen=True)
+class Depths:
+    """The pressures and then the layers of a map or series, and what is kriged there."""
+
+    pressures: list[float]
+    layers: list[Layer]
+    ensemble: Ensemble | None = None
+    of_climatology: bool = False  # in place of the ocean at a time
+
+    @property
+    def ends(self) -> list[Layer]:
+        """Each one's top and bottom."""
+        return [Layer(pressure, pressure) for pressure in self.pressures] + self.layers
+
+    @property
+    def members(self) -> int:
+        return self.ensemble.members if self.ensemble else 0
+
+    def with_errors_of_anomalies(self) -> "Depths":
+        assert self.ensemble is not None
+        return replace(self, ensemble=replace(self.ensemble, of_anomalies=True))
+
+
+@dataclass(frozen=True)
+class Grid:
+    latitudes: np.ndarray
+    longitudes: np.ndarray
+    kept: np.ndarray  # the cells that have anything to map, numbered by rows
+    levels: np.ndarray  # (kept, pressures): whether each is mapped
+    bottoms: np.ndarray  # (kept, layers): where each ends, in dbar, or NaN
+    area_km2: np.ndarray | None = None  # (kept, depths): in a series, each cell's water inside the area,
+    volume: np.ndarray | None = None  # and as `areas.Water` has it
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.latitudes), len(self.longitudes)
+
+    @property
+    def places(self) -> Points:
+        row, column = np.unravel_index(self.kept, self.shape)
+        return Points.at(self.latitudes[row], self.longitudes[column], 0.0)
+
+    @property
+    def unmasked(self) -> np.ndarray:
+        """(kept, depths)."""
+        return np.hstack([self.levels, np.isfinite(self.bottoms)])
+
+    def only(self, chosen: np.ndarray) -> "Grid":
+        by_cell = {name: getattr(self, name) for name in ("kept", "levels", "bottoms", "area_km2", "volume")}
+        return replace(self, **{name: array[chosen] for name, array in by_cell.items() if array is not None})
+
+    def cut(self, rows: slice, columns: slice) -> "Grid":
+        row, column = np.unravel_index(self.kept, self.shape)
+        inside = (row >= rows.start) & (row < rows.stop) & (column >= columns.start) & (column < columns.stop)
+        longitudes = self.longitudes[columns]
+        kept = (row - rows.start) * len(longitudes) + column - columns.start
+        return replace(self, latitudes=self.latitudes[rows], longitudes=longitudes, kept=kept).only(inside)
+
+    def near(self, coverage: reach.Coverage, depths: Depths, distance_km: float) -> "Grid":
+        """Masked where no profile within that distance reaches a pressure, or both ends of a layer."""
+        tops = [top for top, _ in depths.ends]
+        pressures = np.hstack([np.tile(tops, (len(self.kept), 1)), np.nan_to_num(self.bottoms)])
+        near = coverage.near(self.places, pressures, distance_km)
+        at_pressures, at_tops, at_bottoms = np.split(near, [len(depths.pressures), len(tops)], axis=1)
+        levels = self.levels & at_pressures
+        bottoms = np.where(at_tops & at_bottoms, self.bottoms, np.nan)
+        masked = replace(self, levels=levels, bottoms=bottoms)
+        return masked.only(np.any(masked.unmasked, axis=1))
+
+
+def check_size(latitudes: np.ndarray, longitudes: np.ndarray, depths: Depths) -> None:
+    if len(latitudes) * len(longitudes) * len(depths.ends) > MAX_CELLS:
+        raise InputError(f"the grid is over the limit of {MAX_CELLS:,} cells; use a coarser one or fewer pressures")
+
+
+def map_grid(run: StoredRun, options: Gridded, depths: Depths) -> Grid:
+    """The cells whose centres are in the water."""
+    latitudes, longitudes = axes_of(run, options)
+    check_size(latitudes, longitudes, depths)
+    at_sea = ~is_land(latitudes[:, None], longitudes)
+    with SeaFloor(options.sea_floor) as sea_floor:
+        floor_dbar = sea_floor.dbar(latitudes, longitudes, at_sea)[at_sea][:, None]
+        sea_floor.check_coverage()
+    tops, full_depths = np.reshape(depths.layers, (-1, 2)).T
+    bottoms = np.minimum(np.round(floor_dbar / BOTTOM_STEP_DBAR) * BOTTOM_STEP_DBAR, full_depths)
+    levels = np.array(depths.pressures) <= floor_dbar
+    grid = Grid(latitudes, longitudes, np.flatnonzero(at_sea), levels, np.where(bottoms > tops, bottoms, np.nan))
+    return grid.only(np.any(grid.unmasked, axis=1))

@@ -1,0 +1,99 @@
+"""What each chunk of a map holds."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import xarray as xr
+
+from gpuargo.methods.prediction import Ensemble
+from gpuargo.products.chunks.chunk import Chunk
+from gpuargo.products.chunks.fields import derived_fields, versions_of
+from gpuargo.products.chunks.files import Arrays
+from gpuargo.products.layout.grid import Depths
+from gpuargo.products.maps.requests import ClimatologyRequest, KrigedRequest, TrendRequest
+from gpuargo.products.maps.variables import MapVariable
+from gpuargo.seawater import derived
+from gpuargo.seawater.layers import QUANTITIES, layers_of
+from gpuargo.sweep.context import Context
+
+TREND_MEMBERS = 50  # for the error of a cell's trend, which is then good to 10%
+
+
+def depths_of(request: KrigedRequest) -> Depths:
+    """With the further pressures and members that derived fields and trends need."""
+    layers = layers_of(request.grid.layers)
+    if isinstance(request, ClimatologyRequest):
+        return Depths(list(map(float, request.grid.pressures)), layers, of_climatology=True)
+    members = request.members
+    if request.fields:
+        members = max(members, derived.FEWEST_MEMBERS)
+    if isinstance(request, TrendRequest):
+        members = max(members, TREND_MEMBERS)
+    pressures = derived.pressures_for(request.fields, request.grid.pressures)
+    return Depths(pressures, layers, Ensemble(members, request.seed) if members else None)
+
+
+@dataclass(frozen=True)
+class Contents:
+    """What the map's file holds, of all that is kriged."""
+
+    pressures: list[float]
+    variables: list[MapVariable]
+    members: int = 0
+    trend_weights: dict[str, float] = field(default_factory=dict)  # by month, if there is a trend
+    short_trend: bool = False  # Then its error counts what the climatology misses of the seasons.
+
+    @property
+    def derived_fields(self) -> list[str]:
+        return list(dict.fromkeys(each.quantity for each in self.variables if each.quantity in derived.FIELDS))
+
+    @property
+    def identity(self) -> list:
+        """All that the chunks' values depend on, in JSON's types."""
+        return [self.pressures, self.members, [variable.name for variable in self.variables], self.trend_weights]
+
+
+def _with_errors(versions: xr.DataArray) -> xr.Dataset:
+    """A derived field's value, sd and members."""
+    value = versions.isel(version=0)
+    members = versions.isel(version=slice(1, None)).rename(version="member") - value
+    return xr.Dataset({"value": value, "members": members, "sd": (members**2).mean("member") ** 0.5})
+
+
+def _values(variable: MapVariable, quantity: xr.Dataset, chunk: Chunk, contents: Contents) -> xr.DataArray:
+    """One variable of the map, from the Dataset of its quantity. Of a trend, it is these months' part of the sum."""
+    depths = chunk.depths
+    if variable.part in ("value", "anomaly", "sd"):  # The members would be copied too.
+        quantity = quantity[[variable.part]]
+    if variable.layer is not None:
+        quantity = quantity.isel(depth=len(depths.pressures) + variable.layer)
+    elif variable.on_levels:
+        quantity = quantity.isel(depth=np.searchsorted(depths.pressures, contents.pressures))
+    if variable.is_trend:
+        weights = [contents.trend_weights.get(str(month), 0.0) for month in chunk.times.months]
+        summed = quantity.anomaly if variable.part == "trend" else quantity.members
+        return (summed * xr.DataArray(weights, dims="time")).sum("time", skipna=False)
+    if variable.part != "members":
+        return quantity[variable.part]
+    departures = quantity.members + quantity.noise if "noise" in quantity else quantity.members
+    return quantity.value + departures.isel(member=slice(contents.members))
+
+
+def map_arrays(contents: Contents, context: Context, chunk: Chunk, cells: xr.Dataset) -> Arrays:
+    """Each variable in CF's order: members, times, pressures, latitudes and longitudes."""
+    fields = {name: cells.sel(quantity=name) for name in QUANTITIES}
+    if contents.derived_fields:
+        versions = derived_fields(contents.derived_fields, chunk, versions_of(chunk, cells))
+        fields |= {name: _with_errors(of_field) for name, of_field in versions.items()}
+    of_trends = cells
+    if contents.short_trend:
+        of_trends = replace(chunk, depths=chunk.depths.with_errors_of_anomalies()).kriged(context)
+    arrays = {}
+    for variable in contents.variables:
+        quantity = of_trends.sel(quantity=variable.quantity) if variable.is_trend else fields[variable.quantity]
+        values = _values(variable, quantity, chunk, contents)
+        values = values.transpose("member", "time", "depth", "cell", missing_dims="ignore")
+        gridded = np.full((*values.shape[:-1], np.prod(chunk.grid.shape)), np.nan, np.float32)
+        gridded[..., chunk.grid.kept] = values
+        arrays[variable.name] = gridded.reshape(*values.shape[:-1], *chunk.grid.shape)
+    return arrays

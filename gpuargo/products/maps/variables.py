@@ -1,0 +1,108 @@
+"""The variables of a map, with their names, dimensions and CF attributes."""
+
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+from gpuargo.products.cf import STANDARD_NAMES, UNITS, from_baseline, per_year
+from gpuargo.products.maps.requests import ClimatologyRequest, KrigedRequest, TrendRequest, ValuesRequest
+from gpuargo.seawater import derived
+from gpuargo.seawater.layers import quantities_of
+from gpuargo.variables import VARIABLES
+
+PartName = Literal["anomaly", "sd", "value", "members", "trend", "trend_sd"]  # what a variable says of its quantity
+
+
+class Meaning(NamedTuple):
+    suffix: str  # of the variable's name
+    long_name: str  # with room for the quantity's
+    modifier: str | None  # of the quantity's standard name, where CF has one for this part
+
+
+MEANINGS: dict[PartName, Meaning] = {
+    "anomaly": Meaning("_anomaly", "anomaly of {}", None),
+    "sd": Meaning("_sd", "standard error of {}", " standard_error"),
+    "value": Meaning("", "{}", ""),
+    "members": Meaning("_members", "conditional simulations of {}", ""),
+    "trend": Meaning("_trend", "trend of {}", None),
+    "trend_sd": Meaning("_trend_sd", "standard error of the trend of {}", None),
+}
+OF_DERIVED_FIELDS = ("value", "sd", "members")
+
+
+@dataclass(frozen=True)
+class MapVariable:
+    name: str
+    quantity: str
+    part: PartName
+    layer: int | None
+    on_levels: bool
+    attributes: dict[str, str]
+
+    @property
+    def is_trend(self) -> bool:
+        return self.part in ("trend", "trend_sd")
+
+    @property
+    def dimensions(self) -> tuple[str, ...]:
+        has = {"member": self.part == "members", "time": not self.is_trend, "pressure": self.on_levels}
+        return *(name for name in has if has[name]), "latitude", "longitude"
+
+
+def _attributes(quantity: str, what: str, part: PartName, request: KrigedRequest, in_layer: bool) -> dict[str, str]:
+    """`what` is the quantity in words."""
+    meaning = MEANINGS[part]
+    kind = "qualityInformation" if part.endswith("sd") else "modelResult"
+    attributes = {"long_name": meaning.long_name.format(what), "units": UNITS[quantity], "coverage_content_type": kind}
+    if not in_layer and meaning.modifier is not None and quantity in STANDARD_NAMES:
+        attributes["standard_name"] = STANDARD_NAMES[quantity] + meaning.modifier
+    if isinstance(request, ClimatologyRequest):
+        attributes["long_name"] = meaning.long_name.format(f"climatological {what}")
+        attributes["cell_methods"] = "time: mean within years time: mean over years"
+        return attributes
+    if part.startswith("trend"):
+        attributes["units"] = per_year(UNITS[quantity])
+    elif request.months:
+        attributes["cell_methods"] = "time: mean"
+    if part == "anomaly" and request.baseline:
+        attributes["long_name"] += f" {from_baseline(request.baseline)}"
+    return attributes
+
+
+def _variable(quantity: str, part: PartName, request: KrigedRequest, layer: int | None = None) -> MapVariable:
+    name = quantity
+    what = quantity
+    on_levels = layer is None
+    if field := derived.FIELDS.get(quantity):
+        what = field.long_name
+        on_levels = field.on_pressures
+    if layer is not None:
+        top, bottom = request.grid.layers[layer]
+        what = f"{'mean ' + quantity if quantity in VARIABLES else 'heat content'} from {top:g} to {bottom:g} dbar"
+        name = f"{quantity}_{top:g}_{bottom:g}".replace(".", "p")
+    attributes = _attributes(quantity, what, part, request, in_layer=layer is not None)
+    return MapVariable(name + MEANINGS[part].suffix, quantity, part, layer, on_levels, attributes)
+
+
+def _parts(request: KrigedRequest, has_values: bool) -> list[PartName]:
+    if isinstance(request, ClimatologyRequest):
+        return ["sd", "value"]
+    parts: list[PartName] = ["anomaly", "sd"]
+    if has_values:
+        parts.append("value")
+    if request.members:
+        parts.append("members")
+    if isinstance(request, TrendRequest):
+        parts += ["trend", "trend_sd"]
+    return parts
+
+
+def variables_of(request: KrigedRequest, variables: tuple[str, ...], has_values: bool) -> list[MapVariable]:
+    """Without `has_values`, there is no mean to add to the anomalies."""
+    listed = []
+    for part in _parts(request, has_values):
+        listed += [_variable(name, part, request) for name in variables]
+        for layer in range(len(request.grid.layers)):
+            listed += [_variable(name, part, request, layer) for name in quantities_of(variables)]
+        if isinstance(request, ValuesRequest) and part in OF_DERIVED_FIELDS:
+            listed += [_variable(name, part, request) for name in request.fields]
+    return listed

@@ -1,0 +1,1 @@
+"""Area means and heat content through time."""

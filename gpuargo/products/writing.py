@@ -1,0 +1,73 @@
+"""Writing a gridded Dataset to netCDF or Zarr, a chunk at a time."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import xarray as xr
+
+from gpuargo.folder import Folder, replacing
+
+
+def loaded(dataset: xr.Dataset) -> xr.Dataset:
+    """In this process, whatever Dask client the caller has."""
+    return dataset.compute(scheduler="synchronous")
+
+
+@contextmanager
+def _writing() -> Iterator[None]:
+    import dask
+
+    with dask.config.set(scheduler="synchronous"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Consolidated metadata")  # It is not yet in Zarr's standard.
+        yield
+
+
+def write_times(dataset: xr.Dataset, out: str, times: slice) -> None:
+    """Into a Zarr store that was written `empty`."""
+    bare = dataset.drop_vars(list(dataset.coords))
+    timeless = [name for name in bare if "time" not in bare[name].dims]
+    with _writing():
+        bare.drop_vars(timeless).to_zarr(out, region={"time": times})
+        if timeless:
+            bare[timeless].to_zarr(out, region={"latitude": slice(None)})
+
+
+def write(dataset: xr.Dataset, out: str, empty: bool = False) -> None:
+    """One chunk is in memory at a time. An `empty` Zarr store has all but the values of its chunks."""
+    dataset = dataset.copy()
+    for name in (*dataset.coords, *(name for name in map(str, dataset) if name.endswith("_bounds"))):
+        dataset[name].encoding |= {"_FillValue": None, "coordinates": None}
+    folder = Folder(out)
+    with _writing():
+        if folder.remote:
+            dataset.to_zarr(folder.location, mode="w", compute=not empty)
+            return
+        with replacing(Path(folder.location)) as partial:
+            if folder.location.endswith(".zarr"):
+                dataset.to_zarr(partial, compute=not empty)
+                return
+            for variable in dataset.data_vars.values():
+                if variable.chunks:  # Readers go a level at a time.
+                    sides = tuple(sizes[0] for sizes in variable.chunks[-2:])
+                    variable.encoding["chunksizes"] = (1,) * (variable.ndim - 2) + sides
+                variable.encoding |= {"zlib": True, "complevel": 1}
+            with _no_chunk_cache():
+                try:
+                    dataset.to_netcdf(partial, engine="netcdf4")
+                except PermissionError:  # The disk refuses locks, and HDF5 was in use before we could turn those off.
+                    partial.write_bytes(dataset.to_netcdf(engine="netcdf4"))
+
+
+@contextmanager
+def _no_chunk_cache() -> Iterator[None]:
+    """HDF5 would keep tens of MB of each variable, though every chunk is written whole and once."""
+    import netCDF4
+
+    before = netCDF4.get_chunk_cache()
+    netCDF4.set_chunk_cache(0)
+    try:
+        yield
+    finally:
+        netCDF4.set_chunk_cache(*before)

@@ -1,0 +1,1 @@
+"""Scores on withheld profiles, and the baselines that models are scored against."""
