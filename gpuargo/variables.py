@@ -7,7 +7,7 @@ DEPTH_RANGE = f"0 to {MAX_PRESSURE:g} dbar"  # as messages state it
 
 
 @dataclass(frozen=True)
-class Variable:
+class MeasuredVariable:
     """One measured quantity. Each number is in its own units."""
 
     name: str
@@ -23,7 +23,7 @@ class Variable:
     spread_of_seas: float  # about the standard deviation over all the seas at one depth
 
 
-TEMPERATURE = Variable(
+TEMPERATURE = MeasuredVariable(
     name="temperature",
     initial="T",
     units="°C",
@@ -36,7 +36,7 @@ TEMPERATURE = Variable(
     least_offset=0.1,
     spread_of_seas=8.0,
 )
-SALINITY = Variable(
+SALINITY = MeasuredVariable(
     name="salinity",
     initial="S",
     units="PSU",

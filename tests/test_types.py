@@ -9,9 +9,9 @@ import pytest
 
 PROGRAM = """
 from gpuargo.analysis.covariance.parameters import AnalysisParameters
-from gpuargo.methods.abilities import DrawsMembers
-from gpuargo.methods.method import Predictor
-from gpuargo.methods.prediction import Ensemble, GridRequest
+from gpuargo.method.abilities import DrawsMembers
+from gpuargo.method.interface import Predictor
+from gpuargo.method.prediction import Ensemble, GridRequest
 from gpuargo.paper.method import ResidualPredictor
 from gpuargo.sweep.run import StoredRun
 

@@ -8,7 +8,7 @@ import numpy as np
 from gpuargo.analysis.kriging.on_grids import GridKriging
 from gpuargo.analysis.kriging.on_levels import LevelKriger
 from gpuargo.backends.cuda.checked import require_agreement
-from gpuargo.methods.prediction import Ensemble, GridRequest
+from gpuargo.method.prediction import Ensemble, GridRequest
 from gpuargo.models import registry
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.form import Form

@@ -11,7 +11,7 @@ from gpuargo.analysis.device_check import checked
 from gpuargo.analysis.fitting.blocks import fit_workload
 from gpuargo.analysis.fitting.fitter import AnalysisFitter
 from gpuargo.analysis.kriging.on_levels import LevelKriger
-from gpuargo.analysis.levels.basins import main_basin_only
+from gpuargo.analysis.levels.main_basin import main_basin_only
 from gpuargo.analysis.levels.profiles import STANDARD_LEVELS, LevelProfiles, StandardProfiles
 from gpuargo.analysis.predictor import AnalysisPredictor
 from gpuargo.analysis.stored import stored_kriger
@@ -20,8 +20,8 @@ from gpuargo.backends.workload import Workload
 from gpuargo.errors import log
 from gpuargo.folder import Folder
 from gpuargo.inference.settings import FitSettings
-from gpuargo.methods.method import Method
-from gpuargo.methods.region import Region, RegionSource, as_measured
+from gpuargo.method.interface import Method
+from gpuargo.method.region import Region, RegionSource, as_measured
 from gpuargo.models import vertical
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.family import Family

@@ -9,7 +9,7 @@ from gpuargo.analysis.kriging.interpolation import Interpolation, LayerMean
 from gpuargo.analysis.kriging.on_grids import GridKriging
 from gpuargo.analysis.kriging.on_levels import Kriged, LevelKriger, LevelTargets
 from gpuargo.inference.kriging import krige, without_values
-from gpuargo.methods.prediction import Ensemble, Forecast, Forecasts, GridRequest, KrigingOptions, Prediction
+from gpuargo.method.prediction import Ensemble, Forecast, Forecasts, GridRequest, KrigingOptions, Prediction
 from gpuargo.models.vertical import on_levels
 from gpuargo.points import Points, as_pairs, changes
 from gpuargo.seawater.layers import LAYERS, QUANTITIES, Layer, heat_per_dbar, quadrature, spanning

@@ -12,7 +12,7 @@ from gpuargo.analysis.kriging.on_levels import LevelKriger
 from gpuargo.analysis.levels.profiles import LevelProfiles, StandardProfiles
 from gpuargo.errors import RunError
 from gpuargo.folder import region_key
-from gpuargo.methods.region import RegionSource, TooFewProfiles
+from gpuargo.method.region import RegionSource, TooFewProfiles
 from gpuargo.models import vertical
 from gpuargo.models.covariance_model import CovarianceModel
 

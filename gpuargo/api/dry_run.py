@@ -20,15 +20,15 @@ from gpuargo.api.defaults import completed
 from gpuargo.display import text_table
 from gpuargo.errors import InputError, RunError
 from gpuargo.inference.estimators.estimate import Hint
-from gpuargo.methods.abilities import KeepsClimatology
-from gpuargo.methods.method import Method
-from gpuargo.methods.prediction import GridRequest
-from gpuargo.methods.region import Region, RegionSource, TooFewProfiles
+from gpuargo.method.abilities import KeepsClimatology
+from gpuargo.method.interface import Method
+from gpuargo.method.prediction import GridRequest
+from gpuargo.method.region import Region, RegionSource, TooFewProfiles
 from gpuargo.models import registry
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.paper.mean.mean_field import lattice_nodes
 from gpuargo.points import Points
-from gpuargo.products.chunks.chunk import predict_grid
+from gpuargo.products.chunks.blending import predict_grid
 from gpuargo.products.chunks.planning import ChunkPlan, numbers_per_column
 from gpuargo.products.maps import mapping
 from gpuargo.products.maps.requests import kriged_request

@@ -12,15 +12,15 @@ from gpuargo.inference import simulate as simulation
 from gpuargo.inference.kriging import warn_of_years, years_without_data
 from gpuargo.inference.settings import FitSettings, check_settings
 from gpuargo.likelihood.blocks import CONDITIONINGS
-from gpuargo.methods.prediction import KrigingOptions
-from gpuargo.methods.region import Region
+from gpuargo.method.prediction import KrigingOptions
+from gpuargo.method.region import Region
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.registry import family_named
 from gpuargo.paper import diagnostics
 from gpuargo.paper.mean.mean_field import METHODS, MeanField
 from gpuargo.points import Points
+from gpuargo.products.at_targets import as_dataset, from_model, with_target_columns
 from gpuargo.products.export import to_dataset
-from gpuargo.products.predictions import as_dataset, from_model, with_target_columns
 from gpuargo.readers.rules import Rules
 from gpuargo.schema import validate
 from gpuargo.seawater.layers import LAYERS, Layer, checked_layers

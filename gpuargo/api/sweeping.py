@@ -10,9 +10,10 @@ import xarray as xr
 from gpuargo.api.defaults import completed
 from gpuargo.display import Tabular
 from gpuargo.errors import InputError, log
-from gpuargo.methods.prediction import KrigingOptions
+from gpuargo.method.prediction import KrigingOptions
 from gpuargo.points import Points
 from gpuargo.products import writing
+from gpuargo.products.at_targets import as_dataset, from_run, with_target_columns
 from gpuargo.products.atlas.gridded import make_estimates
 from gpuargo.products.chunks.kriging import KEPT, make_all, remove_scratch, scratch_for
 from gpuargo.products.chunks.planning import prepare_masks
@@ -20,7 +21,6 @@ from gpuargo.products.export import check_table_name, csv_text, write_frame
 from gpuargo.products.maps import files, mapping
 from gpuargo.products.maps.mapping import MapWork, make_map
 from gpuargo.products.maps.requests import EstimatesRequest
-from gpuargo.products.predictions import as_dataset, from_run, with_target_columns
 from gpuargo.products.series.files import as_table
 from gpuargo.products.series.summing import SeriesWork, make_series
 from gpuargo.schema import validate

@@ -20,13 +20,13 @@ from gpuargo.backends.workload import Workload
 from gpuargo.bench.measure import once
 from gpuargo.inference.settings import FitSettings, template
 from gpuargo.inference.simulate import draws
-from gpuargo.methods.prediction import KrigingOptions
-from gpuargo.methods.region import Region
+from gpuargo.method.prediction import KrigingOptions
+from gpuargo.method.region import Region
 from gpuargo.models import registry
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.family import Family
+from gpuargo.products.at_targets import from_model
 from gpuargo.products.export import write_points
-from gpuargo.products.predictions import from_model
 from gpuargo.simulated.profiles import simulated_profiles
 
 PREDICTION_TOLERANCE = 1e-7  # relative; a solve loses more digits than a density

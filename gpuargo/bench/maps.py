@@ -12,12 +12,12 @@ import xarray as xr
 from gpuargo.api import sweeping
 from gpuargo.bench.measure import Request, Row, in_fresh_process, require
 from gpuargo.errors import InputError
-from gpuargo.methods.prediction import KrigingOptions
+from gpuargo.method.prediction import KrigingOptions
 from gpuargo.points import Points
+from gpuargo.products.at_targets import from_run
 from gpuargo.products.export import write_points
 from gpuargo.products.layout.record_times import data_times
 from gpuargo.products.maps.mapping import make_map
-from gpuargo.products.predictions import from_run
 from gpuargo.resources import limits
 from gpuargo.seawater.layers import LAYERS
 from gpuargo.simulated.basin import Basin

@@ -15,14 +15,14 @@ from gpuargo.bench.measure import Request, Row, require
 from gpuargo.errors import InputError
 from gpuargo.inference.calibration import Z_90, groups_of
 from gpuargo.inference.settings import Mean
-from gpuargo.methods.prediction import KrigingOptions, Prediction
+from gpuargo.method.prediction import KrigingOptions, Prediction
 from gpuargo.models import vertical
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.paper.mean.mean_field import METHODS
 from gpuargo.points import Points, scramble, slots
 from gpuargo.products import blend
+from gpuargo.products.at_targets import from_run
 from gpuargo.products.export import write_points
-from gpuargo.products.predictions import from_run
 from gpuargo.resources import serial_blas
 from gpuargo.scoring import levelwise, scores
 from gpuargo.scoring.evaluate import regressed_salinity

@@ -175,9 +175,9 @@ def predict(
 
     from gpuargo.api.sweeping import ingested, predict_run
     from gpuargo.folder import is_url
-    from gpuargo.methods.prediction import KrigingOptions
+    from gpuargo.method.prediction import KrigingOptions
     from gpuargo.products import export
-    from gpuargo.products.predictions import with_target_columns
+    from gpuargo.products.at_targets import with_target_columns
     from gpuargo.readers.parsing import CellParser
     from gpuargo.store.sources import read_points, read_targets
 

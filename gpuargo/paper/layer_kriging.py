@@ -6,7 +6,7 @@ import numpy as np
 
 from gpuargo.inference.kriging import Kriger, aligned, paired
 from gpuargo.likelihood.blocks import sample_levels
-from gpuargo.methods.prediction import Forecast
+from gpuargo.method.prediction import Forecast
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.points import Points, changes, slots
 from gpuargo.seawater.layers import (

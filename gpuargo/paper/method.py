@@ -8,9 +8,9 @@ import numpy as np
 from gpuargo.inference.checks import check_residuals
 from gpuargo.inference.kriging import krige, years_without_data
 from gpuargo.inference.settings import FitSettings
-from gpuargo.methods.method import Method
-from gpuargo.methods.prediction import Forecast, Forecasts, GridRequest, KrigingOptions, Prediction
-from gpuargo.methods.region import Region, RegionSource, as_measured
+from gpuargo.method.interface import Method
+from gpuargo.method.prediction import Forecast, Forecasts, GridRequest, KrigingOptions, Prediction
+from gpuargo.method.region import Region, RegionSource, as_measured
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.family import Family
 from gpuargo.paper import layer_kriging

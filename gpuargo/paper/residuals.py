@@ -5,7 +5,7 @@ from functools import lru_cache
 
 from gpuargo.folder import Folder, region_key
 from gpuargo.inference.settings import Mean
-from gpuargo.methods.region import Region, RegionSource, thin
+from gpuargo.method.region import Region, RegionSource, thin
 from gpuargo.paper.mean.mean_field import WIDEST, WINDOW_KM, MeanField, lattice_nodes, window_km
 from gpuargo.sphere import Centre
 from gpuargo.variables import VARIABLES

@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 
 from gpuargo import sphere
 from gpuargo.errors import InputError, log
-from gpuargo.methods.prediction import Prediction
+from gpuargo.method.prediction import Prediction
 from gpuargo.models import registry
 from gpuargo.models.family import Family
 from gpuargo.points import Points

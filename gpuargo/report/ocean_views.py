@@ -15,7 +15,7 @@ from gpuargo import sphere
 from gpuargo.errors import InputError
 from gpuargo.folder import Folder
 from gpuargo.inference.calibration import Z_90
-from gpuargo.methods.abilities import SumsErrors
+from gpuargo.method.abilities import SumsErrors
 from gpuargo.models import registry
 from gpuargo.products import blend
 from gpuargo.products.layout.record_times import data_times

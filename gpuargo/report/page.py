@@ -18,7 +18,7 @@ from PIL import Image
 from gpuargo import __version__
 from gpuargo.errors import InputError, require_choice
 from gpuargo.inference.kriging import Kriger, krige, paired
-from gpuargo.methods.region import Region
+from gpuargo.method.region import Region
 from gpuargo.models import registry
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.paper import diagnostics
@@ -155,7 +155,7 @@ class _Builder:
             region = context.region(self.run.placement(index), method_of(next(iter(models))))
             drawn = _region_figures(region, models, results)
         elif context.job.evaluate:
-            drawn = [(Drawn("errors", ERRORS, figures.errors(results)))]
+            drawn = [Drawn("errors", ERRORS, figures.errors(results))]
         return {
             "index": index,
             "name": results["name"].item(),

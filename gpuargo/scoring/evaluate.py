@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from gpuargo.methods.method import Predictor
-from gpuargo.methods.prediction import Forecast, Forecasts
+from gpuargo.method.interface import Predictor
+from gpuargo.method.prediction import Forecast, Forecasts
 from gpuargo.models.nearest import coordinates_by_year
 from gpuargo.models.vertical import spread_by_depth
 from gpuargo.points import Points, as_pairs, slots

@@ -10,8 +10,8 @@ from functools import lru_cache, partial
 from gpuargo.backends import choice
 from gpuargo.errors import InputError, RunError
 from gpuargo.folder import Folder
-from gpuargo.methods.method import Method
-from gpuargo.methods.region import Region, RegionSource
+from gpuargo.method.interface import Method
+from gpuargo.method.region import Region, RegionSource
 from gpuargo.models import registry
 from gpuargo.points import Points
 from gpuargo.resources import reuse_freed_memory

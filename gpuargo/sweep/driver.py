@@ -9,7 +9,7 @@ from functools import partial
 
 from gpuargo.errors import DeviceError, log
 from gpuargo.folder import Folder
-from gpuargo.methods.abilities import MapsClimatology
+from gpuargo.method.abilities import MapsClimatology
 from gpuargo.progress import progress
 from gpuargo.sphere import Centre
 from gpuargo.sweep import anchors, sources, update

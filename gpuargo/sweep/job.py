@@ -16,7 +16,7 @@ from gpuargo.errors import InputError
 from gpuargo.folder import is_url
 from gpuargo.geography.named_oceans import OCEANS
 from gpuargo.inference.settings import Evaluate, FitSettings, Mean
-from gpuargo.methods.abilities import DrawsMembers, MapsClimatology, MapsMonths, SumsErrors
+from gpuargo.method.abilities import DrawsMembers, MapsClimatology, MapsMonths, SumsErrors
 from gpuargo.models import registry
 from gpuargo.readers.rules import Rules
 from gpuargo.schema import Schema, validate

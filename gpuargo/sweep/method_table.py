@@ -6,7 +6,7 @@ import numpy as np
 
 from gpuargo.analysis.method import Analysis
 from gpuargo.errors import InputError
-from gpuargo.methods.method import Method
+from gpuargo.method.interface import Method
 from gpuargo.models import registry
 from gpuargo.models.family import Family
 from gpuargo.paper.method import Residuals
@@ -30,7 +30,7 @@ def by_method(names: Iterable[str]) -> dict[Method, list[str]]:
 
 
 def able(ability: type, names: Iterable[str]) -> list[str]:
-    """Those of the families whose predictors have one of the protocols in `methods.abilities`."""
+    """Those of the families whose predictors have one of the protocols in `method.abilities`."""
     families = [family.name for family in registry.among(names)]
     return [name for name in families if issubclass(method_of(name).predictor_class, ability)]
 

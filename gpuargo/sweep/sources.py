@@ -14,9 +14,9 @@ from scipy.spatial import KDTree
 from gpuargo import sphere
 from gpuargo.errors import InputError, RunError
 from gpuargo.folder import region_key
-from gpuargo.methods.abilities import KeepsClimatology
-from gpuargo.methods.method import Predictor
-from gpuargo.methods.region import TooFewProfiles
+from gpuargo.method.abilities import KeepsClimatology
+from gpuargo.method.interface import Predictor
+from gpuargo.method.region import TooFewProfiles
 from gpuargo.models import registry
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.resources import serial_blas

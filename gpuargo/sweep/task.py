@@ -12,7 +12,7 @@ from gpuargo.errors import DeviceError, InputError, RunError
 from gpuargo.folder import region_key
 from gpuargo.inference.estimators.estimate import Hint
 from gpuargo.inference.estimators.fit import Fitter
-from gpuargo.methods.region import Region, TooFewProfiles
+from gpuargo.method.region import Region, TooFewProfiles
 from gpuargo.models import registry
 from gpuargo.paper import colocated
 from gpuargo.resources import OutOfTime, limits, serial_blas, threads

@@ -15,8 +15,8 @@ import numpy as np
 
 from gpuargo import __version__
 from gpuargo.errors import InputError, RunError, log
-from gpuargo.methods.abilities import KeepsClimatology
-from gpuargo.methods.region import TooFewProfiles
+from gpuargo.method.abilities import KeepsClimatology
+from gpuargo.method.region import TooFewProfiles
 from gpuargo.models import registry
 from gpuargo.resources import serial_blas
 from gpuargo.store.ingest import ingest

@@ -18,7 +18,7 @@ from gpuargo.backends.interface import Blocks
 from gpuargo.bench import observers
 from gpuargo.errors import DeviceError
 from gpuargo.likelihood.vecchia import BlockSum
-from gpuargo.methods.prediction import Ensemble, GridRequest
+from gpuargo.method.prediction import Ensemble, GridRequest
 from gpuargo.points import Points
 from gpuargo.seawater.layers import Layer
 from gpuargo.store.sources import read_points

@@ -10,7 +10,7 @@ from gpuargo import sphere
 from gpuargo.inference.estimators import optimise
 from gpuargo.inference.estimators.ridges import Ridges
 from gpuargo.inference.settings import FitSettings
-from gpuargo.methods.region import withheld
+from gpuargo.method.region import withheld
 from gpuargo.models.parameters import get
 from gpuargo.models.registry import family_named
 from gpuargo.paper.fitting import inflation

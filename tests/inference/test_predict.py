@@ -140,4 +140,4 @@ def test_layer_means_and_heat_content_equal_dense_integrals():
     assert found.salinity_sd == pytest.approx(covariance[n:, n:].mean() ** 0.5, rel=0.02)
     capacity = gsw.cp_t_exact(35.165, 10, 350) * 700e4 / gsw.grav(-30, 350) / 1e9
     assert found.heat_content_sd == pytest.approx(capacity * found.temperature_sd.item(), rel=0.02)
-    assert layers.quadrature((700, 2000))[1].sum() == pytest.approx(1300)
+    assert layers.quadrature(layers.Layer(700, 2000))[1].sum() == pytest.approx(1300)

@@ -58,7 +58,7 @@ def test_a_copy_of_m4_under_another_name_fits_alike(monkeypatch):
         "backends",
         "likelihood",
         "inference",
-        "methods",
+        "method",
         "scoring",
         "analysis",
         "readers",

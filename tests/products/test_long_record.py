@@ -17,7 +17,7 @@ from gpuargo.api.dry_run import dry_run
 from gpuargo.api.sweeping import Run
 from gpuargo.errors import InputError
 from gpuargo.points import Points
-from gpuargo.products import predictions
+from gpuargo.products import at_targets
 from gpuargo.products.chunks import kriging
 from gpuargo.products.export import to_dataset
 from gpuargo.products.maps import files
@@ -144,8 +144,8 @@ def test_predictions_are_the_same_on_workers(run, client, monkeypatch):
     tasks = len(client.cluster.scheduler.transition_log)
     xr.testing.assert_allclose(Run(run, client).predict(targets), here, atol=1e-12)
     assert len(client.cluster.scheduler.transition_log) > tasks
-    monkeypatch.setattr(predictions, "DRIVER_WORK", 0)
-    monkeypatch.setattr(predictions, "load", None)  # in this process
+    monkeypatch.setattr(at_targets, "DRIVER_WORK", 0)
+    monkeypatch.setattr(at_targets, "load", None)  # in this process
     xr.testing.assert_allclose(gpuargo.open_run(run).predict(targets), here, atol=1e-12)
 
 

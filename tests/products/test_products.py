@@ -12,7 +12,7 @@ from support.runs import results, write_job
 from support.warm import cli
 
 from gpuargo.geography.land import is_land
-from gpuargo.methods.prediction import Prediction
+from gpuargo.method.prediction import Prediction
 from gpuargo.points import Points
 from gpuargo.products import blend
 from gpuargo.sweep.run import StoredRun

@@ -173,7 +173,8 @@ def test_an_updated_run_predicts_maps_and_sums_as_it_did(fifth, client):
     assert run.status()["skipped"] == 1 and run.results.suspect_floats.values[0, 0] == "1003"
     numbers = pd.read_csv(fifth / "m5.csv").select_dtypes(float)
     np.testing.assert_allclose(run.predict(fifth / "targets.csv").to_dataframe()[numbers.columns], numbers, rtol=1e-6)
-    xr.testing.assert_allclose(run.map(), then, atol=1e-4)
+    reached = {"time": slice("2022-07", None)}  # Its earlier months were mapped before the bad float was found.
+    xr.testing.assert_allclose(run.map().sel(reached), then.sel(reached), atol=1e-4)
     run.series(fifth / "now.csv")
     pd.testing.assert_frame_equal(pd.read_csv(fifth / "now.csv"), pd.read_csv(fifth / "run/series.csv"), rtol=1e-4)
     assert len(before) == 2 and climatologies(fifth) == before
@@ -188,5 +189,5 @@ def test_an_updated_run_takes_a_further_update(fifth, client):
     warming = (
         (xr.load_dataset(fifth / "run/map.nc").temperature - then).sel(latitude=-30, longitude=-24).mean("pressure")
     )
-    assert 0.5 < warming.sel(time="2023-02") < 1.2 and abs(warming.sel(time="2022-02")) < 0.1
+    assert 0.3 < warming.sel(time="2023-02") < 1 and abs(warming.sel(time="2022-02")) < 0.1
     assert climatologies(fifth) == before

@@ -4,7 +4,7 @@ from scipy import integrate, stats
 from support.cases import inner, model, places, sample
 
 import gpuargo
-from gpuargo.methods.region import Region, withheld
+from gpuargo.method.region import Region, withheld
 from gpuargo.paper.method import ResidualPredictor
 from gpuargo.scoring import levelwise, scores
 from gpuargo.scoring.evaluate import evaluate

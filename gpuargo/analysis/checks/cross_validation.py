@@ -6,7 +6,7 @@ import numpy as np
 
 from gpuargo.analysis.covariance.field_set import FieldSet
 from gpuargo.analysis.covariance.parameters import AnalysisParameters
-from gpuargo.analysis.levels.table import LevelTable
+from gpuargo.analysis.levels.departures import LevelTable
 from gpuargo.analysis.tiling import tiles
 from gpuargo.backends.choice import on_engine
 from gpuargo.backends.engine import Engine

@@ -9,7 +9,7 @@ import numpy as np
 from gpuargo import sphere
 from gpuargo.analysis.checks.cross_validation import left_out
 from gpuargo.analysis.covariance.parameters import Suspect, with_suspects
-from gpuargo.analysis.levels.table import LevelTable
+from gpuargo.analysis.levels.departures import LevelTable
 from gpuargo.analysis.tiling import tiles
 from gpuargo.inference.calibration import nearness, weighted_quantile
 from gpuargo.models.covariance_model import CovarianceModel

@@ -14,7 +14,7 @@ import numpy as np
 from gpuargo.analysis.climate.climatology import Climatology
 from gpuargo.analysis.climate.record_mean import has_many_years
 from gpuargo.analysis.covariance.field_set import FieldSet
-from gpuargo.analysis.levels.table import LevelTable
+from gpuargo.analysis.levels.departures import LevelTable
 from gpuargo.analysis.tiling import tiles
 from gpuargo.backends.engine import Array, Engine, correlated, solved
 from gpuargo.models.coordinates import Columns

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from gpuargo.analysis.covariance.parameters import AnalysisParameters
-from gpuargo.analysis.levels.table import LevelTable
+from gpuargo.analysis.levels.departures import LevelTable
 from gpuargo.analysis.tiling import tiles
 from gpuargo.backends.interface import Blocks
 from gpuargo.backends.workload import Workload

@@ -9,10 +9,10 @@ from gpuargo.analysis.checks.suspects import suspect_floats, without_suspects
 from gpuargo.analysis.covariance.parameters import AnalysisParameters, Suspect, centre_of, finished
 from gpuargo.analysis.covariance.wide_priors import wide_fields
 from gpuargo.analysis.fitting.blocks import fit_workload, likelihood_of, sampled
-from gpuargo.analysis.levels.basins import commonest, in_main_basin, main_basin_only
+from gpuargo.analysis.levels.departures import LevelTable
+from gpuargo.analysis.levels.main_basin import commonest, in_main_basin, main_basin_only
 from gpuargo.analysis.levels.profiles import LevelProfiles
 from gpuargo.analysis.levels.spikes import without_spikes
-from gpuargo.analysis.levels.table import LevelTable
 from gpuargo.analysis.tiling import tiles
 from gpuargo.backends import choice
 from gpuargo.geography.barriers import Barriers

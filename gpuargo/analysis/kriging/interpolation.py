@@ -9,7 +9,7 @@ import numpy as np
 from gpuargo.analysis.kriging.on_levels import Kriged, LevelKriger
 from gpuargo.backends.choice import on_engine
 from gpuargo.backends.engine import Engine
-from gpuargo.methods.prediction import Prediction
+from gpuargo.method.prediction import Prediction
 from gpuargo.models import vertical
 from gpuargo.points import as_pairs, scramble, slots
 from gpuargo.seawater import layers

@@ -12,7 +12,7 @@ from gpuargo.analysis.kriging.interpolation import Interpolation, LayerMean, lay
 from gpuargo.analysis.kriging.on_levels import Kriged, LevelKriger, LevelTargets
 from gpuargo.analysis.tiling.solver import Follower, TileSolver
 from gpuargo.inference.simulate import mode_coefficients
-from gpuargo.methods.prediction import Ensemble, GridRequest, Prediction
+from gpuargo.method.prediction import Ensemble, GridRequest, Prediction
 from gpuargo.points import slots
 from gpuargo.seawater.layers import QUANTITIES
 from gpuargo.variables import VARIABLES

@@ -15,9 +15,9 @@ from gpuargo.analysis.climate.regression import Regression
 from gpuargo.analysis.covariance.field_set import FieldSet
 from gpuargo.analysis.covariance.parameters import AnalysisParameters
 from gpuargo.analysis.covariance.wide_priors import wide_fields
+from gpuargo.analysis.levels.departures import LevelTable
 from gpuargo.analysis.levels.profiles import LevelProfiles
 from gpuargo.analysis.levels.spikes import are_spikes, excess, without_spikes
-from gpuargo.analysis.levels.table import LevelTable
 from gpuargo.analysis.tiling import tiles
 from gpuargo.analysis.tiling.solver import FactoredTiles, Follower, Systems, TileProblem, TileSolver
 from gpuargo.backends import choice

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpuargo.methods.region import RegionSource
+from gpuargo.method.region import RegionSource
 from gpuargo.models import vertical
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.points import Points, slots

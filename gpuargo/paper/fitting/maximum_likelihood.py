@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from gpuargo.errors import InputError
-from gpuargo.inference.estimators.estimate import Hint, Solution
+from gpuargo.inference.estimators.estimate import Hint, Solution, Uncertainty
 from gpuargo.inference.estimators.optimise import Objective, Optimum, Pace, climb, finish, survey
 from gpuargo.inference.settings import FitSettings, constrained
 from gpuargo.likelihood import blocks
@@ -16,7 +16,6 @@ from gpuargo.likelihood.pruning import ByCloseness
 from gpuargo.likelihood.vecchia import BlockSum
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.family import Family
-from gpuargo.models.parameters import get
 from gpuargo.models.search import SKETCH_ERROR, Candidate, Explorer, Searched
 from gpuargo.paper.fitting.climber import Climber
 from gpuargo.paper.fitting.inflation import error_inflation, for_few_profiles, scaled
@@ -115,8 +114,7 @@ class MaximumLikelihood(Climber):
         objective = Objective(self.likelihood, model, self.form.gradient, informed_by)
         return objective, finish(objective, climb(objective, x, Pace.thorough()))
 
-    def solve(self, model: CovarianceModel) -> Solution:
-        objective, optimum = self._maximise(model)
+    def _with_errors(self, objective: Objective, optimum: Optimum) -> Solution:
         inflation = np.ones(len(optimum.x))
         notes = []
         if self.form.conditioning != "exact" and np.isfinite(optimum.value):
@@ -124,8 +122,17 @@ class MaximumLikelihood(Climber):
                 inflation = error_inflation(objective, optimum.x)
             except InputError:  # With a nugget fixed at 0, the wider blocks of a draw can be singular.
                 notes.append("the standard errors may be too small: widening them for close profiles needs a nugget")
-        covariance = scaled(optimum.covariance, inflation, model.free)
+        covariance = scaled(optimum.covariance, inflation, objective.template.free)
         return Solution(objective, optimum, covariance, objective.model(optimum.x).spec, notes)
+
+    def solve(self, model: CovarianceModel) -> Solution:
+        return self._with_errors(*self._maximise(model))
+
+    def uncertainty_at(self, model: CovarianceModel) -> Uncertainty:
+        """Of an estimate that was stored without it. It is measured as in a fit, but knows of no rival maximum."""
+        objective = Objective(self.segments, model, "analytic")
+        optimum = survey(objective, objective.position(model), ROUGH, observed=True)
+        return self.widened(self._with_errors(objective, optimum)).uncertainty
 
     def fit(self, family: Family, given: CovarianceModel | None, hints: list[Hint]) -> Solution:
         """From the hints if there are any, else from the `given` model, else from the family's own search."""
@@ -204,14 +211,3 @@ class MaximumLikelihood(Climber):
         return Solution(
             objective, optimum, scaled(optimum.covariance, ratios, model.free), objective.model(optimum.x).spec
         )
-
-
-def covariance_like(search: MaximumLikelihood, model: CovarianceModel, standard_errors: dict) -> np.ndarray:
-    """Of a stored estimate's free parameters: from the expected information, as wide as its typical standard error."""
-    objective = Objective(search.segments, model, "analytic")
-    x = objective.position(model)
-    slope = objective.slope(x)
-    expected = survey(objective, x, ROUGH, observed=False).covariance * np.outer(slope, slope)
-    stored = np.array([get(standard_errors, path) for path in model.structure.paths], float)
-    known = np.isfinite(stored) & (np.diag(expected) > 0)
-    return expected * (np.median(stored[known] ** 2 / np.diag(expected)[known]) if known.any() else 1.0)

@@ -8,7 +8,6 @@ from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.paper import colocated
 from gpuargo.paper.colocated import FIELDS, LEVELS
 from gpuargo.paper.fitting.fitter import ResidualFitter
-from gpuargo.paper.fitting.maximum_likelihood import covariance_like
 from gpuargo.resources import serial_blas
 from gpuargo.store.ingest import in_turn
 from gpuargo.sweep.cluster import Pool
@@ -33,8 +32,7 @@ def _stored_fit(context: Context, source: Source, model: str) -> tuple[Covarianc
         return fitted, Uncertainty.from_dict(entry), record["by_depth"]
     # Releases up to 0.4 kept neither.
     fitter = ResidualFitter(context.region(source.placement, method_of(model)).train, context.job.fit)
-    covariance = covariance_like(fitter.search, fitted, entry["standard_errors"])
-    return fitted, Uncertainty(covariance), colocated.summary_of(fitter.points)
+    return fitted, fitter.search.uncertainty_at(fitted), colocated.summary_of(fitter.points)
 
 
 def _within_data(summary: dict[str, list], pressures: np.ndarray) -> np.ndarray:

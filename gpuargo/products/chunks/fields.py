@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from gpuargo.products.chunks.chunk import Chunk
+from gpuargo.products.chunks.blending import Chunk
 from gpuargo.seawater import derived
 from gpuargo.seawater.water import WaterColumns
 from gpuargo.variables import VARIABLES

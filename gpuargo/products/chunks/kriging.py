@@ -11,10 +11,10 @@ import numpy as np
 import xarray as xr
 
 from gpuargo.errors import RunError
-from gpuargo.methods.abilities import SumsErrors
-from gpuargo.methods.prediction import Prediction
+from gpuargo.method.abilities import SumsErrors
+from gpuargo.method.prediction import Prediction
 from gpuargo.products.blend import Share
-from gpuargo.products.chunks.chunk import Chunk, Slot, union
+from gpuargo.products.chunks.blending import Chunk, Slot, union
 from gpuargo.products.chunks.files import Arrays, read_array, write_arrays
 from gpuargo.products.chunks.planning import ChunkPlan, TimeBatch
 from gpuargo.progress import progress, track

@@ -16,7 +16,7 @@ from gpuargo.errors import InputError
 from gpuargo.models import vertical
 from gpuargo.models.family import Family
 from gpuargo.products import blend
-from gpuargo.products.chunks.chunk import Chunk
+from gpuargo.products.chunks.blending import Chunk
 from gpuargo.products.layout import reach
 from gpuargo.products.layout.grid import Depths, Grid
 from gpuargo.store.tables import EXTENTS

@@ -8,7 +8,7 @@ from gpuargo import sphere
 from gpuargo.errors import InputError
 from gpuargo.geography.land import is_land
 from gpuargo.geography.sea_floor import SeaFloor
-from gpuargo.methods.prediction import Ensemble
+from gpuargo.method.prediction import Ensemble
 from gpuargo.points import Points
 from gpuargo.products import blend
 from gpuargo.products.layout import reach

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import xarray as xr
 
-from gpuargo.methods.prediction import Ensemble
-from gpuargo.products.chunks.chunk import Chunk
+from gpuargo.method.prediction import Ensemble
+from gpuargo.products.chunks.blending import Chunk
 from gpuargo.products.chunks.fields import derived_fields, versions_of
 from gpuargo.products.chunks.files import Arrays
 from gpuargo.products.layout.grid import Depths

@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from gpuargo.methods.prediction import Ensemble
+from gpuargo.method.prediction import Ensemble
 from gpuargo.models import vertical
-from gpuargo.products.chunks.chunk import Chunk
+from gpuargo.products.chunks.blending import Chunk
 from gpuargo.products.chunks.fields import derived_fields, versions_of
 from gpuargo.products.chunks.files import Arrays
 from gpuargo.products.chunks.kriging import Order

@@ -9,7 +9,7 @@ from gpuargo.errors import InputError, log
 from gpuargo.inference.simulate import mode_coefficients
 from gpuargo.points import YEAR_DAYS
 from gpuargo.products import blend
-from gpuargo.products.chunks.chunk import Chunk
+from gpuargo.products.chunks.blending import Chunk
 from gpuargo.products.chunks.files import Arrays
 from gpuargo.products.chunks.kriging import Order, WantedLoadings, make_all, remove_scratch, scratch_for
 from gpuargo.products.chunks.planning import ChunkPlan, plan_chunks, prepare_masks

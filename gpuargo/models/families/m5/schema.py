@@ -55,7 +55,7 @@ class AnomalyField(ClimatologyField):
     drift_north: float = 0.0
 
 
-class Suspect(Schema):
+class SuspectEntry(Schema):
     float_id: int
     name: str  # the float's label, as the data give it
     variable: Literal["temperature", "salinity"]
@@ -82,7 +82,7 @@ class Ocean(Schema):
     prior_regions: int = Field(0, ge=0)  # how many other regions the prior was learned from
     prior_centre: dict[str, float] | None = None
     calibration: Scale | None = None
-    suspects: list[Suspect] = []
+    suspects: list[SuspectEntry] = []
     fixed: list[str] | None = None
 
     @model_validator(mode="after")

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xarray as xr
 
-from gpuargo.methods.abilities import DrawsMembers, MapsClimatology, MapsMonths
-from gpuargo.methods.method import Predictor
-from gpuargo.methods.prediction import GridRequest, Prediction
+from gpuargo.method.abilities import DrawsMembers, MapsClimatology, MapsMonths
+from gpuargo.method.interface import Predictor
+from gpuargo.method.prediction import GridRequest, Prediction
 from gpuargo.products import blend
 from gpuargo.products.blend import Share
 from gpuargo.products.layout.grid import Depths, Grid

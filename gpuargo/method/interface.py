@@ -10,8 +10,8 @@ from gpuargo.backends.workload import Workload
 from gpuargo.inference.estimators.fit import Fitter
 from gpuargo.inference.settings import FitSettings
 from gpuargo.likelihood.vecchia import SEGMENT_POINTS
-from gpuargo.methods.prediction import Forecasts, GridRequest, KrigingOptions, Prediction
-from gpuargo.methods.region import Region, RegionSource
+from gpuargo.method.prediction import Forecasts, GridRequest, KrigingOptions, Prediction
+from gpuargo.method.region import Region, RegionSource
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.family import Family
 from gpuargo.points import Points

@@ -9,8 +9,8 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 
 from gpuargo.folder import Folder
-from gpuargo.methods.prediction import Ensemble, GridRequest, Prediction
-from gpuargo.methods.region import RegionSource
+from gpuargo.method.prediction import Ensemble, GridRequest, Prediction
+from gpuargo.method.region import RegionSource
 from gpuargo.models.covariance_model import CovarianceModel
 
 

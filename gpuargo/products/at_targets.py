@@ -11,9 +11,9 @@ import xarray as xr
 from gpuargo.errors import log
 from gpuargo.geography.bathymetry import warn_of_buried
 from gpuargo.inference.kriging import warn_of_years
-from gpuargo.methods.method import Predictor
-from gpuargo.methods.prediction import KrigingOptions, Prediction
-from gpuargo.methods.region import Region
+from gpuargo.method.interface import Predictor
+from gpuargo.method.prediction import KrigingOptions, Prediction
+from gpuargo.method.region import Region
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.family import Family
 from gpuargo.points import Points
