@@ -37,6 +37,10 @@ class DerivedField:
     compute: Callable[[WaterColumns], np.ndarray]
 
 
+def conservative_temperature(water: WaterColumns) -> np.ndarray:
+    return water.conservative_temperature
+
+
 def potential_density(water: WaterColumns) -> np.ndarray:
     return water.sigma0
 
@@ -67,6 +71,16 @@ def steric_height(water: WaterColumns) -> np.ndarray:
 
 
 _ROWS = [
+    DerivedField(
+        name="conservative_temperature",
+        long_name="conservative temperature",
+        units="°C",
+        cf_units="degree_Celsius",
+        standard_name="sea_water_conservative_temperature",
+        colours="thermal",
+        on_pressures=True,
+        compute=conservative_temperature,
+    ),
     DerivedField(
         name="potential_density",
         long_name="potential density anomaly at 0 dbar",

@@ -51,6 +51,7 @@ def run(tmp_path_factory):
             "pressures": [5, 100, 300, 700],
             "layers": [[0, 700]],
             "pressure_name": "pres",
+            "fields": ["conservative_temperature"],
         },
         "series": {"pressures": [100], "layers": [[0, 700]]},
         "report": {},
@@ -187,6 +188,41 @@ def test_derived_fields_are_those_of_gsw(run):
     assert 1e-3 < cell.steric_height_sd < 0.1
 
 
+def test_conservative_temperature_is_in_maps_members_and_files(run, tmp_path):
+    flags = "--months", "2022-02", "--pressures", "100,700", "--members", 40, "--grid-degrees", 2, "--workers", 1
+    cli("map", run, "--out", tmp_path / "map.nc", "--field", "conservative_temperature", *flags)
+    found = xr.load_dataset(tmp_path / "map.nc").rename(pres="pressure")
+    for ending in ("", "_members"):
+        absolute = gsw.SA_from_SP(found[f"salinity{ending}"], found.pressure, found.longitude, found.latitude)
+        expected = gsw.CT_from_t(absolute, found[f"temperature{ending}"], found.pressure)
+        np.testing.assert_allclose(found[f"conservative_temperature{ending}"], expected, atol=1e-4)
+    assert (found.conservative_temperature_sd / found.temperature_sd).mean() == pytest.approx(1, abs=0.13)
+    assert found.conservative_temperature.standard_name == "sea_water_conservative_temperature"
+    assert "potential_density" not in found
+    assert "use one of conservative_temperature" in cli("series", run, "--field", "theta", status=2).stderr
+
+
+def test_a_series_of_derived_fields_is_the_mean_of_their_maps(run):
+    fields = ["conservative_temperature", "steric_height"]
+    box = (-33, -29, -25, -19)
+    found = summed(run, pressures=[100], layers=[(0, 700)], bounds=box, grid_degrees=2, fields=fields, members=100)
+    cells = mapped(run, months="2022-01:2022-04", pressures=[100], grid_degrees=2, fields=fields, members=100)
+    cells = cells.sel(latitude=slice(*box[:2]), longitude=slice(*box[2:])).drop_vars("time_bounds").squeeze()
+    area = np.cos(np.radians(cells.latitude))
+    means = cells.astype(float).weighted(area).mean(["latitude", "longitude"])
+    level, layer = found.isel(level=0), found.isel(level=1)
+    for name in fields:
+        for ending in ("", "_members"):
+            np.testing.assert_allclose(level[name + ending], means[name + ending], rtol=1e-5)
+    assert layer.steric_height.values == pytest.approx(level.steric_height.values)
+    # Θ is a few hundredths below the in-situ temperature, and departs from its climatology by as much.
+    np.testing.assert_allclose(layer.temperature - layer.conservative_temperature, 0.04, atol=0.04)
+    np.testing.assert_allclose(found.conservative_temperature_anomaly, found.temperature_anomaly, atol=0.005)
+    for ending in ("_sd", "_trend_sd"):
+        np.testing.assert_allclose(found[f"conservative_temperature{ending}"], found[f"temperature{ending}"], rtol=0.2)
+    assert found.conservative_temperature_trend.units == "degree_Celsius year-1"
+
+
 def test_a_series_sums_the_map_and_its_errors_are_those_of_the_members(run):
     found = summed(run, pressures=[100], layers=[(0, 700)], bounds=(-33.5, -28.5, -26.5, -17.5))
     ensemble = mapped(run, months="2022-01:2022-04", pressures=[100], layers=[(0, 700)], members=400)
@@ -263,11 +299,12 @@ def test_the_report_opens_on_the_ocean_with_a_choice_of_depth_and_month(run, wid
             ("month", "2022-01"),
             ("depth", "700 dbar"),
             ("variable", "salinity"),
+            ("variable", "conservative_temperature"),
         ):
             Select(browser.find_element("id", choice)).select_by_visible_text(text)
             field = browser.find_element("css selector", "#maps .field")
             seen.add(field.get_attribute("src"))
-        assert len(seen) == 4 and field.size["width"] > 300 and field.location["y"] < 450
+        assert len(seen) == 5 and field.size["width"] > 300 and field.location["y"] < 450
         assert [own.text for own in browser.find_elements("tag name", "h2")][:3] == ["Section", "Series", "Estimates"]
         assert browser.execute_script("return document.documentElement.scrollWidth") <= width
         assert browser.get_log("browser") == []
