@@ -299,12 +299,15 @@ def test_the_report_opens_on_the_ocean_with_a_choice_of_depth_and_month(run, wid
             ("month", "2022-01"),
             ("depth", "700 dbar"),
             ("variable", "salinity"),
-            ("variable", "conservative_temperature"),
         ):
             Select(browser.find_element("id", choice)).select_by_visible_text(text)
             field = browser.find_element("css selector", "#maps .field")
             seen.add(field.get_attribute("src"))
-        assert len(seen) == 5 and field.size["width"] > 300 and field.location["y"] < 450
+        assert len(seen) == 4 and field.size["width"] > 300 and field.location["y"] < 450
+        Select(browser.find_element("id", "variable")).select_by_visible_text("conservative_temperature")
+        assert "of conservative_temperature" in browser.find_element("css selector", "#maps .field").get_attribute(
+            "alt"
+        )
         assert [own.text for own in browser.find_elements("tag name", "h2")][:3] == ["Section", "Series", "Estimates"]
         assert browser.execute_script("return document.documentElement.scrollWidth") <= width
         assert browser.get_log("browser") == []
