@@ -66,6 +66,15 @@ def local_km(latitude: ArrayLike, longitude: ArrayLike, centre: tuple[float, flo
     return flat * (EARTH_KM * np.arctan2(sine, (u * up).sum(-1)) / np.maximum(sine, 1e-300))[..., None]
 
 
+def displaced(centre: Centre, east_km: ArrayLike, north_km: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    """Latitudes and longitudes: the inverse of `local_km`."""
+    up, north, east = frame(*centre)
+    heading = np.multiply.outer(east_km, east) + np.multiply.outer(north_km, north)
+    angle = np.hypot(east_km, north_km)[..., None] / EARTH_KM
+    x, y, z = np.moveaxis(np.cos(angle) * up + np.sinc(angle / np.pi) * heading / EARTH_KM, -1, 0)
+    return np.degrees(np.arctan2(z, np.hypot(x, y))), np.degrees(np.arctan2(y, x))
+
+
 def centroid(latitude: ArrayLike, longitude: ArrayLike) -> tuple[float, float]:
     x, y, z = unit_vectors(latitude, longitude).mean(0)
     return float(np.degrees(np.arctan2(z, np.hypot(x, y)))), float(np.degrees(np.arctan2(y, x)))

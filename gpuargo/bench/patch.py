@@ -16,11 +16,10 @@ from gpuargo import sphere
 from gpuargo.api import functions as api
 from gpuargo.backends.cpu import CpuBackend
 from gpuargo.bench.likelihood import central
-from gpuargo.bench.measure import Request, Row, require
+from gpuargo.bench.measure import Request, Row, require, side_by_side
 from gpuargo.errors import InputError
-from gpuargo.inference.checks import check_residuals
+from gpuargo.inference.checks import check_residuals, look_measured
 from gpuargo.likelihood.vecchia import vecchia
-from gpuargo.models import registry
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.points import Points
 from gpuargo.products.export import write_points
@@ -41,6 +40,9 @@ RADIUS_KM = 500
 MAX_LEVELS = 40
 ALONE_EVERY = 7  # Only these regions are also fitted alone. It is prime to SIDE, so they lie in every row and column.
 LARGE_POINTS = 60_000
+BOUNDED_POINTS = 150_000
+PAPERS = "m3"
+IN_TIME = "m6"
 BACKEND_CALLS = ("densities", "scores", "condition", "whitening")
 
 
@@ -75,15 +77,15 @@ class _Clock:
         return 100 * (1 - self.backend / self.total)
 
 
-def _prepared(folder: Path, points: Points, regions: dict, max_levels: int | None) -> StoredRun:
-    """A run of the default model that is ready for its fits, with a mean if the points are not residuals."""
+def _prepared(folder: Path, points: Points, regions: dict, max_levels: int | None, model: str = PAPERS) -> StoredRun:
+    """A run that is ready for its fits, with a mean if the points are not residuals."""
     folder.mkdir()
     write_points(points, folder / "points.parquet")
     job = {
         "data": {"input": ["points.parquet"]},
         "select": {"max_levels": max_levels},
         "regions": regions | {"min_profiles": 3},
-        "fit": {"models": [registry.default_names()[-1]], "backend": "cpu"},
+        "fit": {"models": [model], "backend": "cpu"},
     }
     try:
         check_residuals(points)
@@ -123,10 +125,12 @@ def _patch_rows(folder: Path, points: Points, side: int) -> list[Row]:
     prepared = partial(_prepared, points=points, regions={"centres": centres, "radius_km": RADIUS_KM})
     together = prepared(folder / "together", max_levels=MAX_LEVELS)
     alone = prepared(folder / "alone", max_levels=MAX_LEVELS)
+    in_time = prepared(folder / "in time", max_levels=MAX_LEVELS, model=IN_TIME)
     tasks = remaining(together)
     compared = tasks[::ALONE_EVERY]
     warm = _Clock()
     cold = _Clock()
+    sampled = _Clock()
     anchors = remaining_anchors(together, tasks)
     with warm.running():
         for anchor, models in anchors.items():
@@ -135,6 +139,8 @@ def _patch_rows(folder: Path, points: Points, side: int) -> list[Row]:
     for task in tasks:
         with warm.running():
             fit_region(context_of(together), together.placement(task.index), task.models)
+        with sampled.running():
+            fit_region(context_of(in_time), in_time.placement(task.index), [IN_TIME])
         if task in compared:
             with cold.running():
                 fit_region(context_of(alone), Placement(alone.centres[task.index]), task.models)
@@ -145,6 +151,7 @@ def _patch_rows(folder: Path, points: Points, side: int) -> list[Row]:
     gains = _logliks(together, indices) - of_lone_fits
     each_alone = cold.total / len(compared)
     each = warm.total / len(tasks)
+    _logliks(in_time, [task.index for task in tasks])
     return [
         Row(f"a region alone, mean of {len(compared)}", each_alone, "s"),
         Row(f"a region among {len(tasks)}, with anchors", each, "s", each_alone / each, "times as fast"),
@@ -154,6 +161,7 @@ def _patch_rows(folder: Path, points: Points, side: int) -> list[Row]:
         Row("the lowest gain", float(gains.min())),
         Row("most gained by an adjacent region's estimate", max(_shortfall(together, task.index) for task in tasks)),
         Row("the patch, outside the backend", warm.outside_percent, "%"),
+        Row(f"a region with {IN_TIME}", sampled.total / len(tasks), "s", sampled.total / warm.total, f"times {PAPERS}"),
     ]
 
 
@@ -172,6 +180,21 @@ def _large_rows(folder: Path, points: Points, count: int) -> list[Row]:
     ]
 
 
+def _bounded_rows(points: Points, count: int) -> list[Row]:
+    """A fit alone, of points that are already in memory."""
+    if look_measured(points, surely=True):
+        points = read_points(api.residuals(central(points, count), "roemmich-gilson"))
+    many = central(points, count)
+    few = central(points, len(many) // 10)
+    with limits(1):
+        seconds = side_by_side({len(part): partial(api.fit, part, IN_TIME, backend="cpu") for part in (few, many)}, 3)
+    ratio = seconds[len(many)] / seconds[len(few)]
+    return [
+        Row(f"an {IN_TIME} fit of {len(few):,} points", seconds[len(few)], "s"),
+        Row(f"and of {len(many):,}", seconds[len(many)], "s", ratio, "times as long"),
+    ]
+
+
 def patch(request: Request) -> list[Row]:
     """In CPU seconds of one thread, for what workers do: reading, means, fits and records."""
     simulated = partial(simulated_profiles, request.scaled(1500, 30), request.scaled(MAX_LEVELS, 8))
@@ -179,4 +202,5 @@ def patch(request: Request) -> list[Row]:
     side = max(2, round(SIDE * request.size**0.5))
     with tempfile.TemporaryDirectory() as scratch:
         rows = _patch_rows(Path(scratch), points, side)
-        return rows + _large_rows(Path(scratch), points, request.scaled(LARGE_POINTS, 200))
+        rows += _large_rows(Path(scratch), points, request.scaled(LARGE_POINTS, 200))
+    return rows + _bounded_rows(points, request.scaled(BOUNDED_POINTS, 400))

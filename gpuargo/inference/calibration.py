@@ -1,5 +1,7 @@
 """Calibration: each float is predicted from the others, which shows how large a model's errors really are."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import special
 from scipy.spatial.distance import cdist
@@ -16,11 +18,19 @@ NODES = 9
 BANDWIDTHS_KM = (360.0, 200.0)  # east and north, since fronts lie east and west
 LOCAL_PRIOR_FLOATS = 1.5  # A place's factor is shrunk as if so many floats had shown no variation,
 DEPTH_PRIOR_FLOATS = 10.0  # and a depth's likewise.
-# The parameters and the factors have seen the floats that are left out, which flatters them, and few profiles most.
-HELD = 0.91  # of left-out errors, inside 90% intervals
-FLATTERED_PROFILES = 8.0  # Errors are then widened by this over the number of profiles,
-MOST_WIDENING = 0.3  # up to this share.
+MOST_WIDENING = 0.3
 LARGEST_SQUARE = 16.0  # of a standardised error. One wild value must not widen a whole area.
+
+
+class Allowance(NamedTuple):
+    """For parameters and factors that have seen the floats that are left out, which flatters few profiles most."""
+
+    held: float  # of left-out errors, inside 90% intervals
+    profiles: float  # Errors are then widened by this over the number of profiles, up to MOST_WIDENING.
+
+
+FLATTERED = Allowance(held=0.91, profiles=8.0)
+AS_MEASURED = Allowance(held=0.9, profiles=0.0)
 
 
 def groups_of(heads: Points) -> np.ndarray:
@@ -55,7 +65,7 @@ def weighted_quantile(values: np.ndarray, weights: np.ndarray, share: float) -> 
 
 
 def _factors(
-    place: np.ndarray, axes: list[np.ndarray], groups: np.ndarray, z: np.ndarray, hats: np.ndarray
+    place: np.ndarray, axes: list[np.ndarray], groups: np.ndarray, z: np.ndarray, hats: np.ndarray, held: float
 ) -> np.ndarray:
     """(PRESSURES, north, east) for one variable, from standardised errors (profiles, levels)."""
     known = np.isfinite(z)
@@ -77,19 +87,24 @@ def _factors(
 
     sample = np.arange(0, len(z), -(-len(z) // 1000))
     left = z[sample] / (local(place[sample], group[sample]) @ hats.T)
-    pooled = np.log(np.quantile(left[known[sample]], HELD) / Z_90 + 1e-9)
+    pooled = np.log(np.quantile(left[known[sample]], held) / Z_90 + 1e-9)
     by_depth = np.full(len(PRESSURES), pooled)
     for k, hat in enumerate(hats.T):
         weights = known[sample] * hat
         if weights.any():
-            at_depth = np.log(weighted_quantile(left.ravel(), weights.ravel(), HELD) / Z_90 + 1e-9)
+            at_depth = np.log(weighted_quantile(left.ravel(), weights.ravel(), held) / Z_90 + 1e-9)
             by_depth[k] += (at_depth - pooled) * counts[:, k].sum() / (counts[:, k].sum() + DEPTH_PRIOR_FLOATS)
     nodes = np.stack(np.meshgrid(*axes), -1).reshape(-1, 2)
     return (local(nodes) * np.exp(by_depth)).T.reshape(len(PRESSURES), NODES, NODES)
 
 
 def error_factors(
-    heads: Points, centre: tuple[float, float], levels: np.ndarray, z: np.ndarray, variables: tuple[str, ...]
+    heads: Points,
+    centre: tuple[float, float],
+    levels: np.ndarray,
+    z: np.ndarray,
+    variables: tuple[str, ...],
+    allowance: Allowance = FLATTERED,
 ) -> dict:
     """A grid of factors under which 90% intervals hold the errors z, (profiles, levels, variables) in sd."""
     place = sphere.local_km(heads.latitude, heads.longitude, centre)
@@ -100,8 +115,8 @@ def error_factors(
         sizes = np.abs(z[..., i])
         known = np.isfinite(sizes).any(1)
         count = len(np.unique(groups[known]))
-        overall = max(np.nanquantile(sizes, HELD) / Z_90, 0.1) if count > 1 else 1.0
-        factors = _factors(place, axes, groups, sizes / overall, vertical.hats(levels, PRESSURES))
-        widening = 1 + min(FLATTERED_PROFILES / max(known.sum(), 1), MOST_WIDENING)
+        overall = max(np.nanquantile(sizes, allowance.held) / Z_90, 0.1) if count > 1 else 1.0
+        factors = _factors(place, axes, groups, sizes / overall, vertical.hats(levels, PRESSURES), allowance.held)
+        widening = 1 + min(allowance.profiles / max(known.sum(), 1), MOST_WIDENING)
         grid[name] = np.maximum(factors * widening * overall ** (count / (count + 2)), 0.05).round(3).tolist()
     return grid

@@ -16,13 +16,7 @@ from gpuargo.points import Points, as_pairs, changes, expand
 
 CONDITIONINGS = ("windows", "profiles", "exact")
 MOST_PROFILES = 500
-RUN_LEVELS = 8  # targets of one block, as in the likelihood
 BATCH_TARGETS = 4096  # bounds the working memory
-# Levels of a neighbour beyond each end of a run. The far ones carry what the whole profile says of the large scales.
-WINDOW_EDGE = (1, 2, 4, 8, 16, 40, 100, 250)
-# A model in time spends its points on more profiles, so all but the nearest get a narrow window.
-NARROW_SAMPLES = 3
-NARROW_EDGE = (2, 8)
 
 
 def without_values(targets: Points) -> Points:
@@ -99,7 +93,11 @@ class Kriger:
     def windows(self, profiles: np.ndarray, pressures: np.ndarray) -> np.ndarray:
         """Rows of `profiles` (blocks, k) across `pressures` (blocks, 2), and ever more thinly beyond."""
         wide = 1 if self.model.family.space_time else profiles.shape[1]
-        parts = (profiles[:, :wide], RUN_LEVELS, WINDOW_EDGE), (profiles[:, wide:], NARROW_SAMPLES, NARROW_EDGE)
+        shape = self.model.family.windows
+        parts = (
+            (profiles[:, :wide], shape.run_levels, shape.edge),
+            (profiles[:, wide:], shape.narrow_samples, shape.narrow_edge),
+        )
         rows = [window(self.data, group, pressures, samples, edge) for group, samples, edge in parts if group.size]
         return -np.sort(-np.hstack([profiles[:, :0], *rows]), axis=1)  # Padding gathers at the end, where it can go.
 
@@ -124,22 +122,24 @@ class Kriger:
         mean, covariance = self._make_backend(basis, values, blocks).condition(self.model.plan)
         if not np.isfinite(mean).all():
             raise InputError("the data's covariance is singular under this model; give it a nugget above 0")
-        return mean.reshape(len(blocks), -1, n_variables), covariance
+        factors = self.model.error_factors(targets)[wanted].reshape(len(blocks), -1)
+        return mean.reshape(len(blocks), -1, n_variables), covariance * factors[:, :, None] * factors[:, None]
 
     def nugget_variance(self, targets: Points) -> np.ndarray:
         """(points, variables): the part of a new measurement's variance that is not the ocean's."""
-        return np.einsum("nii->ni", self.model.colocated(targets)) * self.model.plan.nugget
+        variance = np.einsum("nii->ni", self.model.colocated(targets))
+        return variance * self.model.plan.nugget * self.model.error_factors(targets) ** 2
 
 
-def _runs(targets: Points, data: Points, nearest: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _runs(targets: Points, data: Points, nearest: np.ndarray, levels: int) -> tuple[np.ndarray, np.ndarray]:
     """Runs of target levels that each span about as few levels of the nearest profile: each one's profile and rows."""
     profile = targets.profile_of_row
     band = np.zeros(len(targets), int)
     if nearest.shape[1]:
         level = data.nearest_level(nearest[profile, 0], targets.pressure)
-        band = (level - level[targets.starts][profile]) // (3 * RUN_LEVELS)
+        band = (level - level[targets.starts][profile]) // (3 * levels)
     banded = replace(targets, profile=np.cumsum(changes(profile, band)))
-    _, rows = cut_profiles(banded, np.arange(len(banded.starts)), RUN_LEVELS)
+    _, rows = cut_profiles(banded, np.arange(len(banded.starts)), levels)
     return profile[rows[:, 0]], rows[:, (rows >= 0).any(0)]
 
 
@@ -158,7 +158,7 @@ def _blocks(
         for profiles, start, size in zip(nearest, targets.starts, targets.counts):
             yield kriger.whole(profiles, conditioning), np.arange(start, start + size)[None]
         return
-    profile, rows = _runs(targets, kriger.data, nearest)
+    profile, rows = _runs(targets, kriger.data, nearest, kriger.model.family.windows.run_levels)
     yield kriger.windows(nearest[profile], span(targets, rows)), rows
 
 

@@ -11,9 +11,9 @@ import numpy as np
 
 from gpuargo.errors import InputError
 from gpuargo.models.family import Family
-from gpuargo.models.pairs import covariance
+from gpuargo.models.pairs import adjoint, covariance
 from gpuargo.models.parameters import Parameter, covers, get, is_fixed, per_variable, replaced
-from gpuargo.models.plan import Layout, Plan, coefficients_of
+from gpuargo.models.plan import NUGGETS, Layout, Plan, coefficients_of
 from gpuargo.models.registry import family_named
 from gpuargo.points import Points, slots
 from gpuargo.schema import validate
@@ -129,6 +129,14 @@ class CovarianceModel:
         """(points, variables), less the mean profile."""
         return np.ascontiguousarray(points.values[:, slots(self.variables)] - self.reference(points.pressure))
 
+    def error_factors(self, points: Points) -> np.ndarray:
+        """(points, variables): the calibration of its predictions' errors."""
+        grid = self.family.error_factors(self.spec)
+        if grid is None:
+            return np.ones((len(points), len(self.variables)))
+        pressure = points.pressure[:, None]
+        return np.exp(np.hstack([grid.logarithm(v, self.spec["centre"], points, pressure) for v in self.variables]))
+
     def _coefficients(self, spec: dict) -> list:
         components = self.family.components(spec, self.variables)
         return coefficients_of(components, per_variable(spec["nugget"], self.variables))
@@ -167,6 +175,18 @@ class CovarianceModel:
         """The covariance inside each run of `size` points: (runs, size, variables, size, variables)."""
         features = self.features(points).reshape(len(points) // size, size, -1)
         return covariance(self.plan, features, features)
+
+    def slopes(self, points: Points, weights: np.ndarray) -> np.ndarray:
+        """(runs, free parameters): the derivatives of `within`, summed with symmetric `weights` of its shape."""
+        basis = self.basis(points).reshape(*weights.shape[:2], -1)
+        by_feature, by_scalar = adjoint(self.plan, self.plan.features(basis), weights)
+        feature, column = self.plan.layout.terms.T
+        by_term = (by_feature.mT @ basis)[:, feature, column]
+        return np.hstack([by_term, by_scalar]) @ self._jacobian[:-NUGGETS]
+
+    @cached_property
+    def _jacobian(self) -> np.ndarray:
+        return self.jacobian()
 
     def colocated(self, points: Points) -> np.ndarray:
         """(points, variables, variables)."""

@@ -11,6 +11,7 @@ from typing import Literal
 
 import numpy as np
 
+from gpuargo.models.coordinates import FactorGrid
 from gpuargo.models.form import Form
 from gpuargo.models.nearest import NeighbourIndex
 from gpuargo.models.parameters import Parameter
@@ -55,6 +56,34 @@ class Composite(ABC):
         """`centre` is the typical model, on the optimiser's scale."""
 
 
+class Sampled(ABC):
+    """How a family is fitted on a bounded sample of blocks, under a prior. Its spec has a `centre` and a `spread`."""
+
+    @abstractmethod
+    def typical(self, spec: dict, points: Points) -> dict:
+        """A model of the same form, at the centre of the prior for these data. A first guess is one already."""
+
+    @abstractmethod
+    def prior_sd(self, parameter: Parameter) -> float:
+        """On the optimiser's scale."""
+
+    @abstractmethod
+    def finished(self, spec: dict) -> dict:
+        """The estimate, as users get it."""
+
+
+@dataclass(frozen=True)
+class Windows:
+    """Which levels of each nearby profile kriging conditions a run of targets on."""
+
+    run_levels: int = 8  # targets of one block, as in the likelihood
+    # Levels beyond each end of a run. The far ones carry what the whole profile says of the large scales.
+    edge: tuple[int, ...] = (1, 2, 4, 8, 16, 40, 100, 250)
+    # A model in time spends its points on more profiles, so all but the nearest get a narrow window.
+    narrow_samples: int = 3
+    narrow_edge: tuple[int, ...] = (2, 8)
+
+
 @dataclass(frozen=True)
 class Headline:
     """An estimate that a report maps."""
@@ -72,11 +101,13 @@ class Family(ABC):
     options: frozenset[str] = frozenset()  # the keys of `Form` that it takes
     method: Literal["residuals", "analysis"] = "residuals"  # which of gpuargo's two jobs it serves
     has_atlas = False  # Whether its parameters fix its spread by depth, so that an atlas can give that with errors.
-    composite: Composite | None = None  # Without one, it is fitted by maximum likelihood.
+    has_ranges = False  # Whether that atlas also gives its ranges by depth.
+    composite: Composite | Sampled | None = None  # Without one, it is fitted by maximum likelihood.
     space_time = False  # Whether time is a coordinate. Where it is not, calendar years are independent replicates.
     needs_both = False  # temperature and salinity
     independent = False  # Whether the variables are uncorrelated by construction, which backends can exploit.
     nearest_profiles = 5  # that kriging conditions on
+    windows = Windows()
     preference = 0  # Of a run's models, the highest predicts by default.
     fitted_by_default = False
     headlines: tuple[Headline, ...] = ()  # for a family that `report.looks` does not list
@@ -109,6 +140,10 @@ class Family(ABC):
     def reference(self, spec: dict, pressure: np.ndarray, variables: tuple[str, ...]) -> np.ndarray:
         """(points, variables): the mean about which the covariance holds."""
         return np.zeros((len(pressure), len(variables)))
+
+    def error_factors(self, spec: dict) -> FactorGrid | None:
+        """What the errors of its predictions from blocks are multiplied by, about `spec["centre"]`."""
+        return None
 
     def range_km(self, spec: dict) -> float:
         """A typical horizontal range."""

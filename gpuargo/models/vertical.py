@@ -17,7 +17,18 @@ LEVELS = np.concatenate(
     ]
 ).astype(float)
 WARP_OFFSETS = np.array([20.0, 200.0, 5000.0])  # dbar: scales of the mixed layer, the thermocline and the deep
+LOG_DEPTH_DBAR = 100.0
 VALUES_PER_LAYER = 20  # enough for a root mean square that is good to a sixth
+
+
+def log_depth(pressure: np.ndarray) -> np.ndarray:
+    """From 0 at the surface to 1 at the bottom. The upper 200 dbar take over a third of it."""
+    return np.log1p(pressure / LOG_DEPTH_DBAR) / np.log1p(MAX_PRESSURE / LOG_DEPTH_DBAR)
+
+
+def pressure_at(depth: np.ndarray) -> np.ndarray:
+    """The inverse of `log_depth`."""
+    return LOG_DEPTH_DBAR * np.expm1(depth * np.log1p(MAX_PRESSURE / LOG_DEPTH_DBAR))
 
 
 def legendre(pressure: np.ndarray, size: int) -> np.ndarray:

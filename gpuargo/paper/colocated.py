@@ -4,7 +4,6 @@ import numpy as np
 
 from gpuargo.inference.estimators.estimate import Uncertainty, reaching
 from gpuargo.models.covariance_model import CovarianceModel
-from gpuargo.models.pairs import covariance
 from gpuargo.points import Points, slots
 from gpuargo.sphere import Centre
 from gpuargo.variables import MAX_PRESSURE, VARIABLES
@@ -15,7 +14,6 @@ LEVELS = np.array(
     [10, 30, 50, 75, 100, 150, 200, 250, 300, *np.arange(400, MAX_PRESSURE, 100), MAX_PRESSURE - 25], float
 )
 FEWEST_PROFILES = 5  # in a layer
-STEP = 1e-4  # of a difference, in standard errors
 
 
 def fields_of(variables: tuple[str, ...]) -> list[str]:
@@ -44,42 +42,41 @@ def of_data(points: Points) -> np.ndarray:
         return np.column_stack([*spreads, _layer_means(points, product) / np.sqrt(paired[0] * paired[1])])
 
 
-def summary_of(points: Points) -> dict[str, list]:
-    """As a region's record keeps them, with the pressures that each variable's data span."""
-    summary = {"pressure": LEVELS.tolist()}
-    for name, values in zip(FIELDS, of_data(points).T):
-        summary[name] = [float(f"{value:.4g}") if np.isfinite(value) else None for value in values]
-    for name in points.observed_variables:
-        measured = points.pressure[~np.isnan(points.column(name))]
-        summary[f"{name}_span"] = [float(measured.min()), float(measured.max())]
-    return summary
-
-
-def _at(model: CovarianceModel, basis: np.ndarray) -> np.ndarray:
-    features = model.plan.features(basis)[:, None]
-    colocated = covariance(model.plan, features, features)[:, 0, :, 0]
+def _fields(model: CovarianceModel, column: Points) -> np.ndarray:
+    colocated = model.colocated(column)
     spreads = np.sqrt(np.einsum("nii->ni", colocated))
-    fields = np.full((len(basis), len(FIELDS)), np.nan)
+    fields = np.full((len(column), len(FIELDS)), np.nan)
     fields[:, slots(model.variables)] = spreads
     if model.variables == VARIABLES:
         fields[:, -1] = colocated[:, 0, 1] / spreads.prod(1)
     return fields
 
 
+def standard_errors(slopes: np.ndarray, uncertainty: Uncertainty) -> np.ndarray:
+    """Of functions whose derivatives in the free parameters are along the last axis."""
+    return np.sqrt(((slopes @ uncertainty.covariance) * slopes).sum(-1).clip(0))
+
+
 def of_model(
     model: CovarianceModel, uncertainty: Uncertainty, centre: Centre, pressures: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The fields without the nugget, and their standard errors by the delta method: each (pressures, FIELDS)."""
-    errors = uncertainty.covariance
-    basis = model.basis(Points.at(*centre, pressures))
-    fields = _at(model, basis)
-    vector = model.vector
-    slopes = np.zeros((*fields.shape, len(vector)))
-    for k in np.flatnonzero(np.diag(errors) > 0):
-        step = STEP * np.sqrt(errors[k, k])
-        moved = vector.copy()
-        moved[k] += step
-        slopes[..., k] = (_at(model.moved(moved), basis) - fields) / step
-    variance = np.einsum("pfa,ab,pfb->pf", slopes, errors, slopes)
-    of_rivals = [_at(model.moved(rival), basis) for rival in uncertainty.rivals]
-    return fields, reaching(np.sqrt(np.where(np.isnan(fields), np.nan, variance.clip(0))), fields, of_rivals)
+    column = Points.at(*centre, pressures)
+    fields = _fields(model, column)
+    count = len(model.variables)
+
+    def entry_slopes(i: int, j: int) -> np.ndarray:
+        weights = np.zeros((len(column), 1, count, 1, count))
+        weights[:, 0, i, 0, j] += 0.5
+        weights[:, 0, j, 0, i] += 0.5
+        return model.slopes(column, weights)
+
+    slopes = np.full((*fields.shape, len(model.free)), np.nan)
+    for i, slot in enumerate(slots(model.variables)):
+        slopes[:, slot] = entry_slopes(i, i) / (2 * fields[:, slot, None])
+    if model.variables == VARIABLES:
+        spreads = fields[:, :count, None]
+        relative = (slopes[:, :count] / spreads).sum(1)
+        slopes[:, -1] = entry_slopes(0, 1) / spreads.prod(1) - fields[:, -1:] * relative
+    errors = np.where(np.isnan(fields), np.nan, standard_errors(slopes, uncertainty))
+    return fields, reaching(errors, fields, [_fields(model.moved(rival), column) for rival in uncertainty.rivals])

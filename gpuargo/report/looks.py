@@ -34,6 +34,7 @@ LOOKS = {
     "m3": Look("#0060a0", OF_THE_PAPER),
     "m4": Look("#d5451b", _of_eddies("ocean_0")),
     "m5": Look("#00696b", _of_eddies("eddies")),
+    "m6": Look("#8a2fa0", _of_eddies("ocean_0")),
     "empirical": Look("#222222"),
     "kuusela-stein": Look("#009e73"),
     "roemmich-gilson": Look("#cc79a7"),

@@ -14,7 +14,7 @@ from gpuargo.inference.estimators.estimate import Hint
 from gpuargo.inference.estimators.fit import Fitter
 from gpuargo.method.region import Region, TooFewProfiles
 from gpuargo.models import registry
-from gpuargo.paper import colocated
+from gpuargo.paper.atlas_column import summary_of
 from gpuargo.resources import OutOfTime, limits, serial_blas, threads
 from gpuargo.scoring.evaluate import BASELINES, evaluate
 from gpuargo.sphere import Centre
@@ -103,7 +103,8 @@ def fit_region(context: str, placement: Placement, models: list[str]) -> list[st
                 record |= {"n_withheld": len(region.test), "n_outliers": region.outliers, "notes": region.notes}
                 fitter = method.fitter(region, run.job.fit, placement.centre)
                 if registry.with_atlas(group):
-                    record["by_depth"] = colocated.summary_of(fitter.points)
+                    with_ranges = any(family.has_ranges for family in registry.among(group))
+                    record["by_depth"] = summary_of(fitter.points, with_ranges)
                 failures += _fit_models(fitter, region, group, hints, record["fits"])
             reason = "; ".join(failures)
     except OutOfTime:

@@ -52,6 +52,7 @@ class Solution:
     evaluations: int = 0  # of the likelihood
     reused_seconds: float = 0.0  # of searches that an earlier fit had already made
     rivals: list[np.ndarray] = field(default_factory=list)  # other maxima that the data do not rule out
+    loglik: float | None = None  # to report, where that of all the points would take longer than the fit
 
     @property
     def uncertainty(self) -> Uncertainty:

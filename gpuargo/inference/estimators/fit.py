@@ -89,7 +89,7 @@ class Fitter(ABC):
 
     def _estimate(self, solution: Solution, seconds: float) -> Estimate:
         model = CovarianceModel.validated(solution.spec)
-        loglik = self.likelihood.value(model)
+        loglik = self.likelihood.value(model) if solution.loglik is None else solution.loglik
         if not np.isfinite(loglik):
             raise RunError("the covariance is not positive definite at any value tried; allow a larger nugget")
         # Validation may reorder a model's keys, so the estimator's own list names the standard errors.

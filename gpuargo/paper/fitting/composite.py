@@ -48,7 +48,7 @@ def composite_blocks(likelihood: BlockSum, model: CovarianceModel, design: Compo
 def solve(likelihood: BlockSum, model: CovarianceModel, gradient: str, resuming: bool) -> Solution:
     """With `resuming`, the model is a user's, which stays put if it is already a maximum."""
     design = model.family.composite
-    assert design is not None
+    assert isinstance(design, Composite)
     points = likelihood.points
     if resuming:
         model = CovarianceModel.of(design.resumed(model.spec))

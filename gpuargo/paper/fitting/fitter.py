@@ -1,12 +1,12 @@
-"""The fitter of the models of residuals, which chooses between the two estimators."""
+"""The fitter of the models of residuals, which chooses between the estimators."""
 
 from gpuargo.inference import checks
 from gpuargo.inference.estimators.estimate import Hint, Solution
 from gpuargo.inference.estimators.fit import Fitter
 from gpuargo.inference.settings import FitSettings, constrained
 from gpuargo.models.covariance_model import CovarianceModel
-from gpuargo.models.family import Family
-from gpuargo.paper.fitting import composite
+from gpuargo.models.family import Family, Sampled
+from gpuargo.paper.fitting import composite, sampled
 from gpuargo.paper.fitting.maximum_likelihood import MaximumLikelihood
 from gpuargo.points import Points
 
@@ -23,7 +23,8 @@ class ResidualFitter(Fitter):
         if family.composite is None:
             return self.search.fit(family, given, hints)
         start = given or constrained(family.first_guess(self.points, self.settings), self.settings, self.points)
-        return composite.solve(self.likelihood, start, self.settings.gradient, resuming=given is not None)
+        solve = sampled.solve if isinstance(family.composite, Sampled) else composite.solve
+        return solve(self.likelihood, start, self.settings.gradient, resuming=given is not None)
 
     def _hint(self, solution: Solution) -> Hint:
         return self.search.hint(solution)

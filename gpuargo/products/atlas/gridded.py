@@ -5,7 +5,7 @@ import xarray as xr
 
 from gpuargo.errors import InputError, log
 from gpuargo.models import registry
-from gpuargo.paper.colocated import fields_of
+from gpuargo.paper.atlas_column import fields_of
 from gpuargo.products import cf, writing
 from gpuargo.products.atlas.by_depth import atlas_of
 from gpuargo.products.blend import chosen_family
@@ -13,21 +13,27 @@ from gpuargo.products.maps.requests import EstimatesRequest
 from gpuargo.sweep.cluster import Pool
 from gpuargo.sweep.results import load_results
 from gpuargo.sweep.run import StoredRun
+from gpuargo.variables import VARIABLES
 
 LONG_NAMES = {
     "temperature_spread": "standard deviation of temperature residuals",
     "salinity_spread": "standard deviation of salinity residuals",
     "correlation": "correlation of temperature and salinity residuals at one point",
 }
+REACHES = {"dbar": "distance down", "east_km": "distance east", "north_km": "distance north", "days": "time"}
+LONG_NAMES |= {
+    f"{name}_range_{axis}": f"{reach} at which the correlation of {name} residuals falls to 1/e"
+    for name in VARIABLES
+    for axis, reach in REACHES.items()
+}
 
 
 def _units(name: str) -> str:
-    if name.startswith("temperature"):
-        return cf.UNITS["temperature"]
     if name == "seconds":
         return "s"
     ends = {"_km": "km", "_dbar": "dbar", "_days": "day", "drift_east": "km day-1", "drift_north": "km day-1"}
-    return next((units for end, units in ends.items() if name.removesuffix("_se").endswith(end)), "1")
+    otherwise = cf.UNITS["temperature"] if name.startswith("temperature") else "1"
+    return next((units for end, units in ends.items() if name.removesuffix("_se").endswith(end)), otherwise)
 
 
 def _gridded(dataset: xr.Dataset, name: str, long_name: str, values: xr.DataArray) -> tuple:
@@ -71,7 +77,7 @@ def _estimates(run: StoredRun, request: EstimatesRequest, pool: Pool | None) -> 
     dataset.attrs["summary"] += (
         " Spreads and correlations leave out the nugget, and are masked beyond the data's depths."
     )
-    for name in fields_of(run.variables):
+    for name in fields_of(registry.family_named(model), run.variables):
         for key, meaning in ((name, "{}"), (f"{name}_se", "standard error of the {}")):
             dataset[key] = _gridded(dataset, key, meaning.format(LONG_NAMES[name]), atlas[key])
     return dataset.rename(pressure=options.pressure_name)

@@ -60,7 +60,7 @@ class M4(Family):
     composite = prior.SpaceTimeComposite()
     space_time = True
     nearest_profiles = 24  # 48 predicted no better.
-    preference = 4
+    preference = 5
 
     def variables(self, spec: dict) -> tuple[str, ...]:
         return tuple(name for name in VARIABLES if name in spec["spread"])

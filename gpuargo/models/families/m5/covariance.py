@@ -90,7 +90,7 @@ class M5(AnalysisFamily):
     label = "fronts, seasons and eddies of measured values"
     schema = Ocean
     nearest_profiles = 24
-    preference = 5
+    preference = 6
 
     def parameters(self, spec: dict) -> list[Parameter]:
         parameters = []
