@@ -217,6 +217,62 @@ template <int V, bool LOWER> struct Separable {
     }
 };
 
+// C_ij = (w_i . v_j) R, for two independent latent fields of smoothness 1, with a weight on each.
+// R is M, as in `Bessel`. With DOWN each field is a vertical derivative, and R is M - h^2 N at a vertical distance h.
+template <int V, bool DOWN> struct TwoFields {
+    static constexpr int VARIABLES = V, WEIGHTS = 2, FEATURES = POSITION + V * WEIGHTS, CACHE = 3;
+    static constexpr bool BRANCHES = true, FACTORS = false;
+
+    template <class T> struct Across {
+        T delta[HORIZONTAL], square;
+    };
+    template <class T> struct Sums {
+        T along{};
+    };
+
+    template <class T> KERNEL_FN Across<T> across(const T* a, const T* b, const double*) {
+        Across<T> x;
+        UNROLL for (int k = 0; k < HORIZONTAL; ++k) x.delta[k] = a[k] - b[k];
+        x.square = dot<HORIZONTAL>(x.delta, x.delta);
+        return x;
+    }
+
+    template <bool GRADIENT, class T> KERNEL_FN void radial(const Across<T>& x, T down, const double*, const double*, T* cache) {
+        bessel_one(down * down + x.square, cache);
+    }
+
+    template <class T> KERNEL_FN T correlation(T down, const T* orders) { return DOWN ? orders[0] - down * down * orders[1] : orders[0]; }
+
+    template <class T> KERNEL_FN void value(const Across<T>&, const T* a, const T* b, const double*, const T* cache, T* c) {
+        const T r = correlation(a[VERTICAL] - b[VERTICAL], cache);
+        UNROLL for (int i = 0; i < V; ++i) UNROLL for (int j = 0; j < V; ++j)
+            c[V * i + j] += dot<WEIGHTS>(a + POSITION + WEIGHTS * i, b + POSITION + WEIGHTS * j) * r;
+    }
+
+    template <class T>
+    KERNEL_FN void adjoint(const Across<T>&, const T* a, const T* b, const double*, const T* cache, const T* g,
+                           T* da, T* db, T*, Sums<T>& sums) {
+        const T *w = a + POSITION, *v = b + POSITION, down = a[VERTICAL] - b[VERTICAL], r = correlation(down, cache);
+        T total = -T{};  // x + -0 is x, so the compiler drops the first addition.
+        UNROLL for (int i = 0; i < V; ++i) UNROLL for (int k = 0; k < WEIGHTS; ++k) {
+            T left = -T{}, right = -T{};
+            UNROLL for (int j = 0; j < V; ++j) left += g[V * i + j] * v[WEIGHTS * j + k], right += g[V * j + i] * w[WEIGHTS * j + k];
+            total += left * w[WEIGHTS * i + k];
+            da[POSITION + WEIGHTS * i + k] += left * r;
+            db[POSITION + WEIGHTS * i + k] += right * r;
+        }
+        const T along = -total * correlation(down, cache + 1);
+        const T pull = (DOWN ? along - total * cache[1] * 2.0 : along) * down;
+        sums.along += along;
+        da[VERTICAL] += pull;
+        db[VERTICAL] -= pull;
+    }
+
+    template <class T> KERNEL_FN void spread(const Across<T>& x, const T*, const T*, const double*, const Sums<T>& sums, T* da, T* db, T*) {
+        UNROLL for (int k = 0; k < HORIZONTAL; ++k) da[k] += sums.along * x.delta[k], db[k] -= sums.along * x.delta[k];
+    }
+};
+
 // All the steps, for a pair of points that shares nothing with another.
 template <class K, bool GRADIENT, class T>
 KERNEL_FN void pair_value(const T* a, const T* b, const double* s, const double* tables, T* cache, T* c) {
@@ -241,4 +297,6 @@ template <int V, int USED = -1, class Visit> KERNEL_FN void with_kind(int kind, 
     if constexpr (USED >> OPERATOR & 1) if (kind == OPERATOR) visit(Bessel<V, 4, true>{});
     if constexpr (USED >> SEPARABLE & 1) if (kind == SEPARABLE) visit(Separable<V, false>{});
     if constexpr (USED >> SEPARABLE_LOWER & 1) if (kind == SEPARABLE_LOWER) visit(Separable<V, true>{});
+    if constexpr (USED >> TWO_PLAIN & 1) if (kind == TWO_PLAIN) visit(TwoFields<V, false>{});
+    if constexpr (USED >> TWO_VERTICAL & 1) if (kind == TWO_VERTICAL) visit(TwoFields<V, true>{});
 }

@@ -4,7 +4,7 @@
 // so an evaluation needs only the coefficients, and a gradient is one number for each of them.
 #pragma once
 
-enum Kind { MATERN_ONE, OPERATOR_ONE, MATERN, OPERATOR, SEPARABLE, SEPARABLE_LOWER };
+enum Kind { MATERN_ONE, OPERATOR_ONE, MATERN, OPERATOR, SEPARABLE, SEPARABLE_LOWER, TWO_PLAIN, TWO_VERTICAL };
 
 constexpr int POSITION = 4;    // A component's features are its position, then `weights` for each variable.
 constexpr int HORIZONTAL = 3;  // coordinates of a position that all levels of a profile may share

@@ -69,7 +69,11 @@ class Sampled(ABC):
 
     @abstractmethod
     def finished(self, spec: dict) -> dict:
-        """The estimate, as users get it."""
+        """The estimate, as users get it. Its spread by depth is then the data's own, whatever its parameters."""
+
+    @abstractmethod
+    def spread_errors(self, variables: tuple[str, ...], points: Points, groups: np.ndarray) -> dict[str, list[float]]:
+        """Of that spread, as shares of it by `pressure`, if these groups of the profiles are independent."""
 
 
 @dataclass(frozen=True)

@@ -105,9 +105,40 @@ class _Separable(_Pairs):
         return position, weights, scalars
 
 
-def _components(plan: Plan, a: np.ndarray, b: np.ndarray) -> Iterator[_Matern | _Separable]:
+class _TwoFields(_Pairs):
+    """C_ij = (w_i · v_j) (M_1 - h² N_1), with a weight on each of two latent fields.
+
+    h is δ's last part where the fields are vertical derivatives, and zero where they are plain.
+    """
+
+    def __init__(self, kind: Kind, scalars: np.ndarray, a: np.ndarray, b: np.ndarray) -> None:
+        super().__init__(kind, scalars, a, b)
+        self.r = np.linalg.norm(self.delta, axis=-1)
+        self.h = self.delta[..., -1] if kind == Kind.TWO_VERTICAL else np.zeros_like(self.r)
+        self.lower = matern(1.0, 1, self.r)
+        self.correlation = (matern(1.0, 0, self.r) - self.h**2 * self.lower)[..., :, None, :, None]
+
+    def value(self) -> np.ndarray:
+        return self.inner * self.correlation
+
+    def adjoint(self, g: np.ndarray) -> Adjoint:
+        total = (g * self.inner).sum((-3, -1))
+        along = total * (self.h**2 * matern(1.0, 2, self.r) - self.lower)
+        position = np.einsum("...ab,...abk->...ak", along, self.delta)
+        position[..., -1] -= 2 * (total * self.h * self.lower).sum(-1)
+        weights = np.einsum("...aibj,...bjk->...aik", g * self.correlation, self.v)
+        return position, weights, np.zeros((*total.shape[:-2], SCALARS))
+
+
+def _components(plan: Plan, a: np.ndarray, b: np.ndarray) -> Iterator[_Matern | _Separable | _TwoFields]:
     for (kind, features), scalars in zip(plan.layout.parts, plan.scalars):
-        yield (_Separable if kind.separable else _Matern)(kind, scalars, a[..., features], b[..., features])
+        inputs = kind, scalars, a[..., features], b[..., features]
+        if kind.separable:
+            yield _Separable(*inputs)
+        elif kind.has_two_fields:
+            yield _TwoFields(*inputs)
+        else:
+            yield _Matern(*inputs)
 
 
 def covariance(plan: Plan, a: np.ndarray, b: np.ndarray) -> np.ndarray:

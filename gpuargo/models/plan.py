@@ -29,14 +29,20 @@ class Kind(IntEnum):
     OPERATOR = 3
     SEPARABLE = 4
     SEPARABLE_LOWER = 5  # faster, where the first variable has no second weight
+    TWO_PLAIN = 6
+    TWO_VERTICAL = 7
 
     @property
     def weights(self) -> int:
-        return (1, 4, 1, 4, 2, 2)[self]
+        return (1, 4, 1, 4, 2, 2, 2, 2)[self]
 
     @property
     def separable(self) -> bool:
         return self in (Kind.SEPARABLE, Kind.SEPARABLE_LOWER)
+
+    @property
+    def has_two_fields(self) -> bool:
+        return self in (Kind.TWO_PLAIN, Kind.TWO_VERTICAL)
 
     @property
     def tabulated(self) -> bool:

@@ -79,4 +79,7 @@ def of_model(
         relative = (slopes[:, :count] / spreads).sum(1)
         slopes[:, -1] = entry_slopes(0, 1) / spreads.prod(1) - fields[:, -1:] * relative
     errors = np.where(np.isnan(fields), np.nan, standard_errors(slopes, uncertainty))
+    if shares := uncertainty.spread_errors:
+        for name, slot in zip(model.variables, slots(model.variables)):
+            errors[:, slot] = fields[:, slot] * np.interp(pressures, shares["pressure"], shares[name])
     return fields, reaching(errors, fields, [_fields(model.moved(rival), column) for rival in uncertainty.rivals])

@@ -1,8 +1,7 @@
 """By depth, how far each variable's correlation reaches down, east, north and in time: a model's, and the data's own.
 
 A range is the distance at which the correlation first falls to 1/e. Downwards that is within one profile. Sideways and
-in time it is with the profile of another float, so it is 0 where single floats and profiles hold over 63% of the
-variance.
+in time it is with another profile, so it would be 0 if single profiles held over 63% of the variance.
 """
 
 import numpy as np

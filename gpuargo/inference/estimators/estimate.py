@@ -26,18 +26,22 @@ class Uncertainty:
 
     covariance: np.ndarray  # about the estimate. It leaves out the directions that the data do not fix.
     rivals: list[np.ndarray] = field(default_factory=list)  # other maxima that the data do not rule out
+    spread_errors: dict[str, list] | None = None  # by pressure, as shares of a spread that no parameter sets
 
-    def to_dict(self) -> dict[str, list]:
+    def to_dict(self) -> dict[str, Any]:
         """With the covariance's lower triangle, by rows."""
         triangle = self.covariance[np.tril_indices(len(self.covariance))]
-        return {"covariance": _rounded(triangle), "rivals": [_rounded(rival) for rival in self.rivals]}
+        plain = {"covariance": _rounded(triangle), "rivals": [_rounded(rival) for rival in self.rivals]}
+        return plain | {"spread_errors": self.spread_errors} if self.spread_errors else plain
 
     @classmethod
-    def from_dict(cls, plain: dict[str, list]) -> "Uncertainty":
+    def from_dict(cls, plain: dict[str, Any]) -> "Uncertainty":
         size = int(np.sqrt(2 * len(plain["covariance"])))
         lower = np.zeros((size, size))
         lower[np.tril_indices(size)] = plain["covariance"]
-        return cls(lower + np.tril(lower, -1).T, [np.array(rival) for rival in plain["rivals"]])
+        return cls(
+            lower + np.tril(lower, -1).T, [np.array(rival) for rival in plain["rivals"]], plain.get("spread_errors")
+        )
 
 
 @dataclass(frozen=True)
@@ -53,11 +57,13 @@ class Solution:
     reused_seconds: float = 0.0  # of searches that an earlier fit had already made
     rivals: list[np.ndarray] = field(default_factory=list)  # other maxima that the data do not rule out
     loglik: float | None = None  # to report, where that of all the points would take longer than the fit
+    spread_errors: dict[str, list] | None = None  # as in `Uncertainty`
 
     @property
     def uncertainty(self) -> Uncertainty:
         slope = self.objective.slope(self.optimum.x)
-        return Uncertainty(self.covariance * np.outer(slope, slope), [self.objective.values(x) for x in self.rivals])
+        rivals = [self.objective.values(x) for x in self.rivals]
+        return Uncertainty(self.covariance * np.outer(slope, slope), rivals, self.spread_errors)
 
     @property
     def standard_errors(self) -> np.ndarray:

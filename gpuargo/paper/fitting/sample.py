@@ -4,8 +4,8 @@ The plain likelihood is ruled by how each level follows from the one above. Thes
 
 - levels from the top of a profile to its bottom, for the spread and the long vertical ranges;
 - three levels close together, for the fine structure;
-- one level in a cluster of profiles, for the ranges in space and time. Most clusters take other floats' profiles, as a
-  prediction at a new float must.
+- one level, given the same level of other floats' closest profiles, for the ranges in space and time. A float stays
+  with its water, so its own profiles are more alike than their distance says, and would make the ranges too long.
 
 What is drawn from a profile depends on that profile alone, so regions that overlap share most of their blocks.
 """
@@ -25,11 +25,10 @@ FULL_PROFILES = 250  # The sample grows up to so many profiles, and no further.
 # Blocks in a full sample.
 WHOLE_COLUMNS = 500
 CLOSE_LEVELS = 1000
-ANY_CLUSTERS = 300
-OTHER_CLUSTERS = 1200
+PREDICTED_LEVELS = 1200
 COLUMN_LEVELS = 6
 CLOSE_SPAN = 0.1  # in `log_depth`: 35 dbar at the surface, and 330 at 1000 dbar
-CLUSTER = 8  # profiles
+GIVEN_PROFILES = 9
 KEPT_NEIGHBOURS = 16
 
 
@@ -51,22 +50,17 @@ def draw(heads: Points, count: int, seed: int) -> Draws:
     return Draws(profile, (_uniform(heads, seed + 100)[profile] + turn * GOLDEN_RATIO) % 1)
 
 
-class Neighbours:
-    """The closest profiles to some chosen ones, (profiles, KEPT_NEIGHBOURS), with -1 where there are too few."""
+def _other_floats(model: CovarianceModel, heads: Points, chosen: np.ndarray) -> np.ndarray:
+    """(chosen, KEPT_NEIGHBOURS): the closest profiles of other floats, or -1.
 
-    def __init__(self, model: CovarianceModel, heads: Points, chosen: np.ndarray) -> None:
-        self._chosen = np.unique(chosen)
-        self._heads = heads
-        index = model.family.nearest(model.spec, heads)
-        self._ranked = index.closest(heads[self._chosen], KEPT_NEIGHBOURS + SPARE_CANDIDATES)
-
-    def outside(self, profiles: np.ndarray, groups: np.ndarray, count: int) -> np.ndarray:
-        """For each of `profiles`, the closest that are not of its own group."""
-        ranked = self._ranked
-        allowed = (ranked >= 0) & (groups[ranked] != groups[self._chosen, None])
-        first = np.argsort(~allowed, axis=1, kind="stable")[:, :count]
-        closest = np.take_along_axis(np.where(allowed, ranked, -1), first, 1)
-        return closest[np.searchsorted(self._chosen, profiles)]
+    Where one float or ship is alone, its own other profiles serve.
+    """
+    ranked = model.family.nearest(model.spec, heads).closest(heads[chosen], KEPT_NEIGHBOURS + SPARE_CANDIDATES)
+    floats = heads.float_or_profile
+    is_other = (ranked >= 0) & (floats[ranked] != floats[chosen, None])
+    allowed = np.where(is_other.any(1, keepdims=True), is_other, ranked != chosen[:, None])
+    first = np.argsort(~allowed, axis=1, kind="stable")[:, :KEPT_NEIGHBOURS]
+    return np.take_along_axis(np.where(allowed, ranked, -1), first, 1)
 
 
 @dataclass(frozen=True)
@@ -84,10 +78,9 @@ class Sampler:
         self.share = min(len(points.starts) / FULL_PROFILES, 1.0)
         self._tops = log_depth(points.pressure[points.starts])
         self._bottoms = log_depth(points.pressure[points.starts + points.counts - 1])
-        self._any = self._draw(ANY_CLUSTERS, seed=1)
-        self._other = self._draw(OTHER_CLUSTERS, seed=2)
-        self.with_neighbours = self._other.profile[: len(points.starts)]  # in the order of their lots
-        self.neighbours = Neighbours(model, points.heads, np.append(self._any.profile, self._other.profile))
+        self._predicted = self._draw(PREDICTED_LEVELS, seed=2)
+        self.predicted_profiles = self._predicted.profile[: len(points.starts)]  # each once, in the order of their lots
+        self.neighbours = _other_floats(model, points.heads, self.predicted_profiles)
 
     def _draw(self, full_count: int, seed: int) -> Draws:
         return draw(self.points.heads, round(full_count * self.share), seed)
@@ -108,24 +101,21 @@ class Sampler:
         middles = self._depths(drawn.profile, drawn.share[:, None])
         return self._levels(drawn.profile, middles + CLOSE_SPAN * np.array([-0.5, 0.0, 0.5]))
 
-    def _clusters(self, drawn: Draws, groups: np.ndarray) -> np.ndarray:
+    def _predicted_levels(self, drawn: Draws) -> np.ndarray:
+        """The given rows, and then the target."""
         own = self._levels(drawn.profile, self._depths(drawn.profile, drawn.share[:, None]))
-        others = self.neighbours.outside(drawn.profile, groups, CLUSTER - 1)
-        return np.hstack([own, sample_levels(self.points, others, self.points.pressure[own])])
+        others = self.neighbours[np.arange(len(own)) % len(self.neighbours), :GIVEN_PROFILES]
+        return np.hstack([sample_levels(self.points, others, self.points.pressure[own]), own])
 
     def sample(self) -> Sample:
-        heads = self.points.heads
         whole = self._draw(WHOLE_COLUMNS, seed=3)
         close = self._draw(CLOSE_LEVELS, seed=4)
-        of_any = self._clusters(self._any, np.arange(len(heads)))
-        of_others = self._clusters(self._other, heads.float_or_profile)
-        rows = [self._whole_columns(whole), self._close_levels(close), np.vstack([of_any, of_others])]
-
+        rows = [self._whole_columns(whole), self._close_levels(close), self._predicted_levels(self._predicted)]
         used = np.unique(np.concatenate([each[each >= 0] for each in rows]))
-        renumbered = [np.where(each >= 0, np.searchsorted(used, each), -1) for each in rows]
+        *joint, predicted = [np.where(each >= 0, np.searchsorted(used, each), -1) for each in rows]
         return Sample(
             points=self.points[used],
-            parts=[Blocks.of(index[:, :0], index) for index in renumbered],
-            profiles=np.concatenate([drawn.profile for drawn in (whole, close, self._any, self._other)]),
-            uses=max(self.share * FULL_PROFILES / len(heads), 1.0),
+            parts=[*(Blocks.of(index[:, :0], index) for index in joint), Blocks.of(*np.split(predicted, [-1], 1))],
+            profiles=np.concatenate([drawn.profile for drawn in (whole, close, self._predicted)]),
+            uses=max(self.share * FULL_PROFILES / len(self.points.starts), 1.0),
         )

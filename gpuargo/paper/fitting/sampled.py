@@ -1,6 +1,7 @@
 """The third estimator: the densities of a bounded sample of blocks, under a prior, and then calibrated errors."""
 
 import numpy as np
+from scipy import special
 
 from gpuargo import sphere
 from gpuargo.inference import calibration
@@ -11,19 +12,22 @@ from gpuargo.likelihood.blocks import sample_levels
 from gpuargo.likelihood.vecchia import BlockSum
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.family import Prior, Sampled
-from gpuargo.paper.fitting.sample import KEPT_NEIGHBOURS, Sample, Sampler
+from gpuargo.paper.fitting.sample import Sample, Sampler
 from gpuargo.points import Points, slots
 
 # The sample counts what a profile tells about so many times. The prior is counted as often, to keep its weight.
 OVERCOUNT = 12.0
 TOLERANCE = 0.2  # in the sample's log-likelihood: about a sixth of a standard error
 PACE = Pace(TOLERANCE / 4, TOLERANCE, most_bursts=30, longest_burst=12, stale_gain=5.0, eager=True)
-PATCH_PROFILES = 12  # at least, in each of the patches whose scores are taken as independent
-MOST_PATCHES = 32
+# Neighbouring profiles say much the same, so for standard errors each patch of sea counts as one observation.
+PATCH_PROFILES = 15
+FEWEST_PATCHES = 6
+MOST_PATCHES = 24
+ACROSS_PATCHES = 1.15  # Errors are larger by this in exact simulations, since adjacent patches are not independent.
 CALIBRATED_PROFILES = 200
 
 
-def _patches(places: np.ndarray, count: int) -> np.ndarray:
+def _split(places: np.ndarray, count: int) -> np.ndarray:
     """A label for each place. Each cut halves a patch across its longer side."""
     if count < 2:
         return np.zeros(len(places), int)
@@ -31,31 +35,47 @@ def _patches(places: np.ndarray, count: int) -> np.ndarray:
     first_count = count // 2
     first, second = np.split(order, [len(order) * first_count // count])
     labels = np.empty(len(places), int)
-    labels[first] = _patches(places[first], first_count)
-    labels[second] = first_count + _patches(places[second], count - first_count)
+    labels[first] = _split(places[first], first_count)
+    labels[second] = first_count + _split(places[second], count - first_count)
     return labels
 
 
-def _covariance(objective: Objective, optimum: Optimum, sample: Sample, heads: Points) -> np.ndarray:
-    """A sandwich. Neighbouring profiles say much the same, so each patch of sea counts as one observation."""
-    count = int(np.clip(len(heads) // PATCH_PROFILES, 1, MOST_PATCHES))
-    places = sphere.position_km(heads.latitude, heads.longitude)[sample.profiles]
+def _patches(heads: Points) -> np.ndarray:
+    count = int(np.clip(len(heads) // PATCH_PROFILES, FEWEST_PATCHES, MOST_PATCHES))
+    return _split(sphere.position_km(heads.latitude, heads.longitude), min(count, len(heads)))
+
+
+def _widening(patches: np.ndarray) -> float:
+    """Of an error that is measured on these patches, so that 1.96 times it makes a 95% interval."""
+    count = max(patches.max() + 1, 2)
+    for_few = special.stdtrit(count - 1, 0.975) / special.ndtri(0.975) * np.sqrt(count / (count - 1))
+    return float(ACROSS_PATCHES * for_few)
+
+
+def _covariance(objective: Objective, optimum: Optimum, sample: Sample, patches: np.ndarray) -> np.ndarray:
+    """A sandwich. It counts the prior's pull as an error too, since seas differ as much as the prior says."""
     scores = objective.likelihood.scores(objective.model(optimum.x), objective.gradient, per_block=True)[1]
-    by_patch = np.zeros((count, len(optimum.x)))
-    np.add.at(by_patch, _patches(places, count), scores * objective.slope(optimum.x))
-    by_patch -= by_patch.mean(0)
-    filling = by_patch.T @ by_patch * count / max(count - 1, 1)
-    filling += OVERCOUNT * sample.uses * objective.prior.precision
+    by_patch = np.eye(patches.max() + 1)[patches[sample.profiles]].T @ scores * objective.slope(optimum.x)
+    by_patch = (by_patch - by_patch.mean(0)) * _widening(patches)
+    filling = by_patch.T @ by_patch + OVERCOUNT * sample.uses * objective.prior.precision
     return optimum.covariance @ filling @ optimum.covariance
+
+
+def _spread_errors(design: Sampled, variables: tuple[str, ...], points: Points, patches: np.ndarray) -> dict:
+    """They are no smaller than those of independent normal profiles."""
+    table = design.spread_errors(variables, points, patches)
+    least = (2 * len(patches)) ** -0.5
+    widened = {name: np.maximum(_widening(patches) * np.array(table[name]), least) for name in variables}
+    return table | {name: shares.round(4).tolist() for name, shares in widened.items()}
 
 
 def _calibration(model: CovarianceModel, sampler: Sampler, backend: str) -> dict:
     """Factors under which 90% intervals hold some profiles' levels, each predicted from other floats."""
     points = sampler.points
-    profiles = sampler.with_neighbours[:CALIBRATED_PROFILES]
+    profiles = sampler.predicted_profiles[:CALIBRATED_PROFILES]
     levels = np.array(calibration.PRESSURES)
     targets = points.nearest_level(profiles[:, None], levels).ravel()
-    near = sampler.neighbours.outside(profiles, calibration.groups_of(points.heads), KEPT_NEIGHBOURS)
+    near = sampler.neighbours[:CALIBRATED_PROFILES]
     given = sample_levels(points, np.repeat(near, len(levels), 0), points.pressure[targets, None])
     used = np.unique(given[given >= 0])
     kriger = Kriger(model, points[used], backend)
@@ -90,9 +110,16 @@ def solve(likelihood: BlockSum, model: CovarianceModel, gradient: str, resuming:
     ends = [climb(objective, start, PACE) for start in starts]
     x = max(ends, key=objective.value) if resuming else ends[0]
     optimum = survey(objective, x, 2 * TOLERANCE, observed=False)
-    covariance = _covariance(objective, optimum, sample, points.heads)
+    patches = _patches(points.heads)
     spec = design.finished(objective.model(x).spec)
     if np.isfinite(optimum.value):
         spec = spec | {"calibration": _calibration(CovarianceModel.of(spec), sampler, likelihood.backend)}
-    evaluations = objective.likelihood.evaluations
-    return Solution(objective, optimum, covariance, spec, evaluations=evaluations, loglik=optimum.value)
+    return Solution(
+        objective,
+        optimum,
+        _covariance(objective, optimum, sample, patches),
+        spec,
+        evaluations=objective.likelihood.evaluations,
+        loglik=optimum.value,
+        spread_errors=_spread_errors(design, model.variables, points, patches),
+    )

@@ -1,16 +1,17 @@
 """m6: Proposition 1 of Salvaña, Cao and Jun in space and time, with a warped depth, at several scales.
 
-Each term has a latent bivariate Matérn X in four coordinates, and each variable takes a derivative of it:
+Each term has two independent latent Matérn fields X_k in four coordinates, and each variable takes derivatives of them:
 
     y    = ((x - drift_east t) / range_east_km,  y / range_north_km,  t / range_days,  q(p))
-    Z_i  = s_i(p) √2 (east_i(p) ∂/∂y₁ + north_i(p) ∂/∂y₂ + vertical_i(p) ∂/∂y₄) X_i
-    C_ij = s_i s_j' ρ_ij [(w_i · w_j') M₁ - (w_i · δ)(w_j' · δ) N₁],    w = (east, north, 0, vertical),  δ = y - y'
+    Z_i  = s_i(p) √2 Σ_k (east_ik(p) ∂/∂y₁ + north_ik(p) ∂/∂y₂ + vertical_ik(p) ∂/∂y₄) X_k
+    C_ij = s_i s_j' Σ_k [(w_ik · w_jk') M₁ - (w_ik · δ)(w_jk' · δ) N₁],    w = (east, north, 0, vertical),  δ = y - y'
 
-X has smoothness 2, and M and N are as for m3. A `plain` term is the proposition's undifferentiated one, with a latent
-field of smoothness 1: C_ij = s_i s_j' ρ_ij plain_i plain_j' M₁. s is the spread by depth, and q a warp of pressure.
+X has smoothness 2, and M and N are as for m3. A `plain` term is the proposition's undifferentiated one, with latent
+fields of smoothness 1: C_ij = s_i s_j' Σ_k plain_ik plain_jk' M₁. s is the spread by depth, and q a warp of pressure.
+Temperature has no weight on the second field, so the two variables' correlation can be anything at each depth.
 
 The warp makes a term's vertical range change with depth. The curves make each term's share change, and with it the
-ranges of their sum. A term of one float or of one profile is zero between different ones.
+ranges of their sum. A term of one profile is zero between different ones.
 """
 
 import numpy as np
@@ -18,13 +19,13 @@ import numpy as np
 from gpuargo.models import vertical
 from gpuargo.models.coordinates import LARGE_DRIFT, FactorGrid, profile_columns
 from gpuargo.models.families.m6 import depth, prior
-from gpuargo.models.families.m6.schema import OperatorInTime
+from gpuargo.models.families.m6.schema import WEIGHTS, OperatorInTime
 from gpuargo.models.families.m6.terms import curves_of, terms_of, variance_share
 from gpuargo.models.family import Family, Windows
 from gpuargo.models.form import Form
 from gpuargo.models.nearest import CorrelationIndex, Eddy
 from gpuargo.models.parameters import Parameter, leaves, nugget_parameters
-from gpuargo.models.plan import Component, Feature, Kind
+from gpuargo.models.plan import SCALARS, Component, Feature, Kind
 from gpuargo.models.registry import register
 from gpuargo.points import Points
 from gpuargo.variables import VARIABLES
@@ -35,8 +36,9 @@ LOG_BOUNDS = {
     "range_days": (1.0, 2e4),
     "warp": (1e-3, 3e3),
 }
-RHO_BOUNDS = (-0.999, 0.999)
 TIME_PARAMETERS = ("range_days", "drift_east")
+AXES = ("east", "north", "time", "vertical")
+TWO_FIELDS = {"plain": Kind.TWO_PLAIN, "vertical": Kind.TWO_VERTICAL}  # Terms with just this have faster kernels.
 AS_EDDY = 0.8  # M₁ is close to (1 + d) exp(-d) at this share of its range.
 
 
@@ -44,8 +46,6 @@ def _parameter(path: tuple) -> Parameter:
     key = path[2]
     if key in LOG_BOUNDS:
         return Parameter(path, "log", LOG_BOUNDS[key])
-    if key == "rho":
-        return Parameter(path, "atanh", RHO_BOUNDS)
     return Parameter(path, size=LARGE_DRIFT if key == "drift_east" else 1.0)
 
 
@@ -53,18 +53,24 @@ def _position(scope: str, term: dict) -> list[Feature]:
     down: Feature = {"warp": term["warp"]}
     if scope == "profile":
         return [{}, {}, {"profile": 1.0}, down]
-    time: Feature = {"days": 1 / term["range_days"]}
-    if scope == "platform":
-        return [{"platform": 1.0}, {}, time, down]
     east: Feature = {"east": 1 / term["range_east_km"]}
     if "drift_east" in term:
         east["days"] = -term["drift_east"] / term["range_east_km"]
-    return [east, {"north": 1 / term["range_north_km"]}, time, down]
+    return [east, {"north": 1 / term["range_north_km"]}, {"days": 1 / term["range_days"]}, down]
 
 
-def _weights(curves: dict, variable: str) -> list[Feature]:
-    keys = ["plain"] if "plain" in curves else ["east", "north", "time", "vertical"]
-    return [{variable: curves[key]} if key in curves else {} for key in keys]
+def _components(term: dict, position: list[Feature], variables: tuple[str, ...]) -> list[Component]:
+    def weight(variable: str, field: int, direction: str) -> Feature:
+        curves = [term.get(key, {}) for key in WEIGHTS[variable]] + [{}]
+        return {variable: curves[field][direction]} if direction in curves[field] else {}
+
+    directions = {direction for name in variables for key in WEIGHTS[name] for direction in term.get(key, ())}
+    if directions <= TWO_FIELDS.keys():
+        (direction,) = directions
+        weights = [[weight(name, field, direction) for field in range(2)] for name in variables]
+        return [Component(TWO_FIELDS[direction], position, weights, (0.0,) * SCALARS)]
+    by_field = [[[weight(name, field, axis) for axis in AXES] for name in variables] for field in range(2)]
+    return [Component.matern(Kind.OPERATOR_ONE, position, weights, 1.0, [1.0]) for weights in by_field]
 
 
 class M6(Family):
@@ -102,12 +108,9 @@ class M6(Family):
         return columns
 
     def components(self, spec: dict, variables: tuple[str, ...]) -> list[Component]:
-        components = []
-        for scope, _, term in terms_of(spec):
-            kind = Kind.MATERN_ONE if "plain" in term[variables[0]] else Kind.OPERATOR_ONE
-            weights = [_weights(term[name], name) for name in variables]
-            components.append(Component.matern(kind, _position(scope, term), weights, term.get("rho", 0.0), [1.0]))
-        return components
+        return [
+            part for scope, _, term in terms_of(spec) for part in _components(term, _position(scope, term), variables)
+        ]
 
     def error_factors(self, spec: dict) -> FactorGrid | None:
         return FactorGrid.of(spec["calibration"]) if "calibration" in spec else None
@@ -120,11 +123,10 @@ class M6(Family):
         for term in spec["ocean"]:
             east, north, days = (AS_EDDY * term[f"range_{axis}"] for axis in ("east_km", "north_km", "days"))
             eddies.append(Eddy(variance_share(term), (east, north, days), (term.get("drift_east", 0.0), 0.0), 1.0))
-        floats = [(variance_share(term), term["range_days"] / AS_EDDY) for term in spec["platform"]]
-        return CorrelationIndex(heads, spec["centre"], eddies, floats)
+        return CorrelationIndex(heads, spec["centre"], eddies, [])
 
     def first_guess(self, points: Points, form: Form) -> dict:
-        return {"family": self.name} | prior.first_guess(points, form.separate_nuggets)
+        return {"family": self.name} | prior.first_guess(points, points.observed_variables, form.separate_nuggets)
 
     def undetermined(self, spec: dict, points: Points) -> list[str]:
         """Without times it works in space alone, and on one level it has no vertical ranges."""

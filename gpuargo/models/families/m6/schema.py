@@ -8,14 +8,16 @@ from gpuargo.models.parameters import Nugget, NuggetPair, Positive, variables_in
 from gpuargo.models.schema_parts import Scale, Spread
 from gpuargo.schema import Schema
 
-SCOPES = ("ocean", "platform", "profile")
+SCOPES = ("ocean", "profile")
+OWN = "salinity_own"  # Salinity's weights on a second latent field, of which temperature takes nothing.
+WEIGHTS = {"temperature": ("temperature",), "salinity": ("salinity", OWN)}
 WARPS = 3
 
 Curve = Annotated[list[float], Field(min_length=1, max_length=32)]
 
 
 class TermWeights(Schema):
-    """What one variable takes of its latent field: some of its derivatives, or else the field itself."""
+    """What one variable takes of one latent field: some of its derivatives, or else the field itself."""
 
     east: Curve | None = None
     north: Curve | None = None
@@ -32,27 +34,17 @@ class TermWeights(Schema):
 
 class ProfileTerm(Schema):
     warp: list[Annotated[float, Field(ge=0)]] = Field(min_length=WARPS, max_length=WARPS)
-    rho: Annotated[float, Field(ge=-1, le=1)] | None = None
     temperature: TermWeights | None = None
     salinity: TermWeights | None = None
+    salinity_own: TermWeights | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        weights = variables_in(self).values()
-        if len({each.plain is None for each in weights}) > 1:
-            raise ValueError("give plain for both variables or for neither")
-        if (len(weights) == 2) != (self.rho is not None):
-            raise ValueError("a term has a rho if it has both variables, and not otherwise")
-        return self
-
-
-class FloatTerm(ProfileTerm):
-    range_days: Positive
-
-    @model_validator(mode="after")
-    def _nothing_horizontal(self) -> Self:
-        if any(each.east or each.north for each in variables_in(self).values()):
-            raise ValueError("a float's own term has no east or north; give plain or vertical")
+        given = [each for each in (self.temperature, self.salinity, self.salinity_own) if each]
+        if len({each.plain is None for each in given}) > 1:
+            raise ValueError("give plain for all of a term's weights or for none")
+        if self.salinity_own and not self.salinity:
+            raise ValueError("salinity_own goes with salinity")
         return self
 
 
@@ -68,15 +60,14 @@ class OperatorInTime(Schema):
     centre: list[float] = Field(min_length=2, max_length=2)
     spread: Spread
     nugget: Nugget | NuggetPair = 0.0
-    ocean: list[OceanTerm] = Field(min_length=1, max_length=4)
-    platform: list[FloatTerm] = Field([], max_length=2)
+    ocean: list[OceanTerm] = Field(min_length=1, max_length=6)
     profile: list[ProfileTerm] = Field([], max_length=2)
     calibration: Scale | None = None
     fixed: list[str] | None = None
 
     @model_validator(mode="after")
     def _same_variables(self) -> Self:
-        parts = [*self.ocean, *self.platform, *self.profile, *([self.calibration] if self.calibration else [])]
+        parts = [*self.ocean, *self.profile, *([self.calibration] if self.calibration else [])]
         if any(variables_in(part).keys() != variables_in(self.spread).keys() for part in parts):
             raise ValueError("give each term, and the calibration, the same variables as spread")
         return self

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpuargo.models.families.m6 import depth
-from gpuargo.models.families.m6.schema import SCOPES
+from gpuargo.models.families.m6.schema import SCOPES, WEIGHTS
 from gpuargo.variables import VARIABLES
 
 
@@ -13,7 +13,7 @@ def terms_of(spec: dict) -> list[tuple[str, int, dict]]:
 
 
 def _curves_in(term: dict, variables: tuple[str, ...] = VARIABLES) -> list[list[float]]:
-    return [curve for name in variables for curve in term.get(name, {}).values()]
+    return [curve for name in variables for key in WEIGHTS[name] for curve in term.get(key, {}).values()]
 
 
 def curves_of(spec: dict, variables: tuple[str, ...] = VARIABLES) -> list[list[float]]:
