@@ -73,7 +73,7 @@ centres = [[-33, -22]]
 radius_km = 1200
 
 [fit]
-models = ["m1", "m2", "m3"]
+models = ["m1", "m2", "m3", "m6"]
 """
 PAPER_DBAR = np.array([50, 300, 600, 1000, 1400, 1800.0])
 
@@ -115,14 +115,13 @@ def _true_heat(run: StoredRun, job: Job, times: Times) -> np.ndarray:
 def paper_beside_truth(run: StoredRun) -> str:
     """Keeps the truth in the run, where the report finds it, and returns a table that compares."""
     run.folder.write_json(TRUE_MODEL, PAPER_TRUTH)
-    fitted, truth = beside_true_model(run, PAPER_DBAR)
-    rows = [
-        [f"{pressure:g} dbar", f"{value:.2f} ± {error:.2f}", f"{true:.2f}"]
-        for pressure, value, error, true in zip(
-            PAPER_DBAR, fitted.correlation.values, fitted.correlation_se.values, truth[:, -1]
-        )
-    ]
-    return text_table(["temperature with salinity", "m3's correlation", "truth"], rows)
+    columns, truth = beside_true_model(run, PAPER_DBAR)
+    cells = {"temperature with salinity": [f"{pressure:g} dbar" for pressure in PAPER_DBAR]}
+    cells["truth"] = [f"{true:.2f}" for true in truth[:, -1]]
+    for column in columns:
+        pairs = zip(column.correlation.values, column.correlation_se.values)
+        cells[f"{column.attrs['model']}'s correlation"] = [f"{value:.2f} ± {error:.2f}" for value, error in pairs]
+    return text_table(list(cells), [list(row) for row in zip(*cells.values())])
 
 
 def beside_truth(run: StoredRun) -> str:

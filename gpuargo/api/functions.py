@@ -48,7 +48,7 @@ def fit(
     gradient: str = "analytic",
     **form: Any,
 ) -> Fit:
-    """Fit "m1" to "m4" to residuals, or "m5" to measured values; or go on from a `Model`.
+    """Fit "m1" to "m4" or "m6" to residuals, or "m5" to measured values; or go on from a `Model`.
 
     `form` takes `smoothness`, `estimate_smoothness`, `degree`, `knots`, `terms`, `d_term`, `separate_nuggets` and
     `fixed`, as a job's [fit] table does.
@@ -99,7 +99,7 @@ def predict(
     `temperature_full` is the value, with m5, and `temperature_anomaly` its departure from the mean. `temperature` is
     that anomaly too. Likewise salinity.
 
-    "windows" conditions each run of target levels on a pressure window of the nearest `profiles` (5, or 24 for m4).
+    "windows" conditions each run of target levels on a pressure window of the nearest `profiles` (5, or 24 in time).
     "profiles" uses the whole of each, as the paper does. "exact" uses all of `data`.
 
     By default m5 kriges each level from some 450 profiles. Any other conditioning ignores barriers, and warns.
@@ -117,7 +117,7 @@ def predict_layers(
 ) -> xr.Dataset:
     """Layer means and heat content (GJ m⁻²) with standard deviations, along `point` and `layer`.
 
-    `places` need latitude and longitude, and for m4 and m5 a time. `pressures` are each layer's top and bottom in dbar.
+    `places` need latitude and longitude, and for m4 to m6 a time. `pressures` are each layer's top and bottom in dbar.
     """
     layers = checked_layers(pressures)
     predicted = predict_from(model, data, read_targets(places, columns=True), layers, KrigingOptions(backend))

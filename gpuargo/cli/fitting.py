@@ -165,7 +165,7 @@ def predict(
         bool, Option("--missing-salinity", help="Only at the rows that lack salinity.")
     ] = False,
     conditioning: Annotated[str, Option(help="windows, profiles (the paper's rule) or exact.")] = "windows",
-    profiles: Annotated[int | None, Option(help="How many nearest profiles. Default: 5, or 24 for m4.")] = None,
+    profiles: Annotated[int | None, Option(help="How many nearest profiles. Default: 5, or 24 for m4 and m6.")] = None,
     backend: Backend = "auto",
     workers: Workers = None,
     scheduler: Scheduler = None,

@@ -9,6 +9,7 @@ from gpuargo import sphere
 from gpuargo.points import NO_FLOAT, Points
 
 KM_PER_DAY = 3.0  # How far away a day makes a profile, where time is a coordinate: about an eddy's speed.
+USUAL_RANGES = np.array([150.0, 100.0, 40.0])  # km east, km north and days, before any are fitted
 SPARE_CANDIDATES = 100  # to make up for those of a profile's own group: nearly three years of one float
 
 
@@ -21,6 +22,27 @@ def profile_coordinates(heads: Points, space_time: bool) -> np.ndarray:
 def coordinates_by_year(heads: Points) -> np.ndarray:
     """In km, with any profile of the same year nearer than any of another."""
     return np.column_stack([profile_coordinates(heads, False), 1e5 * heads.year])
+
+
+def east_north_days(heads: Points) -> np.ndarray:
+    """(profiles, 3), in km about their middle."""
+    centre = sphere.centroid(heads.latitude, heads.longitude)
+    return np.column_stack([sphere.local_km(heads.latitude, heads.longitude, centre), heads.days])
+
+
+def of_other_floats(heads: Points, chosen: np.ndarray, count: int) -> np.ndarray:
+    """(chosen, up to `count`): the closest profiles of other floats, or -1.
+
+    Where one float or ship is alone, its own other profiles serve.
+    """
+    places = east_north_days(heads) / USUAL_RANGES
+    ranks = list(range(1, min(count + SPARE_CANDIDATES, len(heads)) + 1))
+    ranked = KDTree(places).query(places[chosen], ranks)[1]
+    floats = heads.float_or_profile
+    is_other = floats[ranked] != floats[chosen, None]
+    allowed = np.where(is_other.any(1, keepdims=True), is_other, ranked != chosen[:, None])
+    first = np.argsort(~allowed, axis=1, kind="stable")[:, :count]
+    return np.take_along_axis(np.where(allowed, ranked, -1), first, 1)
 
 
 class NeighbourIndex:

@@ -5,13 +5,12 @@ in time it is with another profile, so it would be 0 if single profiles held ove
 """
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from gpuargo import sphere
 from gpuargo.inference.estimators.estimate import Uncertainty
 from gpuargo.models import vertical
 from gpuargo.models.covariance_model import CovarianceModel
-from gpuargo.models.nearest import SPARE_CANDIDATES
+from gpuargo.models.nearest import east_north_days, of_other_floats
 from gpuargo.paper.colocated import FEWEST_PROFILES, LEVELS, standard_errors
 from gpuargo.points import Points, as_pairs, spread_over
 from gpuargo.sphere import Centre
@@ -28,11 +27,10 @@ SOME_TIME = np.datetime64("2018-01-01", "ns")  # The models are the same at all 
 # The data's own.
 PAIRED_PROFILES = 300
 PARTNERS = 8
-CLOSENESS = np.array([150.0, 100.0, 40.0])  # km east, km north and days, by which partners are chosen
 TRIED_KM = np.geomspace(8, 1000, 8)
 TRIED_DAYS = np.geomspace(3, 400, 7)
 PRODUCT_VARIANCE = 3.0  # of a pair's product, allowing for pairs that share a profile
-VAGUEST = np.log(2)  # A range that the pairs do not fix to within a factor of 2 is left out.
+VAGUEST = np.log(3)  # A range that the pairs do not fix to within a factor of 3 is left out.
 
 
 def fields_of(variables: tuple[str, ...]) -> list[str]:
@@ -135,13 +133,10 @@ def _vertical_of_data(z: np.ndarray) -> np.ndarray:
     return ranges
 
 
-def _partners(heads: Points, places: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+def _close_pairs(heads: Points, chosen: np.ndarray) -> np.ndarray:
     """(pairs, 2): each chosen profile with its closest of other floats, each pair once."""
-    ranks = list(range(1, min(PARTNERS + SPARE_CANDIDATES, len(heads)) + 1))
-    near = KDTree(places / CLOSENESS).query(places[chosen] / CLOSENESS, ranks)[1]
-    floats = heads.float_or_profile
-    is_other = floats[near] != floats[chosen, None]
-    row, rank = np.nonzero(is_other & (is_other.cumsum(1) <= PARTNERS))
+    near = of_other_floats(heads, chosen, PARTNERS)
+    row, rank = np.nonzero(near >= 0)
     return np.unique(np.sort(np.column_stack([chosen[row], near[row, rank]]), axis=1), axis=0)
 
 
@@ -160,10 +155,9 @@ def _across_of_data(gaps: np.ndarray, products: np.ndarray) -> np.ndarray:
 def of_data(points: Points) -> np.ndarray:
     """(LEVELS, FIELDS) of sorted residuals, with each level and variable taken alone."""
     heads = points.heads
-    centre = sphere.centroid(heads.latitude, heads.longitude)
-    places = np.column_stack([sphere.local_km(heads.latitude, heads.longitude, centre), heads.days])
+    places = east_north_days(heads)
     chosen = spread_over(len(heads), min(len(heads), PAIRED_PROFILES))
-    pairs = _partners(heads, places, chosen)
+    pairs = _close_pairs(heads, chosen)
     profiles = np.union1d(chosen, pairs)
     z = _standardised(points, profiles)
     down = np.column_stack([_vertical_of_data(z[..., i]) for i in range(len(VARIABLES))])

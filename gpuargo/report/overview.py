@@ -14,7 +14,7 @@ from gpuargo.models import registry
 from gpuargo.models.family import Family, Headline
 from gpuargo.report.looks import look_of
 from gpuargo.report.ranking import Ranking
-from gpuargo.report.style import MAPS, chart, colour_of, panels
+from gpuargo.report.style import MAPS, chart, colour_of, panels, plain_ticks
 
 FEWEST_TO_MAP = 6  # regions; a table says more of fewer
 
@@ -94,6 +94,7 @@ def region_maps(regions: xr.Dataset, fields: list[RegionField], grid_degrees: fl
             style = {"cmap": field.colours, "norm": field.norm, "edgecolors": "#444444", "linewidths": 0.4}
             drawn = ax.scatter(longitude, latitude, size, field.values, zorder=3, **style)
         bar = figure.colorbar(drawn, ax=ax, shrink=0.85)
+        plain_ticks(bar)
         ax.set_title(field.title, fontsize=11)
         if field.names:
             bar.set_ticks(range(len(field.names)), labels=field.names)

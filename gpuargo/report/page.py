@@ -6,6 +6,7 @@ import os
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from importlib.resources import files
+from itertools import chain
 from typing import Any
 
 import jinja2
@@ -25,7 +26,7 @@ from gpuargo.paper import diagnostics
 from gpuargo.products.cf import ARGO_CREDIT
 from gpuargo.products.export import csv_text
 from gpuargo.progress import track
-from gpuargo.report import change, figures, ocean_views, overview, tables
+from gpuargo.report import change, figures, ocean_views, overview, region_atlas, tables
 from gpuargo.report.atlas import atlas_figures
 from gpuargo.report.drawn import Drawn
 from gpuargo.report.overview import FEWEST_TO_MAP
@@ -138,6 +139,11 @@ class _Builder:
                 parts["change"].insert(0, self.image("anomaly", caption, change.anomaly_figure(table)))
         return parts
 
+    def _ranges(self, index: int, models: dict[str, CovarianceModel]) -> Iterator[Drawn]:
+        for name in (name for name, model in models.items() if model.family.has_ranges):
+            figure = region_atlas.ranges_figure(region_atlas.column_of(self.run, name, index), self.run.variables)
+            yield Drawn(f"ranges-{name}", f"How far correlation reaches before it falls to 1/e, by {name}.", figure)
+
     def detail(self, index: int) -> dict[str, Any]:
         context = Context.of(self.run)
         results = self.results.sel(region=index)
@@ -153,7 +159,7 @@ class _Builder:
         drawn: Iterable[Drawn] = []
         if models:
             region = context.region(self.run.placement(index), method_of(next(iter(models))))
-            drawn = _region_figures(region, models, results)
+            drawn = chain(_region_figures(region, models, results), self._ranges(index, models))
         elif context.job.evaluate:
             drawn = [Drawn("errors", ERRORS, figures.errors(results))]
         return {

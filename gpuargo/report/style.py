@@ -6,8 +6,9 @@ from typing import Any
 import cmocean
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from gpuargo.geography.land import is_land
 from gpuargo.report.looks import look_of
@@ -52,9 +53,18 @@ def depth_axis(axes: Axes, xlabel: str) -> None:
         axes.xaxis.set_major_locator(MaxNLocator(4))
 
 
-def legend(figure: Figure, axes: Axes) -> None:
+def plain_ticks(bar: Any) -> None:
+    """On a logarithmic scale, ordinary numbers in place of powers."""
+    if isinstance(bar.norm, LogNorm):
+        is_wide = bar.vmax > 30 * bar.vmin
+        bar.ax.yaxis.set_major_locator(LogLocator(subs=(1, 3) if is_wide else (1, 2, 5)))
+        bar.ax.yaxis.set_major_formatter("{x:g}")
+        bar.ax.yaxis.set_minor_formatter(NullFormatter())
+
+
+def legend(figure: Figure, axes: Axes, columns: int = 7) -> None:
     handles, labels = axes.get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside lower center", ncols=min(len(labels), 7), frameon=False)
+    figure.legend(handles, labels, loc="outside lower center", ncols=min(len(labels), columns), frameon=False)
 
 
 def chart(axes: Axes, latitude: np.ndarray, longitude: np.ndarray, margin: float) -> None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support.cases import SPECS, distance, inner, model, places, sample
+from support.cases import SPECS, TIMED, distance, inner, model, places, sample
 from support.emulator import DeviceFault, Emulator, forget_device
 
 import gpuargo
@@ -57,9 +57,9 @@ def test_finite_differences_share_batches(gpu, monkeypatch, path, name):
     assert grid[0] == 3 * (2 * len(inner(model(name)).free) + 1) and [x[0] for x in gpu.launches].count(first) == 1
 
 
-@pytest.mark.parametrize("name", ["m3", "full", "m4"])
+@pytest.mark.parametrize("name", ["m3", "full", "m4", "m6"])
 def test_kriging_equals_numpy(gpu, name):
-    table, targets = sample(name), places(2, 11, 5, timed=name == "m4")
+    table, targets = sample(name), places(2, 11, 5, timed=name in TIMED)
     for conditioning in ("windows", "exact"):
         found, expected = (
             gpuargo.predict(model(name), table, targets, conditioning, backend=b) for b in ("cuda", "numpy")

@@ -17,9 +17,11 @@ from gpuargo.backends.cuda import device, fused
 from gpuargo.inference.settings import FitSettings, template
 from gpuargo.likelihood.vecchia import vecchia
 from gpuargo.models.covariance_model import CovarianceModel
+from gpuargo.models.family import Sampled
 from gpuargo.models.plan import Kind
 from gpuargo.models.registry import families
 from gpuargo.paper.fitting.composite import composite_blocks
+from gpuargo.paper.fitting.sample import Sampler
 from gpuargo.store.sources import read_points
 
 cupy = pytest.importorskip("cupy", reason="needs CuPy: install the cuda13 extra")
@@ -72,14 +74,16 @@ def occupancy(registers, shared_bytes, arch):
 def default_blocks(family):
     likelihood = vecchia(read_points(sample("m4", 60, 60)), backend="cpu")
     parts = likelihood.blocks(family.space_time)
-    if family.composite:
-        model = CovarianceModel.of(family.first_guess(likelihood.points, FitSettings()))
+    model = CovarianceModel.of(family.first_guess(likelihood.points, FitSettings()))
+    if isinstance(family.composite, Sampled):
+        parts = parts + Sampler(likelihood.points).sample().parts
+    elif family.composite:
         parts = parts + composite_blocks(likelihood, model, family.composite)
     return parts
 
 
 @pytest.mark.parametrize("arch", SHARED_KB)
-@pytest.mark.parametrize("name", ["m1", "m2", "m3", "m4"])
+@pytest.mark.parametrize("name", ["m1", "m2", "m3", "m4", "m6"])
 def test_fused_kernels_fill_a_quarter_of_a_multiprocessor_without_spills(name, arch):
     family = families()[name]
     layout = template(family, FitSettings()).plan.layout

@@ -126,9 +126,11 @@ def test_python_started_in_an_unbuilt_checkout_says_what_to_do(tmp_path):
 def test_the_demo_recovers_its_truth_and_writes_a_report(tmp_path):
     printed = cold_cli("demo", "--out", tmp_path / "demo").stdout
     assert (results(tmp_path / "demo").status == "done").all()
-    correlations = np.array(re.findall(r"^\d+ dbar +(\S+) ± (\S+) +(\S+)", printed, re.M), float)
-    assert len(correlations) == 6 and correlations[0, 2] > 0.8 and correlations[-1, 2] < -0.5
-    assert (np.abs(correlations[:, 0] - correlations[:, 2]) < 3 * correlations[:, 1] + 0.01).all()
+    correlations = np.array(re.findall(r"^\d+ dbar +(\S+) +(\S+) ± (\S+) +(\S+) ± (\S+)", printed, re.M), float).T
+    true_correlation = correlations[0]
+    assert len(true_correlation) == 6 and true_correlation[0] > 0.8 and true_correlation[-1] < -0.5
+    for estimate, error in (correlations[1:3], correlations[3:]):  # m3, and then m6
+        assert (np.abs(estimate - true_correlation) < 3 * error + 0.01).all()
     warming, error, true_warming = map(float, re.search(r"700 dbar +(\S+) ± (\S+) +(\S+)", printed).groups())
     assert abs(warming - true_warming) < 2 * error < warming
     mapped, truth = xr.open_dataset(tmp_path / "demo/map.nc"), xr.open_zarr(tmp_path / "demo/truth.zarr").load()

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy import stats
-from support.cases import SPECS, alone, distance, model, places, sample
+from support.cases import SPECS, TIMED, alone, distance, model, places, sample
 from support.emulator import Emulator, forget_device
 
 import gpuargo
@@ -33,9 +33,9 @@ def own_block(name, variable, a, b):
 
 
 @pytest.mark.parametrize("variable", VARIABLES)
-@pytest.mark.parametrize("name", ["m1", "m3", "full", "m4"])
+@pytest.mark.parametrize("name", ["m1", "m3", "full", "m4", "m6"])
 def test_the_likelihood_and_kriging_equal_a_dense_solve(name, variable, any_backend):
-    table, targets = only(sample(name, 4, 7), variable), places(2, 3, 9, timed=name == "m4")
+    table, targets = only(sample(name, 4, 7), variable), places(2, 3, 9, timed=name in TIMED)
     nugget = per_variable(SPECS[name]["nugget"], (variable,))[0]
     matrix = own_block(name, variable, table, table) * (1 + nugget * np.eye(len(table)))
     cross, prior = own_block(name, variable, targets, table), np.diag(own_block(name, variable, targets, targets))
@@ -54,7 +54,7 @@ def test_the_likelihood_and_kriging_equal_a_dense_solve(name, variable, any_back
 
 
 @pytest.mark.parametrize("conditioning", ["segments", "pointwise", "exact"])
-@pytest.mark.parametrize("name", ["m1", "m3", "full", "m4"])
+@pytest.mark.parametrize("name", ["m1", "m3", "full", "m4", "m6"])
 def test_the_gradient_equals_central_differences(name, conditioning, any_backend):
     table, m = only(sample(name, 4, 11), "salinity"), alone(SPECS[name], "salinity")
     found = gpuargo.Likelihood(table, conditioning, 5, any_backend).value_and_gradient(m)
@@ -63,7 +63,7 @@ def test_the_gradient_equals_central_differences(name, conditioning, any_backend
 
 
 @pytest.mark.parametrize("simd", INSTRUCTION_SETS)
-@pytest.mark.parametrize("name", ["m1", "m3", "m4"])
+@pytest.mark.parametrize("name", ["m1", "m3", "m4", "m6"])
 def test_each_instruction_set_equals_numpy(name, simd, monkeypatch):
     monkeypatch.setenv("GPUARGO_SIMD", simd)
     table, m = only(sample(name, 7, 19), "temperature"), alone(SPECS[name], "temperature")
@@ -75,7 +75,7 @@ def test_each_instruction_set_equals_numpy(name, simd, monkeypatch):
 
 
 @pytest.mark.parametrize("variable", VARIABLES)
-@pytest.mark.parametrize("family", ["m1", "m2", "m4"])
+@pytest.mark.parametrize("family", ["m1", "m2", "m4", "m6"])
 def test_every_function_takes_one_variable(family, variable):
     table, targets = only(sample("m4", 24, 12), variable), places(2, 3, 9, timed=True)
     left = gpuargo.residuals(table.assign(**{variable: table[variable] + 20}))

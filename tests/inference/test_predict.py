@@ -2,7 +2,7 @@ import gsw
 import numpy as np
 import pandas as pd
 import pytest
-from support.cases import SPECS, dense, dense_kriging, inner, model, places, sample
+from support.cases import SPECS, TIMED, dense, dense_kriging, inner, model, places, sample
 
 import gpuargo
 from gpuargo.inference import simulate
@@ -30,7 +30,7 @@ def test_oracle_kriging(oracle, real, backend):
 @pytest.mark.parametrize("name", SPECS)
 def test_exact_kriging_equals_a_dense_solve_in_the_targets_order(name, backend):
     m, table = model(name), sample(name)
-    targets = places(3, 4, 9, timed=name == "m4").sample(frac=1, random_state=0)
+    targets = places(3, 4, 9, timed=name in TIMED).sample(frac=1, random_state=0)
     mean, covariance = dense_kriging(m, table, targets)
     nugget = np.diag(dense(m, targets.assign(temperature=0, salinity=0))[0] - m.covariance(targets, targets))
     for options in ({"conditioning": "exact"}, {"conditioning": "profiles", "profiles": 6}):
@@ -71,7 +71,7 @@ def test_far_targets_and_other_years_get_the_prior(backend):
         np.testing.assert_allclose(stacked(found, "_sd") ** 2, 1.01 * np.diag(model().covariance(targets, targets)))
 
 
-@pytest.mark.parametrize("name", ["m3", "m4"])
+@pytest.mark.parametrize("name", ["m3", "m4", "m6"])
 def test_a_profiles_own_temperature_sharpens_its_salinity(name):
     table = sample(name, 40, 20, gaps=False)
     lost = table[table.profile % 4 == 0]
@@ -104,7 +104,7 @@ def test_bad_targets_are_refused():
         gpuargo.predict(model("m4"), sample("m4"), places(1, 2))
 
 
-@pytest.mark.parametrize("name", ["m3", "m4"])
+@pytest.mark.parametrize("name", ["m3", "m4", "m6"])
 def test_simulated_values_have_the_models_covariance(name, monkeypatch):
     monkeypatch.setattr(simulate, "BATCH_BLOCKS", 7)
     monkeypatch.setattr(simulate, "EXACT_POINTS", 0)

@@ -96,7 +96,7 @@ def test_each_instruction_set_equals_numpy(name, simd, monkeypatch):
 
 
 @pytest.mark.parametrize("simd", INSTRUCTION_SETS)
-@pytest.mark.parametrize("name, neighbours", [("m3", 30), ("m2", 1), ("m4", 12), ("m1", 127)])
+@pytest.mark.parametrize("name, neighbours", [("m3", 30), ("m2", 1), ("m4", 12), ("m6", 12), ("m1", 127)])
 def test_sharing_pairs_among_blocks_changes_no_result(name, neighbours, simd, monkeypatch):
     monkeypatch.setenv("GPUARGO_SIMD", simd)
     like, m = Likelihood(sample(name, 15, 41), "pointwise", neighbours, "cpu")._sum, inner(model(name))

@@ -5,25 +5,12 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support.cases import FULL, M1, M2, M3, SCALE, SPECS, inner, model, places
+from support.cases import FULL, M1, M2, M3, SCALE, SPECS, inner, model, places, through_backend
 from support.cases import moved as with_values
 
 import gpuargo
-from gpuargo.backends import choice
-from gpuargo.backends.interface import Blocks
 from gpuargo.models.parameters import get
 from gpuargo.paper.symbols import symbols_of
-from gpuargo.points import Points
-from gpuargo.readers.columns import targets_from
-
-
-def through_backend(m, a, b, backend):
-    """The covariance as a backend's kernels compute it: that of targets given nothing."""
-    points = Points.join([targets_from(a), targets_from(b)])
-    blocks, n = Blocks(np.arange(len(points), dtype=np.int32)[None], 0), len(a["pressure"])
-    made = choice.constructor(backend)(inner(m).basis(points), np.zeros((len(points), 2)), blocks)
-    full = made.condition(inner(m).plan)[1].reshape(len(points), 2, len(points), 2)
-    return full[:n, :, n:].transpose(1, 0, 3, 2).reshape(2 * n, -1)
 
 
 def test_oracle_covariances(oracle, backend):

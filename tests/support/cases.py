@@ -13,7 +13,11 @@ from scipy import stats
 
 import gpuargo
 from gpuargo.api.objects import inner_model as inner
+from gpuargo.backends import choice
+from gpuargo.backends.interface import Blocks
 from gpuargo.models.parameters import leaves, per_variable
+from gpuargo.points import Points
+from gpuargo.readers.columns import targets_from
 from gpuargo.simulated.profiles import TRUTH as M3
 from support.warm import checked
 
@@ -50,7 +54,40 @@ M4 = {
 _FACTORS = [[[1.0, 2.0], [0.5, 2.0]], [[1.5, 1.0], [0.8, 0.6]]]
 SCALE = {"pressure": [100.0, 900.0], "north_km": [-100.0, 100.0], "east_km": [-50.0, 50.0]}
 SCALE |= {"temperature": _FACTORS, "salinity": _FACTORS[::-1]}
-SPECS = {"m1": M1, "m2": M2, "m3": M3, "full": FULL, "splines": SPLINES, "m4": M4}
+_RANGES = {"range_east_km": 150.0, "range_north_km": 100.0, "range_days": 40.0}
+M6 = {
+    "family": "m6",
+    "centre": [-30.0, -20.0],
+    "spread": M4["spread"],
+    "nugget": 0.01,
+    "ocean": [
+        {
+            "warp": [0.5, 1.0, 0.8],
+            "temperature": {"vertical": [0.7, 0.1, -0.1]},
+            "salinity": {"vertical": [0.2, -0.6]},
+            "salinity_own": {"vertical": [0.3]},
+            **_RANGES,
+            "drift_east": -3.0,
+        },
+        {
+            "warp": [2.0, 3.0, 1.0],
+            "temperature": {"east": [0.4, -0.2], "north": [0.1], "vertical": [0.2]},
+            "salinity": {"east": [0.3], "vertical": [-0.1, 0.1]},
+            "salinity_own": {"north": [0.3, 0.1]},
+            **_RANGES,
+        },
+    ],
+    "profile": [
+        {
+            "warp": [9.0, 20.0, 15.0],
+            "temperature": {"plain": [0.3, -0.1]},
+            "salinity": {"plain": [0.2]},
+            "salinity_own": {"plain": [0.25]},
+        }
+    ],
+}
+TIMED = ("m4", "m6")
+SPECS = {"m1": M1, "m2": M2, "m3": M3, "full": FULL, "splines": SPLINES, "m4": M4, "m6": M6}
 SPECS["m1 free"] = M1 | {"smoothness": 0.8, "fixed": []}
 
 
@@ -65,7 +102,7 @@ def moved(m, vector):
 def alone(spec, variable):
     """The model of one variable that has the same covariance for it."""
     other = {"temperature": "salinity", "salinity": "temperature"}[variable]
-    unused = {other, "rho", *{"temperature": ("st", "ss"), "salinity": ("tt", "ts")}[variable]}
+    unused = {other, "rho", *{"temperature": ("st", "ss", "salinity_own"), "salinity": ("tt", "ts")}[variable]}
 
     def pruned(tree):
         if isinstance(tree, dict):
@@ -93,7 +130,7 @@ def places(profiles, levels, seed=0, centre=(-30, -20), degrees=2.0, timed=False
 
 def sample(name="m3", profiles=6, levels=11, seed=0, gaps=True, **options):
     """Simulated residuals. With `gaps`, some salinities and a temperature are missing, and a profile is short."""
-    targets = places(profiles, levels, seed, timed=name == "m4", **options)
+    targets = places(profiles, levels, seed, timed=name in TIMED, **options)
     with mock.patch("gpuargo.backends.choice.automatic_choice", lambda *_: ("cpu", "")):  # even beside a device
         table = gpuargo.simulate(model(name), targets, seed).to_dataframe()
     if gaps:
@@ -120,6 +157,15 @@ def dense_kriging(m, table, targets):
     matrix, z, known = dense(m, table)
     cross = m.covariance(targets, table)[:, known]
     return cross @ np.linalg.solve(matrix, z), m.covariance(targets, targets) - cross @ np.linalg.solve(matrix, cross.T)
+
+
+def through_backend(m, a, b, backend):
+    """The covariance as a backend's kernels compute it: that of targets given nothing."""
+    points = Points.join([targets_from(a), targets_from(b)])
+    blocks, n = Blocks(np.arange(len(points), dtype=np.int32)[None], 0), len(a["pressure"])
+    made = choice.constructor(backend)(inner(m).basis(points), np.zeros((len(points), 2)), blocks)
+    full = made.condition(inner(m).plan)[1].reshape(len(points), 2, len(points), 2)
+    return full[:n, :, n:].transpose(1, 0, 3, 2).reshape(2 * n, -1)
 
 
 def flat(tree):

@@ -99,7 +99,7 @@ def solve(likelihood: BlockSum, model: CovarianceModel, gradient: str, resuming:
         tables = {key: typical.spec[key] for key in ("centre", "spread")}
         kept = {key: value for key, value in model.spec.items() if key in typical.spec}
         model = CovarianceModel.of(kept | tables).moved(typical.vector)
-    sampler = Sampler(points, model)
+    sampler = Sampler(points)
     sample = sampler.sample()
     objective = Objective(BlockSum(sample.points, likelihood.backend, lambda *_: sample.parts), model, gradient)
     centre = objective.position(model)
