@@ -1,5 +1,6 @@
 """A directory on a disk or behind an fsspec URL, in which each file appears whole or not at all."""
 
+import errno
 import json
 import os
 import re
@@ -86,6 +87,11 @@ class Folder:
             return []
         return sorted(name for path in paths if not (name := path.rpartition("/")[2]).startswith(".") or hidden)
 
+    def files(self) -> dict[str, dict]:
+        """fsspec's details of all the files below it, in order, by what their paths add to its own. It may be one."""
+        prefix = self._fs._strip_protocol(self.location)
+        return {path.removeprefix(prefix): each for path, each in sorted(self._fs.find(prefix, detail=True).items())}
+
     def exists(self, name: str) -> bool:
         return self._fs.exists(self.path(name)) if self.remote else os.path.exists(self.path(name))
 
@@ -145,6 +151,20 @@ class Folder:
         self.remove(old)
 
 
-def region_key(latitude: float, longitude: float) -> str:
-    """A place as a part of a file's name, the same however its longitude is written."""
-    return f"{round(latitude, 6) + 0.0:.6f}_{(round(longitude % 360, 6) + 180) % 360 - 180:.6f}"
+def region_key(latitude: float, longitude: float, edition: str = "") -> str:
+    """A place as a part of a file's name, the same however its longitude is written.
+
+    A region that an update has fitted again has an `edition`, so that its new files lie beside the old ones.
+    """
+    place = f"{round(latitude, 6) + 0.0:.6f}_{(round(longitude % 360, 6) + 180) % 360 - 180:.6f}"
+    return f"{place}@{edition}" if edition else place
+
+
+@contextmanager
+def unless_read_only() -> Iterator[None]:
+    """For writes that only save work later. A run that can only be read still predicts."""
+    try:
+        yield
+    except OSError as error:
+        if not (isinstance(error, PermissionError) or error.errno == errno.EROFS):
+            raise

@@ -18,6 +18,7 @@ class MeasuredVariable:
     colours: str  # the name of its colour map in cmocean
     typical: float  # of the sea water that is assumed where nothing better is known
     measured_above: float  # Values whose median is over this are measurements, since residuals lie about zero.
+    possible: tuple[float, float]  # No sea has a value outside these.
     precision: float  # of a float's sensor
     least_offset: float  # that makes a float a suspect. For salinity it is twice what Argo's delayed mode lets pass.
     spread_of_seas: float  # about the standard deviation over all the seas at one depth
@@ -32,6 +33,7 @@ TEMPERATURE = MeasuredVariable(
     colours="thermal",
     typical=10.0,
     measured_above=4.0,
+    possible=(-3.0, 42.0),
     precision=0.005,
     least_offset=0.1,
     spread_of_seas=8.0,
@@ -45,6 +47,7 @@ SALINITY = MeasuredVariable(
     colours="haline",
     typical=35.0,
     measured_above=10.0,
+    possible=(0.0, 50.0),
     precision=0.002,
     least_offset=0.02,
     spread_of_seas=2.5,

@@ -5,21 +5,23 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpuargo.analysis.checks.suspects import suspect_floats
-from gpuargo.analysis.covariance.parameters import AnalysisParameters, amendment, with_suspects
+from gpuargo.analysis.climate.record_mean import has_many_years
+from gpuargo.analysis.covariance.parameters import AnalysisParameters
+from gpuargo.analysis.covariance.wide_priors import has_unseen_season
 from gpuargo.analysis.device_check import checked
 from gpuargo.analysis.fitting.blocks import fit_workload
 from gpuargo.analysis.fitting.fitter import AnalysisFitter
 from gpuargo.analysis.kriging.on_levels import LevelKriger
-from gpuargo.analysis.levels.main_basin import main_basin_only
 from gpuargo.analysis.levels.profiles import STANDARD_LEVELS, LevelProfiles, StandardProfiles
 from gpuargo.analysis.predictor import AnalysisPredictor
+from gpuargo.analysis.review import reviewed
 from gpuargo.analysis.stored import stored_kriger
 from gpuargo.analysis.tiling.tiles import MOST_NEIGHBOURS, tile_workload
 from gpuargo.backends.workload import Workload
 from gpuargo.errors import log
 from gpuargo.folder import Folder
 from gpuargo.inference.settings import FitSettings
+from gpuargo.method.abilities import Changes, Review
 from gpuargo.method.interface import Method
 from gpuargo.method.region import Region, RegionSource, as_measured
 from gpuargo.models import vertical
@@ -91,6 +93,9 @@ class Analysis(Method):
         """Anchors give a prior, which is not learned where it could see withheld floats."""
         return PRIOR_SPACING if neighboured and not withholding else None
 
+    def outline(self, heads: Points, with_mean: bool) -> list:
+        return [] if heads.time is None else [has_unseen_season(heads.days), has_many_years(heads)]
+
     def remarks(self, model: CovarianceModel) -> dict[str, str]:
         names = dict.fromkeys(suspect.name for suspect in AnalysisParameters.of(model).suspects)
         return {"suspect_floats": "; ".join(names)}
@@ -135,20 +140,5 @@ class Analysis(Method):
     def settle(self, model: CovarianceModel, source: RegionSource, backend: str, for_good: bool = False) -> None:
         stored_kriger(model, source, backend, for_good)
 
-    def review(self, model: CovarianceModel, source: RegionSource, months: np.ndarray, backend: str) -> dict:
-        """Floats are judged again, in the stretches of time that changed."""
-        kriger = stored_kriger(model, source, backend)
-        if kriger.heads.time is None:
-            return {}
-        by_time = np.argsort(kriger.heads.days, kind="stable")
-        # The last stretch is a whole one, since that is where profiles are added.
-        stretches = [by_time[max(end - MOST_NEIGHBOURS, 0) : end] for end in range(len(by_time), 0, -MOST_NEIGHBOURS)]
-        known = {suspect.sensor: suspect for suspect in kriger.parameters.suspects}
-        suspects = dict(known)
-        for rows in stretches:
-            if np.isin(kriger.heads.time[rows].astype("M8[M]"), months).any():
-                table = kriger.table(np.sort(rows))
-                table = replace(table, values=main_basin_only(table.values, table.basins))
-                for suspect in suspect_floats(with_suspects(model, []), table, backend):
-                    suspects.setdefault(suspect.sensor, suspect)
-        return {} if suspects == known else amendment(suspects.values())
+    def review(self, model: CovarianceModel, source: RegionSource, changes: Changes, backend: str) -> Review:
+        return reviewed(stored_kriger(model, source, backend), changes, backend)

@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-from contextlib import suppress
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from gpuargo.analysis.covariance.parameters import AnalysisParameters, with_susp
 from gpuargo.analysis.kriging.on_levels import LevelKriger
 from gpuargo.analysis.levels.profiles import LevelProfiles, StandardProfiles
 from gpuargo.errors import RunError
-from gpuargo.folder import region_key
+from gpuargo.folder import unless_read_only
 from gpuargo.method.region import RegionSource, TooFewProfiles
 from gpuargo.models import vertical
 from gpuargo.models.covariance_model import CovarianceModel
@@ -20,7 +19,7 @@ from gpuargo.models.covariance_model import CovarianceModel
 def _file_name(model: CovarianceModel, source: RegionSource) -> str:
     """An update may add suspects, and keeps the climatology."""
     digest = hashlib.sha256(json.dumps(with_suspects(model, []).spec, sort_keys=True).encode()).hexdigest()
-    return f"climatology/{region_key(*source.centre)}~{digest[:12]}.npz.zst"
+    return f"climatology/{source.key}~{digest[:12]}.npz.zst"
 
 
 def _profiles(levels: np.ndarray, source: RegionSource) -> LevelProfiles:
@@ -46,7 +45,7 @@ def stored_kriger(model: CovarianceModel, source: RegionSource, backend: str, fo
         if not (kriger.is_long or for_good):
             return kriger
         data = kriger.climatology.to_bytes()
-        with suppress(PermissionError):  # A run that can only be read still predicts.
+        with unless_read_only():
             source.folder.write(name, data)
     climatology = Climatology.from_bytes(data)
     if climatology is None:

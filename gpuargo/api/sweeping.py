@@ -15,8 +15,9 @@ from gpuargo.points import Points
 from gpuargo.products import writing
 from gpuargo.products.at_targets import as_dataset, from_run, with_target_columns
 from gpuargo.products.atlas.gridded import make_estimates
-from gpuargo.products.chunks.kriging import KEPT, make_all, remove_scratch, scratch_for
+from gpuargo.products.chunks.kriging import KEPT, make_all
 from gpuargo.products.chunks.planning import prepare_masks
+from gpuargo.products.chunks.scratch import remove_scratch, scratch_for
 from gpuargo.products.export import check_table_name, csv_text, write_frame
 from gpuargo.products.maps import files, mapping
 from gpuargo.products.maps.mapping import MapWork, make_map
@@ -203,7 +204,7 @@ def _make_products(
     table = csv_text(as_table(of_series.dataset())).encode() if of_series else b""
     conclude()
     if of_map:
-        of_map.publish()
+        of_map.publish(keep_edits=True)
         written("Map", files.own_map(run))
     if job.map and job.map.estimates:
         make_estimates(run, EstimatesRequest(job.map, by_depth=True), pool, files.own_map(run))

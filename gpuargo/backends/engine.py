@@ -115,7 +115,7 @@ class HostEngine:
 
     def factor(self, matrices: np.ndarray) -> np.ndarray:
         info = [lapack.dpotrf(matrix, lower=1, clean=0, overwrite_a=1)[1] for matrix in _each(matrices)]
-        return np.reshape(info, matrices.shape[:-2]) != 0
+        return (np.reshape(info, matrices.shape[:-2]) != 0) | ~np.isfinite(matrices.diagonal(0, -2, -1)).all(-1)
 
     def solve(self, factors: np.ndarray, right: np.ndarray, back: bool = False) -> None:
         for factor, columns in zip(_each(factors), _each(right)):

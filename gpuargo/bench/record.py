@@ -3,6 +3,7 @@
 Times are CPU seconds of the driver and its workers together. Each case is a process of its own.
 """
 
+import math
 import shutil
 import tempfile
 import time
@@ -11,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import psutil
 import xarray as xr
 
@@ -40,6 +42,8 @@ REGION_DEGREES = 6
 GLOBAL_REGIONS = 1100  # on a grid of that step
 YEARS = {"short": 2, "middle": 8, "long": 20}
 MEMBERS = 30
+REVISED_SHARE = 0.01  # of the floats
+REVISED_SALINITY = 0.01
 THIN_PROFILES = 3_000_000
 PRESSURES = [
     5,
@@ -163,6 +167,25 @@ def _update(record: _Record, name: str) -> tuple[list[Row], dict[str, float]]:
     return rows, fresh
 
 
+def _revision(record: _Record, fresh: dict[str, float]) -> list[Row]:
+    """Delayed mode corrects some floats over their whole lives. It changes the files, so it comes last."""
+    months = 12 * record.years["long"] + 1
+    paths = [record.folder / f"{START + month}.parquet" for month in range(months)]
+    floats = np.unique(
+        np.concatenate([pd.read_parquet(path, columns=["float_id"])["float_id"].unique() for path in paths])
+    )
+    revised = np.random.default_rng(0).choice(floats, math.ceil(REVISED_SHARE * len(floats)), replace=False)
+    for path in paths:
+        table = pd.read_parquet(path)
+        rows = table["float_id"].isin(revised)
+        if rows.any():
+            table.loc[rows, "salinity"] += REVISED_SALINITY
+            table.to_parquet(path)
+    seconds = record.sweep("long", months, record.centres, **products(file="map.nc"))["all"]
+    rmse(record.mapped("long"))
+    return [Row(f"{len(revised)} of {len(floats)} floats revised", seconds, "s", seconds / fresh["all"], "of afresh")]
+
+
 def _globe(record: _Record, fresh: dict[str, float]) -> list[Row]:
     """Projected from these regions. Members are timed on one year, beside the same year without them."""
     years = record.years["long"]
@@ -220,5 +243,5 @@ def record(request: Request) -> list[Row]:
         rows = _two_years(simulated)
         of_updates = _update(simulated, "middle")[0] if years["middle"] < years["long"] else []
         of_longest, fresh = _update(simulated, "long")
-        rows += _globe(simulated, fresh) + of_updates + of_longest
+        rows += _globe(simulated, fresh) + of_updates + of_longest + _revision(simulated, fresh)
         return rows + _planning(Path(scratch), request.scaled(THIN_PROFILES, 30_000), years["long"])

@@ -4,6 +4,7 @@ Each ability is a protocol. Code that needs one must first narrow its `Predictor
 mypy finds a request that some method could not meet.
 """
 
+from dataclasses import dataclass, field
 from typing import Protocol, runtime_checkable
 
 import numpy as np
@@ -60,6 +61,23 @@ class SumsErrors(Protocol):
     def summable(self, request: GridRequest) -> Summable: ...
 
 
+@dataclass(frozen=True)
+class Changes:
+    """What an update does to the data."""
+
+    months: list[int]  # since 1970
+    revised_floats: frozenset[int]  # that have lost a profile, or the values of one
+
+
+@dataclass(frozen=True)
+class Review:
+    """What those changes do to a fitted region."""
+
+    amendment: dict = field(default_factory=dict)  # the keys of the model that change. They are never its parameters.
+    months: list[int] = field(default_factory=list)  # on whose profiles that bears
+    is_outgrown: bool = False  # so that the region must be fitted again
+
+
 @runtime_checkable
 class KeepsClimatology(Protocol):
     """A method that stores each region's climatology in the run, where it stays the same through updates."""
@@ -70,5 +88,5 @@ class KeepsClimatology(Protocol):
     def settle(self, model: CovarianceModel, source: RegionSource, backend: str, for_good: bool = False) -> None:
         """Store what every product would otherwise work out again; `for_good`, all that an update must not change."""
 
-    def review(self, model: CovarianceModel, source: RegionSource, months: np.ndarray, backend: str) -> dict:
-        """The keys of the model that new data in these months change. They are never its parameters."""
+    def review(self, model: CovarianceModel, source: RegionSource, changes: Changes, backend: str) -> Review:
+        """`source` has the new data."""

@@ -76,6 +76,10 @@ class Method(ABC):
     def anchor_spacing(self, family: Family, crowded: bool, neighboured: bool, withholding: bool) -> float | None:
         """Of the anchors that such a region learns from, in their usual spacings. None if it learns from none."""
 
+    @abstractmethod
+    def outline(self, heads: Points, with_mean: bool) -> list:
+        """What the times of a region's profiles decide about the form of its fit. An update refits if that changes."""
+
     def remarks(self, model: CovarianceModel) -> dict[str, str]:
         """Texts about a fitted model, by their names in `results.zarr`."""
         return {}

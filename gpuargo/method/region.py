@@ -9,7 +9,7 @@ import numpy as np
 
 from gpuargo import sphere
 from gpuargo.errors import InputError
-from gpuargo.folder import Folder
+from gpuargo.folder import Folder, region_key
 from gpuargo.inference.settings import Evaluate, Mean
 from gpuargo.points import NO_FLOAT, Points, expand, scramble
 from gpuargo.sphere import Centre
@@ -71,6 +71,12 @@ class RegionSource:
     mean: Mean | None
     evaluate: Evaluate | None
     crowded: bool
+    edition: str = ""  # of a region that an update has fitted again
+
+    @property
+    def key(self) -> str:
+        """Names the region's files."""
+        return region_key(*self.centre, self.edition)
 
     def split(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
         """Which rows lie inside the region, and which are withheld."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpuargo.geography.barriers import Barriers
 from gpuargo.inference.checks import check_residuals
 from gpuargo.inference.kriging import krige, years_without_data
 from gpuargo.inference.settings import FitSettings
@@ -20,6 +21,7 @@ from gpuargo.points import Points
 from gpuargo.seawater import layers as integrals
 from gpuargo.seawater.layers import LAYERS, QUANTITIES, Layer
 from gpuargo.sphere import Centre
+from gpuargo.times import calendar_month
 from gpuargo.variables import VARIABLES
 
 
@@ -71,7 +73,14 @@ class ResidualPredictor:
                 prediction.put(
                     (cell[rows], time[rows], n_pressures + k), self._in_layer(heads[rows], Layer(top, bottom))
                 )
+        prediction.put(self._in_other_seas(request.places), Prediction.empty(1, *shape[1:]))
         return prediction
+
+    def _in_other_seas(self, places: Points) -> np.ndarray:
+        """Which places land parts from all the region's profiles, which then say nothing of them."""
+        heads = self.region.everything.heads
+        barriers = Barriers(heads)
+        return ~np.isin(barriers.basins(places, np.zeros(1))[:, 0], barriers.basins(heads, np.zeros(1)))
 
     def forecasts(self, test: Points) -> Forecasts:
         data = self.region.everything
@@ -107,6 +116,12 @@ class Residuals(Method):
     def anchor_spacing(self, family: Family, crowded: bool, neighboured: bool, withholding: bool) -> float | None:
         """Anchors give starts, which a prior makes needless."""
         return 1.0 if crowded and not family.penalised else None
+
+    def outline(self, heads: Points, with_mean: bool) -> list:
+        """A mean field has terms for the years and the seasons that it has seen."""
+        if heads.time is None or not with_mean:
+            return []
+        return [np.unique(heads.year).tolist(), np.unique(calendar_month(heads.time)).tolist()]
 
     def prepare(self, source: RegionSource) -> Region:
         return as_residuals(source, source.mean) if source.mean else as_measured(source, source.max_levels)

@@ -29,7 +29,7 @@ def _node_mean(source: RegionSource, settings: Mean, node: Centre) -> MeanField:
     def fit() -> MeanField:
         return MeanField.fit(source.read(node, WIDEST * WINDOW_KM), settings.method, settings.screen, node)
 
-    return _stored_mean(source.folder, f"means/node~{region_key(*node)}.npz", fit)
+    return _stored_mean(source.folder, f"means/node~{region_key(*node, source.edition)}.npz", fit)
 
 
 def as_residuals(source: RegionSource, settings: Mean) -> Region:
@@ -45,7 +45,7 @@ def as_residuals(source: RegionSource, settings: Mean) -> Region:
     if shares_mean:
         mean = MeanField.join([_node_mean(source, settings, node) for node in lattice_nodes(points[inside].heads)])
     else:
-        mean = _stored_mean(source.folder, f"means/{region_key(*source.centre)}.npz", fit)
+        mean = _stored_mean(source.folder, f"means/{source.key}.npz", fit)
     train, _, outliers = mean.remove(thin(points[inside & ~hidden], source.max_levels), settings.screen)
     test = unscreened = thin(points[inside & hidden], source.max_levels)
     if len(test):

@@ -9,6 +9,8 @@ import xarray as xr
 
 from gpuargo.folder import Folder, replacing
 
+FILL_VALUE = 1e20  # NCO and GDAL do not take NaN for a missing value.
+
 
 def loaded(dataset: xr.Dataset) -> xr.Dataset:
     """In this process, whatever Dask client the caller has."""
@@ -53,6 +55,9 @@ def write(dataset: xr.Dataset, out: str, empty: bool = False) -> None:
                     sides = tuple(sizes[0] for sizes in variable.chunks[-2:])
                     variable.encoding["chunksizes"] = (1,) * (variable.ndim - 2) + sides
                 variable.encoding |= {"zlib": True, "complevel": 1}
+                if variable.dtype.kind == "f":
+                    variable.encoding.setdefault("_FillValue", FILL_VALUE)
+            dataset.encoding["unlimited_dims"] = {"time"} & set(dataset.dims)  # along which NCO joins files
             with _no_chunk_cache():
                 try:
                     dataset.to_netcdf(partial, engine="netcdf4")

@@ -16,6 +16,15 @@ from gpuargo.readers import copies
 from gpuargo.readers.arrays import strings
 from gpuargo.readers.casts import cora
 from gpuargo.readers.casts.identity import BATHYTHERMOGRAPH, cast_labels
+from gpuargo.readers.claims import (
+    CLAIM,
+    NO_LISTING,
+    QUALITY_SHIFT,
+    UNKNOWN_QUALITY,
+    UPDATE_SHIFT,
+    archive_rank,
+    listing_of,
+)
 from gpuargo.readers.columns import Tally, refuse_kelvin, times_of, warn_of_unread
 from gpuargo.readers.copies import Batch
 from gpuargo.readers.foreign import NotProfiles
@@ -142,10 +151,12 @@ class _Source:
         numbered = (self.platform * 10_000 + np.nan_to_num(cycle).astype(np.int64)) * 10 + descending
         known = ~np.isnan(cycle) & (self.platform != NO_FLOAT)
         labels = np.where(known, numbered, (scramble(self.platform, self.time) >> np.uint64(11)).astype(np.int64))
-        if self.casts.any():
-            latitude, longitude = (self.numbers(name)[self.casts, 0] for name in ("LATITUDE", "LONGITUDE"))
+        by_date = ~known & (self.time == self.time.astype("M8[D]"))  # Several stations may share a date.
+        if (by_place := self.casts | by_date).any():
+            latitude, longitude = (self.numbers(name)[by_place, 0] for name in ("LATITUDE", "LONGITUDE"))
             by_profile = any(array.shape[1] > 1 for array in self.fields.values())
-            labels[self.casts] = cast_labels(latitude, longitude, self.time[self.casts], by_profile)
+            names = np.where(self.casts, 0, self.platform)[by_place]
+            labels[by_place] = cast_labels(latitude, longitude, self.time[by_place], names, by_profile)
         return labels
 
     @cached_property
@@ -169,6 +180,10 @@ class _Source:
             if name in self.fields:
                 return self.letters(name, b" ")
         return self._implied_mode
+
+    def is_final(self, parameter: str) -> np.ndarray:
+        """A float's values are final in delayed mode. A ship's cast has no such stage."""
+        return _among(self.mode(parameter), b"D") | self.casts[:, None]
 
     def _chosen_columns(self, name: str, adjusted: np.ndarray) -> tuple[str, str]:
         """The columns that serve the real-time profiles, and the adjusted ones."""
@@ -197,7 +212,7 @@ class _Source:
         flags = np.where(adjusted, self.letters(f"{corrected}_QC", b"1"), self.letters(f"{raw}_QC", b"1"))
         known = ~np.isnan(values)
         standard = _among(flags, b"12") & _among(mode, b"RAD") & known
-        return _Parameter(values, standard, _among(flags, b"1") & _among(mode, b"D") & known)
+        return _Parameter(values, standard, standard & _among(flags, b"1") & self.is_final(name))
 
     @property
     def _expects_flags(self) -> bool:
@@ -209,15 +224,15 @@ class _Source:
         synthetic = "PRES_DATA_MODE" in self.fields and "DATA_MODE" not in self.fields
         by_mode = np.select([mode == ord("D"), mode == ord("A")], [4, 2], 0)
         by_kind = 1 if synthetic else 2  # Of one mode, the float's own file is the better.
-        quality = copies.UNKNOWN_QUALITY + by_mode + by_kind
+        quality = UNKNOWN_QUALITY + by_mode + by_kind
         updated = pd.NaT
         if "DATE_UPDATE" in self.fields and self.count:
             updated = pd.to_datetime(
                 strings(self.fields["DATE_UPDATE"]).ravel()[0][:8].decode("latin-1"), errors="coerce"
             )
         days = 0 if updated is pd.NaT else int(np.clip(updated.value // (86_400 * 10**9), 0, 2**16 - 1))
-        of_floats = (quality.astype(np.int64) << copies.QUALITY_SHIFT) + (days << copies.UPDATE_SHIFT) + order
-        return np.where(self.casts, copies.archive_rank("CORA", order), of_floats)
+        of_floats = (quality.astype(np.int64) << QUALITY_SHIFT) + (days << UPDATE_SHIFT) + order
+        return np.where(self.casts, archive_rank("CORA", order), of_floats)
 
 
 def _profile_checks(source: _Source, rules: Rules) -> dict[str, np.ndarray]:
@@ -235,15 +250,21 @@ def _profile_checks(source: _Source, rules: Rules) -> dict[str, np.ndarray]:
 
 
 def _claims(source: _Source, rank: np.ndarray, placed: np.ndarray, claiming: np.ndarray) -> np.ndarray:
-    claims = np.zeros(source.count, copies.CLAIM)
+    claims = np.zeros(source.count, CLAIM)
     claims["profile"] = source.profile
     claims["rank"] = rank
     claims["float_id"] = source.platform
     claims["time"] = source.time.view(np.int64)
     claims["latitude"] = np.where(placed, source.numbers("LATITUDE")[:, 0], np.nan)
     claims["longitude"] = sphere.wrap_longitude(source.numbers("LONGITUDE")[:, 0])
+    claims["listing"] = np.where(source.casts, NO_LISTING, listing_of(source.cells.source))
+    if source.casts.any():
+        claims["size"] = source.casts * sum((~np.isnan(source.numbers(name))).sum(1) for name in ("TEMP", "PSAL"))
     claims = claims[claiming]
-    return claims[changes(claims["profile"], claims["rank"])]
+    starts = np.flatnonzero(changes(claims["profile"], claims["rank"]))
+    if len(starts):
+        claims["size"][starts] = np.add.reduceat(claims["size"], starts)
+    return claims[starts]
 
 
 def _screen(source: _Source, rules: Rules, order: int, tally: Tally) -> Batch:
@@ -253,8 +274,8 @@ def _screen(source: _Source, rules: Rules, order: int, tally: Tally) -> Batch:
     error = source.numbers("PRES_ADJUSTED_ERROR" if "PRES_ADJUSTED_ERROR" in source.fields else "PRES_ERROR")
     of_profiles = _profile_checks(source, rules)
     for_research = {
-        "not in delayed mode": _among(source.mode("PRES"), b"D"),
-        "pressure error unknown, or 20 dbar or more": error < MAX_PRESSURE_ERROR,
+        "not in delayed mode": source.is_final("PRES"),
+        "pressure error unknown, or 20 dbar or more": (error < MAX_PRESSURE_ERROR) | source.casts[:, None],
     }
     of_levels = {
         "bad pressure": pressure.passes(rules),
@@ -311,7 +332,7 @@ def _screen(source: _Source, rules: Rules, order: int, tally: Tally) -> Batch:
 
 
 def screen(table: RawTable, cells: CellParser, rules: Rules, order: int, tally: Tally) -> Batch:
-    """A source's levels. `order` is its place among the inputs, from `copies.order_bits`."""
+    """A source's levels. `order` is its place among the inputs, from `order_bits`."""
     try:
         with np.errstate(invalid="ignore"):
             return _screen(_Source(table, cells), rules, order, tally)

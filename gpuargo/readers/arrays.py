@@ -18,6 +18,7 @@ from gpuargo.readers.headers import (
     check_meaning,
     check_unit,
     field_name,
+    is_evidence,
     is_read,
     match_columns,
     quantity,
@@ -32,6 +33,8 @@ FILE_ATTRIBUTES = ("platform_code", "platform_type", "platform", "EXPOCODE")
 OF_THE_FILE = ("DATA_TYPE", "DATE_UPDATE")
 ARGO_DAYS = re.compile(r"days since 1950-01-01([ T]00:00:00)? ?(UTC|Z|\+00:00)?")
 REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
+# A part of a file: for some variables, the start and the end along their first dimension. Others on it are cut alike.
+Window = dict[str, tuple[int, int]]
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,7 @@ class Arrays:
     variables: dict[str, Variable]
     others: list[str]
     attributes: dict[str, str] = field(default_factory=dict)  # of the file
+    lengths: dict[str, int] = field(default_factory=dict)  # of every variable in a file, along its first dimension
 
 
 def meaning_of(attributes: Mapping[Any, Any]) -> str:
@@ -92,9 +96,11 @@ def _as_strings(variable: Variable, real_dims: set[str]) -> Variable:
     spelling = [dim for dim in variable.dims if dim not in real_dims]
     if variable.data.dtype != "S1" or not spelling:
         return variable
+    if len(spelling) > 1 and variable.data.shape[-1] == 1:  # xarray has saved each character as a text.
+        return _as_strings(replace(variable, dims=variable.dims[:-1], data=variable.data[..., 0]), real_dims)
     kept = [dim for dim in variable.dims if dim != spelling[-1]]
     characters = np.ascontiguousarray(variable.along([*kept, spelling[-1]]))
-    return Variable(tuple(kept), characters.view(f"S{characters.shape[-1]}")[..., 0])
+    return Variable(tuple(kept), characters.view(f"S{characters.shape[-1]}")[..., 0], meaning=variable.meaning)
 
 
 def strings(array: np.ndarray) -> np.ndarray:
@@ -124,7 +130,7 @@ def _prepared(arrays: Arrays, source: str) -> dict[str, Variable]:
     variables = {}
     for name, variable in arrays.variables.items():
         try:
-            variables[name] = _as_strings(Variable(variable.dims, decoded(variable)), real_dims)
+            variables[name] = _as_strings(Variable(variable.dims, decoded(variable), {}, variable.meaning), real_dims)
         except (ValueError, OverflowError, TypeError) as error:
             raise InputError(f"{source}: {name} cannot be decoded by its attributes ({str(error)[:150]})") from None
         if variables[name].data.dtype.kind in "fiu":
@@ -162,7 +168,7 @@ def _on_measured_dims(variables: dict[str, Variable], source: str) -> dict[str, 
             kept[name] = Variable((), variable.data.reshape(()))
         elif of_profiles and variable.data.shape == (sizes[of_profiles[0]],):
             kept[name] = replace(variable, dims=(of_profiles[0],))
-        else:
+        elif not is_evidence(name):
             raise InputError(
                 f"{source}: {name} lies along {', '.join(variable.dims)}, and the measurements along "
                 f"{', '.join(sizes)}; put them on the same dimensions"
@@ -195,16 +201,32 @@ def tabulated(arrays: Arrays, source: str) -> RawTable:
         profiles = [sizes[dim] for dim in across]
         spread = np.broadcast_to(variable.along(across + down), profiles + levels)
         columns[name] = spread.reshape(math.prod(profiles), math.prod(levels))
-    return RawTable(columns, arrays.others)
+    others = [*arrays.others, *(name for name in arrays.variables if is_evidence(name) and name not in variables)]
+    return RawTable(columns, others, meanings={name: variable.meaning for name, variable in variables.items()})
 
 
-def of_dataset(dataset: Any, wanted: Callable[[str], bool] = is_read) -> Arrays:
+def names_in_table(standard_names: Mapping[str, str]) -> dict[str, str]:
+    """The variables that a table reads, and the header of each. It is given every variable's CF standard name.
+
+    That is the header of a variable which alone gives a quantity, and whose own name means nothing to us.
+    """
+    headers = {name: name for name in standard_names if is_read(name)}
+    for lacking in set(PARAMETERS.values()) - set(map(quantity, headers)):
+        giving = [name for name, standard in standard_names.items() if quantity(standard) == lacking]
+        if len(giving) == 1:
+            headers[giving[0]] = standard_names[giving[0]]
+    return headers
+
+
+def of_dataset(dataset: Any, chosen: Callable[[Mapping[str, str]], dict[str, str]] = names_in_table) -> Arrays:
+    """`chosen` is a function such as `names_in_table`."""
+    headers = chosen({str(name): str(each.attrs.get("standard_name", "")) for name, each in dataset.variables.items()})
     variables = {}
     for name, variable in dataset.variables.items():
-        if wanted(str(name)):
+        if header := headers.get(str(name)):
             attributes = {key: variable.attrs[key] for key in CF_ATTRIBUTES if key in variable.attrs}
-            variables[str(name)] = Variable(variable.dims, variable.to_numpy(), attributes, meaning_of(variable.attrs))
-    others = [str(name) for name in dataset.variables if str(name) not in variables]
+            variables[header] = Variable(variable.dims, variable.to_numpy(), attributes, meaning_of(variable.attrs))
+    others = [str(name) for name in dataset.variables if str(name) not in headers]
     return Arrays(variables, others, file_attributes(dataset.attrs))
 
 

@@ -14,6 +14,8 @@ from gpuargo.readers.arrays import in_memory
 from gpuargo.readers.headers import COORDINATES, RawTable, letters, match_columns
 from gpuargo.readers.parsing import CellParser
 from gpuargo.readers.rules import Tally
+from gpuargo.readers.synonyms import resolved
+from gpuargo.readers.values import is_code, warn_of_codes
 from gpuargo.variables import DEPTH_RANGE, MAX_PRESSURE, VARIABLES
 
 _RANGES = {
@@ -39,6 +41,7 @@ def warn_of_unread(headers: list, lacking: list[str], cells: CellParser) -> None
 
 def refuse_kelvin(temperature: np.ndarray, cells: CellParser) -> None:
     present = temperature[~np.isnan(temperature)]
+    present = present[~is_code(present)] if (present > KELVIN_ABOVE).any() else present
     if len(present) and (present > KELVIN_ABOVE).mean() > 0.9:
         raise InputError(f"{cells.source}: temperature is about {np.median(present):.0f}, as if in kelvin (K); give °C")
 
@@ -68,8 +71,12 @@ def _parse(table: RawTable, cells: CellParser, required: tuple[str, ...], measur
     for name in sorted(required, key="pressure".__eq__):  # The others show what a comma in a pressure means.
         numbers[name] = cells.numbers(name, columns[names[name]])
         low, high, remedy = _RANGES[name]
-        if len(wrong := np.flatnonzero((numbers[name] < low) | (numbers[name] > high))):
+        outside = np.flatnonzero((numbers[name] < low) | (numbers[name] > high))
+        if len(wrong := outside[~is_code(numbers[name][outside])]):
             raise cells.refuse(wrong[0], name, numbers[name][wrong[0]], remedy)
+        if len(outside):
+            warn_of_codes(name, numbers[name][outside], cells)
+            numbers[name][outside] = np.nan
     if "temperature" in numbers:
         refuse_kelvin(numbers["temperature"], cells)
     time = times_of(columns, names, cells)
@@ -124,9 +131,8 @@ def targets_from(table: Any, source: str | CellParser = "targets", columns: bool
     if isinstance(table, Points):
         return table
     cells = CellParser(source) if isinstance(source, str) else source
-    points = _labelled(
-        _parse(in_memory(table, cells.source), cells, COORDINATES[: 2 if columns else 3], measured=False)
-    )
+    table = resolved(in_memory(table, cells.source), cells)
+    points = _labelled(_parse(table, cells, COORDINATES[: 2 if columns else 3], measured=False))
     if not len(points):
         raise InputError(f"{cells.source}: there are no rows; give at least one point")
     if len(wrong := np.flatnonzero(_unplaced(points))):

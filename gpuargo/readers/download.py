@@ -4,6 +4,7 @@ import http.client
 import os
 import re
 import threading
+import time
 import urllib.error
 import urllib.request
 from collections import Counter
@@ -16,11 +17,14 @@ from typing import Any
 
 from gpuargo.errors import InputError, log, require_choice
 from gpuargo.progress import progress
+from gpuargo.readers.claims import BASINS
 from gpuargo.readers.netcdf import CLASSIC, MODERN
 
 GDAC = "https://data-argo.ifremer.fr"
-BASINS = ("atlantic", "indian", "pacific")
 CONNECTIONS = 4
+LONGEST_WAIT_S = 900  # A server that asks for more is left alone until the next attempt.
+LOST = "no longer on the server"
+ABSENT = "not on the server"
 
 
 class _Retry(Exception):
@@ -42,6 +46,18 @@ def _modified(headers: Any) -> float | None:
         return None
 
 
+def _seconds_to_wait(headers: Any) -> float:
+    """By Retry-After, which gives seconds or a date."""
+    text = (headers["Retry-After"] or "").strip()
+    if re.fullmatch(r"\d+(\.\d*)?", text):
+        return float(text)
+    try:
+        now = parsedate_to_datetime(headers["Date"]).timestamp() if headers["Date"] else time.time()
+        return max(0.0, parsedate_to_datetime(text).timestamp() - now)
+    except (TypeError, ValueError):
+        return 0.0
+
+
 def _conditions(final: Path) -> dict[str, str]:
     """What lets a server answer that the file here is current. A fetched file has the server's time."""
     if not final.exists():
@@ -60,12 +76,24 @@ def _is_current(final: Path, reply: Any) -> bool:
     return (_modified(reply.headers) or 0) <= final.stat().st_mtime
 
 
-@dataclass(frozen=True)
+@dataclass
 class Downloader:
     address: str
     retries: int
     timeout: float
     stop: threading.Event = field(default_factory=threading.Event)
+    _quiet_until: float = 0.0  # on the monotonic clock. A server's request to wait holds for all connections.
+
+    def _heed(self, seconds: float) -> None:
+        if seconds > LONGEST_WAIT_S:
+            log.warning("%s asks for a wait of %.0f minutes; try again after that", self.address, seconds / 60)
+            self.stop.set()
+        self._quiet_until = max(self._quiet_until, time.monotonic() + seconds)
+
+    def _is_stopped_after_waiting(self) -> bool:
+        while (seconds := self._quiet_until - time.monotonic()) > 0 and not self.stop.is_set():
+            self.stop.wait(seconds)
+        return self.stop.is_set()
 
     def _attempt(self, name: str, partial: Path, final: Path) -> None:
         """Add to the partial file. If-Range makes the server start again if its file has changed meanwhile."""
@@ -110,17 +138,18 @@ class Downloader:
         outcome = "updated" if final.exists() else "downloaded"
         partial = final.with_name(f".{final.name}.partial")
         failures = furthest = 0
-        while not self.stop.is_set():
+        while not self._is_stopped_after_waiting():
             try:
                 self._attempt(name, partial, final)
                 return outcome
             except _Unchanged:
                 return "already here"
             except urllib.error.HTTPError as error:
-                if error.code == 304 or (error.code in (404, 410) and final.exists()):
+                if error.code == 304:
                     return "already here"
                 if error.code in (404, 410):
-                    return "not on the server"
+                    return LOST if final.exists() else ABSENT
+                self._heed(_seconds_to_wait(error.headers))
                 if error.code == 416:
                     partial.unlink(missing_ok=True)
                 problem = str(error)
@@ -149,14 +178,17 @@ def download(names: list[str], out: Path, address: str, retries: int, timeout: f
     if not re.match(r"https?://.", address):
         raise InputError(f"the address {address!r} should start with https:// or http://")
     downloader = Downloader(address, retries, timeout)
-    outcomes = Counter[str]()
+    outcomes = {}
     with ThreadPoolExecutor(CONNECTIONS) as pool, progress("Downloading", len(names)) as advance:
         try:
-            for future in as_completed([pool.submit(downloader.fetch, name, out) for name in names]):
-                outcomes[future.result()] += 1
+            fetching = {pool.submit(downloader.fetch, name, out): name for name in names}
+            for future in as_completed(fetching):
+                outcomes[fetching[future]] = future.result()
                 advance(1)
         finally:
             downloader.stop.set()
-    if outcomes["not on the server"] == len(names):
+    if set(outcomes.values()) <= {LOST, ABSENT}:
         raise InputError(f"{address} has none of the {len(names):,} files, such as {names[0]}; check it and the dates")
-    return outcomes
+    for name in (name for name in names if outcomes[name] == LOST):
+        log.warning("%s is %s. Your copy is kept; remove it if its profiles should not count", out / name, LOST)
+    return Counter(outcomes.values())

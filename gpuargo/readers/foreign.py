@@ -32,6 +32,10 @@ class NotProfiles(InputError):
     """One of the other files in a float's folder. Among several inputs it is passed over."""
 
 
+class Unusable(InputError):
+    """A sound file without a value that counts. Among several inputs it is named and skipped, unless strictly."""
+
+
 def _refusal(source: str, what: str, remedy: str) -> InputError:
     return InputError(f"{source} is {what}, which gpuargo does not read; {remedy}")
 

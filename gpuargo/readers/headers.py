@@ -23,6 +23,25 @@ SPELLINGS = {
     "float_id": "floatid float platformnumber platformcode platform wmo",
 }
 _NAMES = {spelling: name for name, spellings in SPELLINGS.items() for spelling in spellings.split()}
+# Longer names, which serve where a table has none of the above. A sea pressure serves even then.
+SEA_PRESSURE = ("seapressure", "seapres", "seapress", "gaugepressure", "seawaterpressureduetoseawater")
+_TOTAL_PRESSURE = [
+    spelling
+    for word in ("total", "absolute", "abs")
+    for stem in SPELLINGS["pressure"].split()
+    for spelling in (word + stem, stem + word)
+]
+_LONGER_SPELLINGS = {
+    "pressure": [*SEA_PRESSURE, "seawaterpressure", *_TOTAL_PRESSURE],
+    "temperature": ["seawatertemperature", "seatemperature", "watertemperature", "insitutemperature"],
+    "salinity": ["seawatersalinity", "seawaterpracticalsalinity", "practicalsalinity"],
+}
+_LONGER_NAMES = {spelling: name for name, spellings in _LONGER_SPELLINGS.items() for spelling in spellings}
+# A flag's header is a quantity's, with a word of the first kind and perhaps some of the second.
+_FLAG_WORDS = r"flag[wi]$|flags(?!al|ea)|flag|quality|qartod|qc|qf|qv"
+_SCHEME_WORDS = r"argo|woce(ctd|bottle)?|igoss|wod|odv|seadatanet|sdn|oceansites|gtspp"
+_SCHEME_WORDS += r"|control|status|aggregate|agg|primary|code|of"
+_PLACE_WORDS = ("position", "geolocation", "location")
 _OUR_UNITS = r"(degrees?|deg)?(north|east|celsius|[nec])?|dbar|decibars?|db|psu|pss78|its90|utc"
 _KELVIN = r"(deg(rees?)?)?(k|kelvins?)"  # A residual is the same in K, so only the values can tell.
 _OTHER_UNITS = {
@@ -81,13 +100,45 @@ def canonical(header: object) -> str | None:
     return name if ours else None
 
 
+def longer_spelling(header: object) -> str | None:
+    """Which of the longer names a header is, with or without our unit."""
+    words = re.findall(r"[a-z0-9]+", re.split(r"[(\[]", str(header).lower())[0])
+    for end in range(len(words), 0, -1):
+        spelling = "".join(words[:end])
+        if spelling in _LONGER_NAMES and re.fullmatch(_OUR_UNITS, "".join(words[end:])):
+            return spelling
+    return None
+
+
+@lru_cache(maxsize=4096)
 def quantity(header: object) -> str | None:
-    """As `canonical`, for Argo's adjusted columns too."""
-    return PARAMETERS.get(field_name(header).removesuffix("_ADJUSTED")) or canonical(header)
+    """As `canonical`, for Argo's adjusted columns and the longer names too."""
+    of_argo = PARAMETERS.get(field_name(header).removesuffix("_ADJUSTED"))
+    return of_argo or canonical(header) or _LONGER_NAMES.get(longer_spelling(header) or "")
+
+
+@lru_cache(maxsize=4096)
+def flagged_by(header: object) -> str | None:
+    """The quantity that a column of flags is about, or None for any other column. A position's is `latitude`."""
+    text = letters(field_name(header))
+    if not re.search(_FLAG_WORDS, text):
+        return None
+    rest = re.sub(f"{_FLAG_WORDS}|{_SCHEME_WORDS}", "", text)
+    name = "latitude" if rest in _PLACE_WORDS else _NAMES.get(rest) or _LONGER_NAMES.get(rest)
+    return None if name in ("profile", "float_id") else name
+
+
+def is_depth(header: object) -> bool:
+    return field_name(header) in ("DEPTH", "DEPTH_M")
+
+
+def is_evidence(header: object) -> bool:
+    """Whether a column only says something of other columns, so that a table can be read without it."""
+    return field_name(header) not in ARGO_FIELDS and (flagged_by(header) is not None or is_depth(header))
 
 
 def is_read(header: object) -> bool:
-    return canonical(header) is not None or field_name(header) in ARGO_FIELDS
+    return quantity(header) is not None or field_name(header) in ARGO_FIELDS or is_evidence(header)
 
 
 def is_flag(header: object) -> bool:
@@ -153,6 +204,7 @@ class RawTable:
     columns: dict[Any, np.ndarray]
     others: list[str] = field(default_factory=list)  # the headers of columns that were not read
     cells: dict[Any, np.ndarray] = field(default_factory=dict)  # of a text file: every column, read or not
+    meanings: dict[Any, str] = field(default_factory=dict)  # what a column's attributes say that it is
 
     @property
     def headers(self) -> list:

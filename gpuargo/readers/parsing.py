@@ -43,11 +43,13 @@ class CellParser:
     day_first: bool | None = None
     names: dict[int, str] = field(default_factory=dict)
     warned: set[str] = field(default_factory=set)
+    total_pressure: bool = False  # whether its pressures include the air's
+    good_flags: dict[object, int] = field(default_factory=dict)  # the usual flag of each column that names no scheme
 
-    def warn(self, message: str) -> None:
-        """Once, however many pieces the source comes in."""
-        if message not in self.warned:
-            self.warned.add(message)
+    def warn(self, message: str, about: str = "") -> None:
+        """Once, however many pieces the source comes in. Of messages `about` one thing, only the first is given."""
+        if (about or message) not in self.warned:
+            self.warned.add(about or message)
             log.warning("%s: %s", self.source, message)
 
     def refuse(self, row: int, name: str, value: object, remedy: str) -> InputError:

@@ -13,10 +13,11 @@ import numpy as np
 
 from gpuargo.errors import InputError
 from gpuargo.readers import dialects
-from gpuargo.readers.casts import exchange
+from gpuargo.readers.casts import exchange, itp, seabird
 from gpuargo.readers.casts.screening import Casts
 from gpuargo.readers.headers import COORDINATES, RawTable, check_unit, is_read, match_columns, quantity
 from gpuargo.readers.parsing import CellParser
+from gpuargo.variables import VARIABLES
 
 MAX_LINE = 1_000_000
 MAX_COLUMNS = 10_000
@@ -110,6 +111,12 @@ def _pieces(text: IO[str], cells: CellParser) -> Iterator[RawTable | Casts]:
     source = cells.source
     lines = _lines(text, source)
     head = list(islice(lines, HEADER_SEARCH_LINES))
+    if seabird.is_seabird(head):
+        yield seabird.read(chain(head, lines), cells)
+        return
+    if itp.is_itp(head):
+        yield itp.read(chain(head, lines), cells)
+        return
     if (start := exchange.header_line(head)) is not None:
         yield exchange.read(chain(head, lines), start, cells)
         return
@@ -160,3 +167,23 @@ def read_text(path: Path, cells: CellParser) -> Iterator[RawTable | Casts]:
         raise InputError(
             f"{cells.source} is damaged or has an unclosed quote ({error}); save or fetch it again"
         ) from None
+
+
+def holds_profiles(path: Path) -> bool:
+    """Whether a text file is in a format that we read, as against a note or a table of something else."""
+    try:
+        with decoded(path.open("rb")) as text:
+            head = list(islice(_lines(text, ""), HEADER_SEARCH_LINES))
+        if seabird.is_seabird(head) or itp.is_itp(head) or exchange.header_line(head) is not None:
+            return True
+        skipped, separator, header = _find_header(head, "")
+        rows = [row for row in _rows(head[skipped + 1 : skipped + 10], separator) if len(row) > 2]
+    except (InputError, csv.Error, UnicodeError):
+        return False
+    names = [quantity(name) for name in [*header, *dialects.easy_one_argo(head[:skipped])]]
+    if dialects.is_odv(header):
+        return True
+    if not set(names) >= set(COORDINATES) or set(names).isdisjoint(VARIABLES):
+        return False
+    column = names.index("pressure")
+    return any(re.fullmatch(r"[-+\d.,e ]+", "".join(row[column : column + 1]), re.I) for row in rows)

@@ -12,7 +12,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from gpuargo import sphere
-from gpuargo.errors import InputError
+from gpuargo.errors import InputError, log
 from gpuargo.folder import Folder
 from gpuargo.inference.calibration import Z_90
 from gpuargo.method.abilities import SumsErrors
@@ -20,6 +20,7 @@ from gpuargo.models import registry
 from gpuargo.products import blend
 from gpuargo.products.layout.record_times import data_times
 from gpuargo.products.layout.time_weights import repeats_its_months
+from gpuargo.products.maps import published
 from gpuargo.products.maps.files import own_map, paths_there
 from gpuargo.products.maps.mapping import make_map
 from gpuargo.products.maps.reading import open_file
@@ -58,6 +59,9 @@ def stored_map(run: StoredRun, names: tuple[str, ...] = ()) -> xr.Dataset | None
     """The first of these that the run has. By default, the job's."""
     for name in names or (Folder(own_map(run)).name, "map.nc", "map.zarr"):
         if paths := paths_there(run.folder.path(name)):
+            if not names and any(published.is_edited(run.folder, path) for path in paths):
+                log.warning("the run's map has been edited, so the report does not show it")
+                return None
             mapped = open_file(paths[0]) if len(paths) == 1 else _joined_years(paths)
             return mapped.rename(pres="pressure") if "pres" in mapped.dims else mapped
     return None

@@ -14,7 +14,7 @@ from gpuargo import __version__
 from gpuargo.errors import InputError, log
 from gpuargo.folder import Folder, replacing
 from gpuargo.progress import track
-from gpuargo.readers import copies
+from gpuargo.readers.claims import CLAIM, UPDATE_SHIFT
 from gpuargo.readers.copies import Winners
 from gpuargo.readers.rules import Rules
 from gpuargo.store import reading, spill
@@ -127,9 +127,7 @@ def _build(reader: Reader, paths: list[str], root: Path, run: Runner) -> Summary
             for warning in part.warnings:
                 log.warning("%s", warning)
             summary.add(part.summary)
-        winners = Winners.among(
-            np.concatenate([np.zeros(0, copies.CLAIM), *(c for part in parts for c in part.claims)])
-        )
+        winners = Winners.among(np.concatenate([np.zeros(0, CLAIM), *(c for part in parts for c in part.claims)]))
         spill.save_winners(winners, scratch)
         settled = _settle(spilled, scratch, run)
         for path in spilled:
@@ -147,8 +145,8 @@ def _build(reader: Reader, paths: list[str], root: Path, run: Runner) -> Summary
         )
     groups = {"index": _index(list(settled.values()), "time" in columns)}
     if len(winners.best):
-        groups["copies"] = {name: winners.best[name] for name in copies.CLAIM.names or ()}
-        groups["copies"]["rank"] = winners.best["rank"] >> copies.UPDATE_SHIFT << copies.UPDATE_SHIFT
+        groups["copies"] = {name: winners.best[name] for name in CLAIM.names or ()}
+        groups["copies"]["rank"] = winners.best["rank"] >> UPDATE_SHIFT << UPDATE_SHIFT
     attributes = {
         "gpuargo_store": reading.FORMAT_VERSION,
         "gpuargo_version": __version__,

@@ -18,6 +18,7 @@ from gpuargo.errors import InputError, log
 from gpuargo.folder import Folder, is_url
 from gpuargo.points import Points
 from gpuargo.readers import copies
+from gpuargo.readers.claims import CLAIM, FILE_BIT, QUALITY_SHIFT, UNKNOWN_QUALITY, is_numbered, order_bits
 from gpuargo.readers.copies import Batch
 from gpuargo.readers.rules import Rules, Tally
 from gpuargo.variables import VARIABLES
@@ -166,24 +167,24 @@ class Store:
         except OSError as error:
             raise InputError(str(error)) from None
 
-    def claimed(self) -> tuple[np.ndarray, np.ndarray]:
-        """The label and time of each Argo profile, even if it has no good value."""
-        claims = self._own_claims(0) if self.has_modes else np.zeros(0, copies.CLAIM)
-        return claims["profile"], claims["time"].view("M8[ns]")
+    def claims(self) -> np.ndarray:
+        """The claim to each profile of Argo or of another archive, even if it has no good value."""
+        return self._own_claims(0) if self.has_modes else np.zeros(0, CLAIM)
 
     def _own_claims(self, ordinal: int) -> np.ndarray:
-        claims = np.zeros(self.attributes["copies"], copies.CLAIM)
-        for name in copies.CLAIM.names or ():
-            claims[name] = self._group[f"copies/{name}"][:]  # type: ignore[index]
-        claims["rank"] += copies.order_bits(ordinal, 0) - copies.FILE_BIT
+        claims = np.zeros(self.attributes["copies"], CLAIM)
+        for name in CLAIM.names or ():
+            if f"copies/{name}" in self._group:
+                claims[name] = self._group[f"copies/{name}"][:]  # type: ignore[index]
+        claims["rank"] += order_bits(ordinal, 0) - FILE_BIT
         return claims
 
     def _unranked(self, points: Points) -> Batch:
         """Of a store that remembers no modes. Its Argo profiles are known by their labels."""
         if self.rules or points.float_id is None or points.time is None:
             return Batch.plain(points)
-        rank = copies.is_numbered(points.profile, points.float_id) * (copies.UNKNOWN_QUALITY << copies.QUALITY_SHIFT)
-        claims = np.zeros(len(points.starts), copies.CLAIM)
+        rank = is_numbered(points.profile, points.float_id) * (UNKNOWN_QUALITY << QUALITY_SHIFT)
+        claims = np.zeros(len(points.starts), CLAIM)
         claims["rank"] = rank[points.starts]
         for name in ("profile", "float_id", "time", "latitude", "longitude"):
             claims[name] = getattr(points.heads, name).view(claims[name].dtype)

@@ -2,7 +2,6 @@
 
 import errno
 import os
-import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
@@ -14,17 +13,18 @@ import numpy as np
 from gpuargo.display import text_table
 from gpuargo.errors import InputError, log
 from gpuargo.points import Points
-from gpuargo.readers import archives, argo, copies, foreign
+from gpuargo.readers import archives, argo, foreign
 from gpuargo.readers.archives import Member
-from gpuargo.readers.casts import screening
+from gpuargo.readers.batches import batches_of
 from gpuargo.readers.casts.formats import from_memory
 from gpuargo.readers.casts.screening import Casts
-from gpuargo.readers.columns import Tally, observations_from, targets_from
+from gpuargo.readers.claims import order_bits
+from gpuargo.readers.columns import Tally, targets_from
 from gpuargo.readers.copies import Batch, Winners
-from gpuargo.readers.files import expand_paths, is_offered, tables, unpacked_name
-from gpuargo.readers.headers import RawTable, field_name, is_flag
+from gpuargo.readers.files import expand_paths, is_offered, is_text, tables, unpacked_name, warn_of_unread
 from gpuargo.readers.parsing import CellParser
 from gpuargo.readers.rules import Rules
+from gpuargo.readers.text import holds_profiles
 from gpuargo.store.reading import Store, is_store
 from gpuargo.variables import VARIABLES
 from gpuargo.wording import counted
@@ -80,37 +80,15 @@ class Summary:
         return f"{title}\n{text_table(['', 'levels'], rows)}"
 
 
-def _warn_of_unused_flags(table: RawTable, cells: CellParser, rules: Rules) -> None:
-    if argo.is_argo(table):  # The flags of other parameters, and summaries of those that were applied, do not matter.
-        unused = [name for name in table.others if is_flag(name) and _is_about_ours(name)]
-        reason = "only flags under Argo's names and on its scale are"
-    else:
-        unused = [str(name) for name in table.headers if is_flag(name) or field_name(name).endswith("_ADJUSTED")]
-        reason = "that needs Argo's names, such as TEMP_QC, and a PLATFORM_NUMBER and a time"
-        if not unused and (rules.research or "CYCLE_NUMBER" in map(field_name, table.columns)):
-            cells.warn(f"there are no quality flags, so the {rules.qc} rules cannot be applied")
-    if unused:
-        cells.warn(f"{', '.join(unused[:6])} is not applied; {reason}")
-
-
-def _is_about_ours(header: str) -> bool:
-    pattern = r"(QV|QF).*_OF_(PRES|TEMP|PSAL).*|((PRES(SURE)?|TEMP(ERATURE)?|PSAL|SALINITY)_)?(QC|QC_FLAG|FLAG|QUALITY)"
-    return re.fullmatch(pattern, field_name(header)) is not None
-
-
-def _batch(table: RawTable | Casts, cells: CellParser, rules: Rules, order: int, tally: Tally) -> Batch:
-    if isinstance(table, Casts):
-        return screening.screen(table, cells, rules, order, tally)
-    _warn_of_unused_flags(table, cells, rules)
-    if argo.is_argo(table):
-        return argo.screen(table, cells, rules, order, tally)
-    return Batch.plain(observations_from(table, cells, tally))
+class PartlyRead(InputError):
+    """A file that fails after some of its rows were taken. It cannot be skipped."""
 
 
 def _wanted(name: str) -> bool | None:
-    if not is_offered(name):
+    """Of an archive's member: whether to unpack it, or None if it is hidden."""
+    if os.path.basename(name).startswith("."):
         return None
-    return not foreign.named_as_other(os.path.basename(name))
+    return is_text(name) or (is_offered(name) and not foreign.named_as_other(os.path.basename(name)))
 
 
 def members_of(path: str, alone: bool) -> Iterator[Member]:
@@ -119,7 +97,14 @@ def members_of(path: str, alone: bool) -> Iterator[Member]:
     elif not alone and foreign.named_as_other(os.path.basename(path)):
         yield Member(path, None)
     else:
-        yield from archives.members(Path(path), path, _wanted)
+        unread = []
+        for member in archives.members(Path(path), path, _wanted):
+            name = member.name.removeprefix(f"{path}:")
+            if member.name == path or is_offered(name) or (member.path and holds_profiles(member.path)):
+                yield member
+            else:
+                unread.append(name)
+        warn_of_unread(path, unread)
 
 
 @dataclass(frozen=True)
@@ -144,8 +129,8 @@ class Reader:
         if isinstance(error, foreign.NotProfiles) and not alone:
             summary.passed_over += 1
             return
-        skippable = unpacked_name(name).endswith((".nc", ".nc4")) and not isinstance(error, archives.UnsafeArchive)
-        if self.strict or alone or not skippable:
+        skippable = unpacked_name(name).endswith((".nc", ".nc4")) or isinstance(error, foreign.Unusable)
+        if self.strict or alone or not skippable or isinstance(error, archives.UnsafeArchive | PartlyRead):
             raise error
         summary.skipped.append(str(error))
         log.warning("skipped: %s", error)
@@ -156,11 +141,16 @@ class Reader:
                 summary.passed_over += 1
                 continue
             cells = CellParser(member.name)
+            order = order_bits(ordinal, number)
+            has_begun = False
             try:
-                for table in tables(member.path, cells):
-                    yield _batch(table, cells, self.rules, copies.order_bits(ordinal, number), summary.dropped)
+                for batch in batches_of(tables(member.path, cells), cells, self.rules, order, summary.dropped):
+                    has_begun = True
+                    yield batch
                 summary.files += 1
             except InputError as error:
+                if has_begun:
+                    raise PartlyRead(str(error)) from None
                 if member.name == path:
                     raise
                 self._skip(error, member.name, False, summary)
@@ -219,7 +209,9 @@ def read_points(source: Any, rules: Rules = STANDARD) -> Points:
     if paths:
         batches = list(Reader.of(paths, rules).batches(paths, summary))
     else:
-        batches = [_batch(from_memory(source, name), CellParser(name), rules, copies.order_bits(0, 0), summary.dropped)]
+        batches = list(
+            batches_of([from_memory(source, name)], CellParser(name), rules, order_bits(0, 0), summary.dropped)
+        )
     if not batches:
         raise nothing_left(name, summary)
     joined = Batch.join(batches) if len(batches) > 1 else batches[0]
@@ -241,7 +233,7 @@ def _targets_in(path: str, columns: bool) -> Iterator[Points]:
         cells = CellParser(member.name)
         for table in tables(member.path, cells) if member.path else ():
             if isinstance(table, Casts) or argo.is_argo(table):
-                yield _batch(table, cells, STANDARD, copies.order_bits(0, 0), Counter()).points.observed()
+                yield next(batches_of([table], cells, STANDARD, order_bits(0, 0), Counter())).points.observed()
             else:
                 yield targets_from(table, cells, columns)
 

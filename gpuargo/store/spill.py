@@ -9,6 +9,7 @@ Each takes and returns plain values, and holds a bounded number of rows in memor
 
 import hashlib
 import logging
+import tempfile
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -20,9 +21,10 @@ import numpy as np
 
 from gpuargo.errors import log
 from gpuargo.folder import replacing
-from gpuargo.points import NO_FLOAT, Points, changes
+from gpuargo.points import NO_FLOAT, Points, changes, scramble
+from gpuargo.readers.claims import CLAIM
 from gpuargo.readers.columns import Tally
-from gpuargo.readers.copies import CLAIM, Batch, Winners
+from gpuargo.readers.copies import Batch, Winners
 from gpuargo.store import reading
 from gpuargo.store.sources import Reader, Summary
 from gpuargo.variables import VARIABLES
@@ -148,17 +150,50 @@ def save_winners(winners: Winners, scratch: str) -> None:
     np.save(f"{scratch}/aliases.npy", winners.aliases)
 
 
+def _slices(pieces: list[tuple[str, np.ndarray]]) -> Iterator[np.ndarray]:
+    """The rows of `_read`, a bounded number at a time."""
+    for path, runs in pieces:
+        for first, count in runs.tolist():
+            for start in range(first, first + count, SPILL_POINTS):
+                yield _read([(path, np.array([[start, min(SPILL_POINTS, first + count - start)]]))])
+
+
+def _in_parts(pieces: list[tuple[str, np.ndarray]], winners: Winners, stem: str) -> Iterator[np.ndarray]:
+    """The rows of some tiles. Only the last can be very full, and it is then parted by label, through files."""
+    total = sum(int(runs[:, 1].sum()) for _, runs in pieces)
+    if total <= 2 * SPILL_POINTS:
+        yield _read(pieces)
+        return
+    firsts = _read([(path, np.column_stack([runs[:, 0], np.ones(len(runs), int)])) for path, runs in pieces])
+    last_tile = reading.tile_of(firsts["latitude"], firsts["longitude"]).max()
+    count = -(-total // SPILL_POINTS)
+    with tempfile.TemporaryDirectory(prefix=f"{Path(stem).name}-", dir=Path(stem).parent) as folder:
+        for rows in _slices(pieces):
+            part = 1 + scramble(winners.label(rows["profile"])) % np.uint64(count)
+            part[reading.tile_of(rows["latitude"], rows["longitude"]) != last_tile] = 0
+            for number in np.unique(part).tolist():
+                with open(f"{folder}/{number:09}", "ab") as file:
+                    file.write(rows[part == number].view(np.uint8).data)
+        for path in sorted(Path(folder).iterdir()):
+            yield np.fromfile(path, ROW)
+
+
 def settle(scratch: str, pieces: list[tuple[str, np.ndarray]], out: str) -> Settled:
     winners = Winners(*(np.load(f"{scratch}/{name}.npy", mmap_mode="r") for name in ("best", "aliases")))
     dropped: Tally = Counter()
-    batch = winners.settle(_to_batch(_read(pieces)), dropped)
-    order = batch.points.order()
-    tile = reading.tile_of(batch.points.latitude[order], batch.points.longitude[order])
-    batch = batch[order[np.argsort(tile.astype(np.int16), kind="stable")]]
-    rows = _to_rows(replace(batch, rank=np.zeros(len(order), np.int64)))
-    with replacing(Path(out)) as partial:
-        partial.write_bytes(rows.view(np.uint8).data)
-    return Settled(rows[batch.points.starts], batch.points.counts, dropped)
+    heads = []
+    counts = []
+    with replacing(Path(out)) as partial, partial.open("wb") as file:
+        for rows in _in_parts(pieces, winners, out):
+            batch = winners.settle(_to_batch(rows), dropped)
+            order = batch.points.order()
+            tile = reading.tile_of(batch.points.latitude[order], batch.points.longitude[order])
+            batch = batch[order[np.argsort(tile.astype(np.int16), kind="stable")]]
+            rows = _to_rows(replace(batch, rank=np.zeros(len(order), np.int64)))
+            file.write(rows.view(np.uint8).data)
+            heads.append(rows[batch.points.starts])
+            counts.append(batch.points.counts)
+    return Settled(np.concatenate(heads, dtype=ROW), np.concatenate(counts), dropped)
 
 
 def write_chunks(pieces: list[tuple[str, np.ndarray]], first: int, columns: list[str], root: str) -> list[bytes]:

@@ -15,7 +15,7 @@ from functools import lru_cache
 import numpy as np
 
 from gpuargo import sphere
-from gpuargo.folder import Folder
+from gpuargo.folder import Folder, unless_read_only
 from gpuargo.points import Points, scramble
 from gpuargo.sphere import Centre
 from gpuargo.store.reading import Store
@@ -106,7 +106,7 @@ class Tables:
             for table, of_table in zip(tables, parts) if len(points) else ():
                 of_table.append(head | table.columns_of(points))
         pieces = [_joined(of_table) for of_table in parts]
-        with suppress(PermissionError):  # A run that can only be read still predicts.
+        with unless_read_only():
             for table, piece in zip(tables, pieces):
                 self.folder.write(self._file(table, store, number), packed(piece), durable=False)
         return pieces

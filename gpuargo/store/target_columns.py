@@ -70,7 +70,7 @@ def _every_column(source: Any) -> Mapping:
         named = [name for name in source.index.names if name is not None and name not in source.columns]
         return {name: column.to_numpy() for name, column in (source.reset_index(named) if named else source).items()}
     if hasattr(source, "data_vars"):
-        return _along_targets(of_dataset(source, lambda _: True))
+        return _along_targets(of_dataset(source, lambda names: {name: name for name in names}))
     return source if isinstance(source, Mapping) else {}
 
 

@@ -68,6 +68,7 @@ class Context:
             mean=job.mean_of_residuals,
             evaluate=job.evaluate,
             crowded=placement.crowded,
+            edition=placement.edition,
         )
 
     def region(self, placement: Placement, method: Method) -> Region:

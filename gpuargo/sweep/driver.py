@@ -71,10 +71,11 @@ def _forget_failures(run: StoredRun) -> None:
 
 
 class _Publisher:
-    """Rewrites `results.zarr` now and then."""
+    """Rewrites `results.zarr` now and then. It leaves it alone for an update that is only staged."""
 
-    def __init__(self, run: StoredRun) -> None:
+    def __init__(self, run: StoredRun, is_staged: bool = False) -> None:
         self._run = run
+        self._is_staged = is_staged
         self._results = Results(run)
         self._stale = not is_current(run)
         self._due = 0.0
@@ -92,7 +93,7 @@ class _Publisher:
 
     def publish(self, now: bool = False) -> None:
         began = time.monotonic()
-        if self._stale and (now or began > self._due):
+        if self._stale and not self._is_staged and (now or began > self._due):
             retrying(lambda: publish(self._results.dataset(), self._run.folder / "results.zarr"))
             self._stale = False
             self._due = time.monotonic() + max(PUBLISH_SECONDS, (time.monotonic() - began) / PUBLISH_SHARE)
@@ -148,11 +149,11 @@ def _fit_all(run: StoredRun, publisher: _Publisher, pool: Pool) -> None:
         _fit_regions(run, publisher, pool)
 
 
-def _fit(run: StoredRun, pool: Pool) -> None:
+def _fit(run: StoredRun, pool: Pool, is_staged: bool) -> None:
     left = len(remaining(run))
-    if left and run.names:
+    if left and run.names and not is_staged:
         log.info("resuming: %d regions are left", left)
-    publisher = _Publisher(run)
+    publisher = _Publisher(run, is_staged)
     publisher.publish()
     try:
         make_tables(run, [table for method in by_method(run.models) for table in method.tables], pool)
@@ -189,7 +190,7 @@ def swept(job: Job, out: str, pool: Pool, retry_failed: bool = False) -> Iterato
             if new_inputs:
                 run = update.staged(run, job, new_inputs, pool)
             if remaining(run) or not (new_inputs or is_current(run)):
-                _fit(run, pool)
+                _fit(run, pool, is_staged=bool(new_inputs))
             _settle(run, job, pool)
             if run.manifest.store and not new_inputs:  # It is not ours, and may be replaced before an update.
                 update.freeze(run, pool)
@@ -201,6 +202,8 @@ def swept(job: Job, out: str, pool: Pool, retry_failed: bool = False) -> Iterato
             yield run, conclude
             if job.data.update:
                 update.tidy(run)
+            if run.manifest.store and new_inputs:
+                update.freeze(run, pool)
             if not is_current(run):
                 _Publisher(run).publish(now=True)
         except BaseException:

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 FILE = "run.json"
 FORMAT_VERSION = 1
 UPDATED_VERSION = 2  # of a run that has been updated, which earlier releases would misread
+REFITTED_VERSION = 3  # of one in which an update has fitted regions again
 OLD_DEFAULT_KM = 300  # Up to release 0.4, a run stored this as if its job had set `max_distance_km`.
 
 Span = tuple[int, int]  # the first and the last of some days or months, counted from 1970
@@ -89,6 +90,8 @@ class Manifest:
     updates: list[Update] = field(default_factory=list)
     amendments: dict[str, dict] = field(default_factory=dict)  # changed keys of models, by "REGION~MODEL"
     sparse_radii: dict[str, float] = field(default_factory=dict)  # in km, by region
+    editions: dict[str, str] = field(default_factory=dict)  # of the regions that were fitted again, by place
+    changed_shares: dict[str, float] = field(default_factory=dict)  # of each region's profiles, since it was fitted
 
     # The flags with which regions were fitted, of those that the job no longer has.
     formerly_crowded: dict[str, bool] = field(default_factory=dict)
@@ -130,6 +133,8 @@ class Manifest:
             updates=[Update(update["digest"], _spans(update["months"])) for update in plain.get("updates", [])],
             amendments=plain.get("amendments", {}),
             sparse_radii=plain.get("sparse_radii", {}),
+            editions=plain.get("editions", {}),
+            changed_shares=plain.get("changed_shares", {}),
             formerly_crowded=plain.get("former_regions", {}),
             formerly_neighboured=plain.get("formerly_neighboured", {}),
         )
@@ -155,6 +160,8 @@ class Manifest:
             "updates": self.plain_updates,
             "amendments": self.amendments,
             "sparse_radii": self.sparse_radii,
+            "editions": self.editions,
+            "changed_shares": self.changed_shares,
             "former_regions": self.formerly_crowded,
             "formerly_neighboured": self.formerly_neighboured,
         }
@@ -170,7 +177,7 @@ def read_manifest(folder: Folder) -> Manifest | None:
         return None
     if not isinstance(plain, dict) or "gpuargo_run" not in plain:
         raise InputError(f"{folder.path(FILE)} is not gpuargo's; choose another folder")
-    if plain["gpuargo_run"] > UPDATED_VERSION:
+    if plain["gpuargo_run"] > REFITTED_VERSION:
         raise InputError(f"{folder} has run format {plain['gpuargo_run']}, from a newer gpuargo; upgrade to open it")
     try:
         return Manifest.from_plain(plain)

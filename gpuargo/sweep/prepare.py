@@ -9,7 +9,7 @@ from typing import Any
 
 from gpuargo import __version__
 from gpuargo.errors import InputError, log
-from gpuargo.folder import Folder, region_key
+from gpuargo.folder import Folder
 from gpuargo.inference.checks import require_variables
 from gpuargo.inference.settings import check_settings
 from gpuargo.models import registry
@@ -37,7 +37,7 @@ Inputs = dict[str, InputFile]  # by path
 
 def input_paths(job: Job, out: str) -> list[str]:
     """The job's files, without the run's own if it lies inside an input folder."""
-    return [path for path in expand_paths(job.data.input) if not path.startswith(Folder(out).path(""))]
+    return expand_paths(job.data.input, without=Folder(out).path(""))
 
 
 def check_job(job: Job) -> None:
@@ -200,7 +200,7 @@ def _replanned(job: Job, before: StoredRun, manifest: Manifest) -> Manifest:
     regions = plan_regions(job, Context.of(StoredRun(str(before.folder), manifest)).record)
     if before.regions.crowded is None:  # A run of 0.2 goes on as it began.
         return replace(manifest, regions=replace(regions, crowded=None, neighboured=None))
-    keys = [region_key(*centre) for centre in zip(regions.latitude, regions.longitude)]
+    keys = StoredRun(str(before.folder), replace(manifest, regions=regions)).keys
     placements = {key: before.placement(index) for index, key in enumerate(before.keys)}
 
     was = manifest.formerly_crowded | {key: placement.crowded for key, placement in placements.items()}

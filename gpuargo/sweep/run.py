@@ -9,10 +9,12 @@
     levels/, extents/              each profile on the standard levels; and its top and bottom
     climatology/KEY~HASH.npz.zst   that region's climatology
     sums/                          each month's totals of a series, and the means of a baseline
+    published/                     the fingerprints of the map files that were made from it
     maps/                          chunks, until their map is written
     store-HASH.zarr                after an update: the input, or the days of it that have changed
     results.zarr                   all records as arrays; it can always be rebuilt from them
 
+A KEY is a region's centre, with @EDITION once an update has fitted it again.
 A record's name says what it holds, so one listing gives the state of the whole run.
 """
 
@@ -40,6 +42,11 @@ class Placement(NamedTuple):
     crowded: bool = False  # It starts from anchors, and shares its mean.
     neighboured: bool = False  # It can learn a prior from anchors.
     radius_km: float | None = None  # of a sparse region, which reaches further than the job says
+    edition: str = ""  # of a region that an update has fitted again
+
+    @property
+    def key(self) -> str:
+        return region_key(*self.centre, self.edition)
 
 
 def record_name(key: str, state: str, models: Iterable[str]) -> str:
@@ -76,7 +83,8 @@ class StoredRun:
         self.models = stored.models
         self.variables = stored.variables
         self.centres = list(zip(self.regions.latitude, self.regions.longitude))
-        self.keys = [region_key(*centre) for centre in self.centres]
+        self.editions = [stored.editions.get(region_key(*centre), "") for centre in self.centres]
+        self.keys = [region_key(*centre, edition) for centre, edition in zip(self.centres, self.editions)]
 
     @property
     def job(self) -> "Job":
@@ -144,7 +152,10 @@ class StoredRun:
         crowded = self.regions.crowded
         neighboured = self.regions.neighboured
         return Placement(
-            self.centres[index], bool(crowded and crowded[index]), bool(neighboured and neighboured[index])
+            self.centres[index],
+            crowded=bool(crowded and crowded[index]),
+            neighboured=bool(neighboured and neighboured[index]),
+            edition=self.editions[index],
         )
 
     def too_few(self, index: int) -> str | None:

@@ -13,7 +13,6 @@ from scipy.spatial import KDTree
 
 from gpuargo import sphere
 from gpuargo.errors import InputError, RunError
-from gpuargo.folder import region_key
 from gpuargo.method.abilities import KeepsClimatology
 from gpuargo.method.interface import Predictor
 from gpuargo.method.region import TooFewProfiles
@@ -36,7 +35,15 @@ class Source(NamedTuple):
 
     @property
     def key(self) -> str:
-        return region_key(*self.placement.centre)
+        return self.placement.key
+
+
+def radii_with_enough(context: Context, centres: list[tuple[float, float]]) -> list[float]:
+    """In km: how far each centre must reach to have `min_profiles`."""
+    profiles = context.profiles
+    tree = KDTree(sphere.unit_vectors(profiles.latitude, profiles.longitude), balanced_tree=False, compact_nodes=False)
+    chords = tree.query(sphere.unit_vectors(*np.transpose(centres)), [context.job.regions.min_profiles])[0][:, 0]
+    return (np.floor(sphere.arc_km(chords)) + 1).tolist()
 
 
 def sparse_radii(run: StoredRun) -> dict[str, float]:
@@ -45,25 +52,21 @@ def sparse_radii(run: StoredRun) -> dict[str, float]:
     kept = run.manifest.sparse_radii
     if skipped.keys() <= kept.keys():
         return {key: kept[key] for key in skipped}
-    context = Context.of(run)
-    profiles = context.profiles
-    tree = KDTree(sphere.unit_vectors(profiles.latitude, profiles.longitude), balanced_tree=False, compact_nodes=False)
-    centres = sphere.unit_vectors(*np.transpose(list(skipped.values())))
-    radii_km = np.floor(sphere.arc_km(tree.query(centres, [context.job.regions.min_profiles])[0][:, 0])) + 1
-    return {key: kept.get(key, radius_km) for key, radius_km in zip(skipped, radii_km.tolist())}
+    radii_km = radii_with_enough(Context.of(run), list(skipped.values()))
+    return {key: kept.get(key, radius_km) for key, radius_km in zip(skipped, radii_km)}
 
 
 def sparse_regions(run: StoredRun, model: str) -> dict[int, Source]:
     if method_of(model).max_distance_km:
         return {}
     number = {key: k for k, key in enumerate(run.keys)}
-    return {
-        number[key]: Source(
-            number[key], Placement(run.centres[number[key]], radius_km=km), [], run.amendment(key, model)
-        )
-        for key, km in sparse_radii(run).items()
-        if km <= WIDEST_RADII * run.job.regions.radius_km
-    }
+    regions = {}
+    for key, radius_km in sparse_radii(run).items():
+        if radius_km <= WIDEST_RADII * run.job.regions.radius_km:
+            k = number[key]
+            placement = Placement(run.centres[k], radius_km=radius_km, edition=run.editions[k])
+            regions[k] = Source(k, placement, [], run.amendment(key, model))
+    return regions
 
 
 def fitted_source(run: StoredRun, number: int, model: str) -> Source:

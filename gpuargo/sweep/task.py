@@ -9,7 +9,6 @@ from contextlib import contextmanager
 from typing import Any
 
 from gpuargo.errors import DeviceError, InputError, RunError
-from gpuargo.folder import region_key
 from gpuargo.inference.estimators.estimate import Hint
 from gpuargo.inference.estimators.fit import Fitter
 from gpuargo.method.region import Region, TooFewProfiles
@@ -83,7 +82,7 @@ def fit_region(context: str, placement: Placement, models: list[str]) -> list[st
     """Returns the names of the records that it committed."""
     run = open_context(context)
     run.ready_backend()
-    key = region_key(*placement.centre)
+    key = placement.key
     names = committed(run.folder, key, models)
     if names:
         return names

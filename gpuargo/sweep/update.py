@@ -1,4 +1,4 @@
-"""Taking new and revised profiles into a run, whose parameters and climatology stay as they are.
+"""Taking new and revised profiles into a run. Most regions keep their fits, and `refits` says which do not.
 
 All that an update makes has a name of its own, and the new manifest names it. Writing that to `run.json` is the one
 step that changes the run, so a killed update leaves the old run or the new.
@@ -15,26 +15,32 @@ import numpy as np
 
 from gpuargo import __version__
 from gpuargo.errors import InputError, RunError, log
-from gpuargo.method.abilities import KeepsClimatology
+from gpuargo.folder import region_key
+from gpuargo.method.abilities import Changes, KeepsClimatology, Review
 from gpuargo.method.region import TooFewProfiles
 from gpuargo.models import registry
+from gpuargo.readers.claims import FLOAT_LISTING, SYNTHETIC_LISTING
 from gpuargo.resources import serial_blas
 from gpuargo.store.ingest import ingest
 from gpuargo.store.reading import Store
 from gpuargo.store.record import Span, in_spans, merged
 from gpuargo.store.tables import EXTENTS
-from gpuargo.sweep import sources
-from gpuargo.sweep.centres import in_period, plan_regions
+from gpuargo.sweep import anchors, sources
+from gpuargo.sweep.centres import plan_regions
 from gpuargo.sweep.cluster import Pool
 from gpuargo.sweep.context import Context, context_of, expect_work, make_tables, open_context
 from gpuargo.sweep.job import Job
-from gpuargo.sweep.manifest import UPDATED_VERSION, Manifest, RecentStore, Update
+from gpuargo.sweep.ledger import Ledger
+from gpuargo.sweep.manifest import REFITTED_VERSION, UPDATED_VERSION, Manifest, RecentStore, Update
 from gpuargo.sweep.method_table import by_method, method_of
 from gpuargo.sweep.prepare import Inputs, days_by_hash, open_data, runner_for, store_as_it_is
+from gpuargo.sweep.refits import refits_of
 from gpuargo.sweep.run import StoredRun
+from gpuargo.wording import counted
 
 STAGED = "update.json"  # the new manifest, until its products are made
 MOST_RECENT = 0.3  # of the input's bytes. Where more would have to be read again, all of it is.
+MOST_MONTHS = 0.5  # of the record. An update that reaches more saves little by keeping the rest.
 FOR_EVER = 10_000  # months
 
 
@@ -47,29 +53,18 @@ def origin_of(run: StoredRun) -> str:
     return run.manifest.origin or digest_of([run.manifest.fingerprint, run.job.settings()])
 
 
-def _months_file(run: StoredRun) -> str:
+def _data_digest(run: StoredRun) -> str:
     stores = [fingerprint for _, fingerprint in run.stores]
-    select = run.job.select.model_dump(mode="json")
-    return f"extents/months-{digest_of([stores, run.recent_days, select])}.json"
+    return digest_of([stores, run.recent_days, run.job.select.model_dump(mode="json")])
 
 
-def month_digests(run: StoredRun, pool: Pool) -> dict[int, int]:
-    """For each month since 1970 that has data, a number that changes with any of them."""
-    stored = run.folder.read_json(_months_file(run))
-    if stored is None:
-        context = Context.of(run)
-        make_tables(run, [EXTENTS, *(table for method in by_method(run.models) for table in method.tables)], pool)
-        table = context.tables.read(EXTENTS, lambda heads: in_period(heads, context.job.select))
-        if table is None:
-            raise InputError("no measurement lies in the dates and pressures that [select] gives; widen them")
-        heads, columns = table
-        month = np.zeros(len(heads), int) if heads.time is None else heads.time.astype("M8[M]").astype(int)
-        months, which = np.unique(month, return_inverse=True)
-        sums = np.zeros(len(months), np.uint64)
-        np.add.at(sums, which, columns["digest"])
-        stored = list(zip(months.tolist(), sums.tolist()))
-        run.folder.write_json(_months_file(run), stored)
-    return dict(stored)
+def _ledger_file(run: StoredRun) -> str:
+    return f"extents/ledger-{_data_digest(run)}.npz.zst"
+
+
+def _ledger(run: StoredRun, pool: Pool) -> Ledger:
+    make_tables(run, [EXTENTS, *(table for method in by_method(run.models) for table in method.tables)], pool)
+    return Ledger.of(Context.of(run))
 
 
 def reached_months(changed: list[int], with_data: list[int], reach: int) -> list[Span]:
@@ -82,7 +77,8 @@ def reached_months(changed: list[int], with_data: list[int], reach: int) -> list
 
 def freeze(run: StoredRun, pool: Pool) -> None:
     """Store all that an update needs of the present data."""
-    month_digests(run, pool)
+    if run.manifest.store and not run.folder.exists(_ledger_file(run)):
+        run.folder.write(_ledger_file(run), _ledger(run, pool).to_bytes())
     for family in registry.among(run.models):
         sources.settle(run, family.name, sources.sources_of(run, family.name).values(), pool, for_good=True)
     radii = sources.sparse_radii(run)
@@ -109,8 +105,18 @@ def _with_whole_store(run: StoredRun, job: Job, inputs: Inputs, pool: Pool) -> M
         store_name=name,
         store_days=days_by_hash(inputs, days),
         fingerprint=store.attributes["fingerprint"],
+        variables=store.variables,
         recent=None,
     )
+
+
+def _reaches_other_days(old: np.ndarray, new: np.ndarray, spans: list[Span]) -> bool:
+    """Whether the claims on these days cannot be settled without those on the others."""
+    inside = in_spans(old["time"].view("M8[ns]"), spans)
+    new = new[in_spans(new["time"].view("M8[ns]"), spans)]
+    has_moved = np.isin(old["profile"][~inside], new["profile"]).any()  # It would count twice.
+    whole_floats = new["float_id"][np.isin(new["listing"], (FLOAT_LISTING, SYNTHETIC_LISTING))]
+    return bool(has_moved or old["withdrawn"][inside].any() or np.isin(old["float_id"][~inside], whole_floats).any())
 
 
 def _with_recent_store(run: StoredRun, job: Job, inputs: Inputs, pool: Pool) -> Manifest | None:
@@ -143,41 +149,87 @@ def _with_recent_store(run: StoredRun, job: Job, inputs: Inputs, pool: Pool) -> 
     except (LookupError, InputError):  # Reading it all says what is wrong, if anything is.
         return None
     recent = Store(run.folder.path(name))
-    labels, times = Store(run.store_location).claimed()
-    new_labels, new_times = recent.claimed()
-    # A profile that has moved to another day would count twice.
-    if not days or np.isin(labels[~in_spans(times, spans)], new_labels[in_spans(new_times, spans)]).any():
+    if not set(recent.variables) <= set(run.variables):
+        return None
+    if not days or _reaches_other_days(Store(run.store_location).claims(), recent.claims(), spans):
         return None
     return replace(run.manifest, recent=RecentStore(name, recent.attributes["fingerprint"], spans))
 
 
-def review_region(context: str, source: sources.Source, model: str, months: list[int]) -> dict:
+def review_region(context: str, source: sources.Source, model: str, changes: Changes) -> Review:
     opened = open_context(context)
+    method = method_of(model)
+    assert isinstance(method, KeepsClimatology)
     with serial_blas, suppress(TooFewProfiles):
-        fitted = sources.model_of(opened, source, model)
-        method = method_of(model)
-        if fitted and isinstance(method, KeepsClimatology):
-            backend = opened.ready_backend()
-            return method.review(fitted, opened.source(source.placement), np.array(months, "M8[M]"), backend)
-    return {}
+        if fitted := sources.model_of(opened, source, model):
+            return method.review(fitted, opened.source(source.placement), changes, opened.ready_backend())
+    return Review(is_outgrown=True)
 
 
-def _amendments(run: StoredRun, changed: list[int], pool: Pool) -> dict[str, dict]:
-    amendments = dict(run.manifest.amendments)
+def _reviews(run: StoredRun, regions: set[int], changes: Changes, pool: Pool) -> dict[tuple[int, str], Review]:
+    """By region and model."""
+    reviews: dict[tuple[int, str], Review] = {}
     for name in (name for name in run.models if isinstance(method_of(name), KeepsClimatology)):
-        regions = list(sources.sources_of(run, name).values())
-        expect_work(run, pool, [name], fit=False, months=len(changed))
-        context = context_of(run, pool.workers(max(len(regions), 1)).backend)
-        reviews = pool.run(review_region, [(context, source, name, changed) for source in regions], "Checking floats")
-        amendments |= {f"{source.key}~{name}": review for source, review in zip(regions, reviews) if review}
-    return amendments
+        due = [source for source in sources.sources_of(run, name).values() if source.number in regions]
+        if due:
+            expect_work(run, pool, [name], fit=False, months=len(changes.months))
+            context = context_of(run, pool.workers(len(due)).backend)
+            found = pool.run(review_region, [(context, source, name, changes) for source in due], "Checking floats")
+            reviews |= {(source.number, name): review for source, review in zip(due, found)}
+    return reviews
 
 
-def _warn_of_new_regions(run: StoredRun, job: Job) -> None:
-    counts = plan_regions(job, Context.of(run).record).profiles or []
-    grown = [k for k, count in enumerate(counts) if run.too_few(k) and count >= job.regions.min_profiles]
-    if grown:
-        log.warning("%d skipped regions now have enough profiles. An update fits nothing; a new run would", len(grown))
+def _with_new_editions(run: StoredRun, regions: set[int], edition: str) -> Manifest:
+    """Those regions lose all that was known of them. So do any that the job has dropped, and may take up again."""
+    manifest = run.manifest
+    places = {region_key(*run.centres[k]) for k in regions}
+    places |= {key.partition("@")[0] for key in run.names} - {region_key(*centre) for centre in run.centres}
+    if not places:
+        return manifest
+
+    def kept(by_key: dict[str, Any]) -> dict[str, Any]:
+        return {key: value for key, value in by_key.items() if re.split("[@~]", key)[0] not in places}
+
+    return replace(
+        manifest,
+        format_version=REFITTED_VERSION,
+        editions=manifest.editions | dict.fromkeys(sorted(places), edition),
+        amendments=kept(manifest.amendments),
+        sparse_radii=kept(manifest.sparse_radii),
+        changed_shares=kept(manifest.changed_shares),
+    )
+
+
+def _taking_in(old_run: StoredRun, run: StoredRun, old: Ledger, new: Ledger, pool: Pool) -> Manifest:
+    """`run` has the new data. Its manifest, with the months that they reach and the regions that they change."""
+    removed = old.without(new)
+    months = np.union1d(removed.months, new.without(old).months).tolist()
+    log.info("updating: the data have changed in %s", _listed(months) or "no month")
+    if not months:
+        return run.manifest
+    refits = refits_of(old_run, run, old, new)
+    changes = Changes(months, frozenset(removed.heads.float_or_profile.tolist()))
+    reviews = _reviews(run, set(refits.shares) - refits.chosen(all_is_mapped=False), changes, pool)
+    refits.due |= {k for (k, _), review in reviews.items() if review.is_outgrown}
+
+    digests = new.month_digests()
+    months = sorted({*months, *(month for review in reviews.values() for month in review.months)})
+    reach = max(method.reach_months for method in by_method(run.models))
+    update = Update(digest_of(sorted(digests.items())), reached_months(months, list(digests), reach))
+    reached = [any(first <= month <= last for first, last in update.months) for month in digests]
+    regions = refits.chosen(all_is_mapped=sum(reached) > MOST_MONTHS * len(reached))
+    if regions:
+        log.info("the data of %s have changed too much for the old fit", counted(len(regions), "region"))
+        anchors.forget_failures(run.folder)  # They may have data now.
+
+    amendments = {f"{run.keys[k]}~{name}": each.amendment for (k, name), each in reviews.items() if each.amendment}
+    manifest = replace(
+        run.manifest,
+        updates=[*run.manifest.updates, update],
+        amendments=run.manifest.amendments | amendments,
+        changed_shares=run.manifest.changed_shares | {run.keys[k]: share for k, share in refits.shares.items()},
+    )
+    return _with_new_editions(StoredRun(str(run.folder), manifest), regions, digest_of(manifest.plain_updates)[:8])
 
 
 def _listed(months: list[int]) -> str:
@@ -185,14 +237,21 @@ def _listed(months: list[int]) -> str:
     return ", ".join(names) if len(names) <= 4 else f"{len(names)} months from {names[0]} to {names[-1]}"
 
 
-def _frozen_digests(run: StoredRun, pool: Pool) -> dict[int, int]:
-    """The `month_digests` of the run as it stands, which is frozen first."""
+def _frozen_ledger(run: StoredRun, pool: Pool) -> Ledger | None:
+    """Of the run as it stands, which is frozen first."""
     try:
         Context.of(run)
     except (OSError, RunError):  # The input was a store, and has been replaced. It was frozen when it was swept.
-        return dict(run.folder.read_json(_months_file(run)) or {})
+        return Ledger.from_bytes(run.folder.read(_ledger_file(run)))
     freeze(run, pool)
-    return month_digests(run, pool)
+    return _ledger(run, pool)
+
+
+def _unchanged_months(run: StoredRun, new: Ledger) -> Ledger:
+    """Stands for a ledger that is lost. Release 0.5 kept only a digest of each month."""
+    before = dict(run.folder.read_json(f"extents/months-{_data_digest(run)}.json") or {})
+    same = [month for month, digest in new.month_digests().items() if before.get(month) == digest]
+    return new[np.isin(new.months, same)]
 
 
 def staged(run: StoredRun, job: Job, inputs: Inputs, pool: Pool) -> StoredRun:
@@ -207,18 +266,15 @@ def staged(run: StoredRun, job: Job, inputs: Inputs, pool: Pool) -> StoredRun:
     if begun.get("key") == key:
         return as_wanted(Manifest.from_plain(begun["manifest"]))
 
-    before = _frozen_digests(run, pool)
+    old = _frozen_ledger(run, pool)
     manifest = _with_recent_store(run, job, inputs, pool) or _with_whole_store(run, job, inputs, pool)
-    updated = as_wanted(replace(manifest, format_version=UPDATED_VERSION, origin=origin_of(run)))
-    now = month_digests(updated, pool)
-    changed = sorted(month for month in before | now if before.get(month) != now.get(month))
-    log.info("updating: the data have changed in %s", _listed(changed) or "no month")
-    if changed:
-        reach = max(method.reach_months for method in by_method(run.models))
-        update = Update(digest_of(sorted(now.items())), reached_months(changed, list(now), reach))
-        amendments = _amendments(updated, changed, pool)
-        updated = as_wanted(replace(updated.manifest, updates=[*manifest.updates, update], amendments=amendments))
-        _warn_of_new_regions(updated, job)
+    version = max(manifest.format_version, UPDATED_VERSION)
+    updated = as_wanted(replace(manifest, format_version=version, origin=origin_of(run)))
+    counts = plan_regions(job, Context.of(updated).record)
+    regions = replace(run.regions, profiles=counts.profiles, points=counts.points)
+    updated = as_wanted(replace(updated.manifest, regions=regions))
+    new = _ledger(updated, pool)
+    updated = as_wanted(_taking_in(run, updated, _unchanged_months(run, new) if old is None else old, new, pool))
     run.folder.write_json(STAGED, {"key": key, "manifest": updated.manifest.to_plain()})
     return updated
 
@@ -227,12 +283,29 @@ def commit(run: StoredRun) -> None:
     run.manifest.write(run.folder)
 
 
+def _remove_other_editions(run: StoredRun) -> None:
+    editions = run.manifest.editions
+
+    def is_current(key: str) -> bool:
+        place, _, edition = key.partition("@")
+        return editions.get(place, "") == edition
+
+    for part in ("regions", "climatology", "sparse", "means"):
+        for name in (run.folder / part).names():
+            key = name.removesuffix(".npz").partition("~")[0]
+            if key != "node" and not is_current(key):
+                run.folder.remove(f"{part}/{name}")
+    for key in [key for key in run.names if not is_current(key)]:
+        del run.names[key]
+
+
 def tidy(run: StoredRun) -> None:
-    """Remove the stores and tables of other states of the run."""
+    """Remove the stores, tables and fits of other states of the run."""
     folder = run.folder
     folder.remove(STAGED)
+    _remove_other_editions(run)
     tables = Context.of(run).tables
-    kept = {location for location, _ in run.stores} | {folder.path(_months_file(run))}
+    kept = {location for location, _ in run.stores} | {folder.path(_ledger_file(run))}
     for name in folder.names(hidden=True):
         if re.fullmatch(r"\.?store(-[0-9a-f]{16})?\.zarr(\..*\.partial)?", name) and folder.path(name) not in kept:
             folder.remove(name)

@@ -71,15 +71,19 @@ def test_two_halves_of_the_fleet_agree_on_large_boxes_within_their_errors(real, 
     boxes += [(-50, -20, west, west + 30) for west in (-120, -30, 55, 85)]
     centres = [(latitude, longitude) for latitude in range(-50, 41, 10) for longitude in range(-180, 121, 10)]
     centres = [c for c in centres if any(s <= c[0] <= n and w <= c[1] <= e for s, n, w, e in boxes)]
-    runs = [ocean.fitted_run(tmp_path / str(half), table[table.float_id % 2 == half], centres) for half in range(2)]
+    fleets = [table[table.float_id % 2 == 0], table[table.float_id % 2 == 1], table]
+    runs = [ocean.fitted_run(tmp_path / str(number), fleet, centres) for number, fleet in enumerate(fleets)]
     quarters = [(s + y, s + y + 15, w + x, w + x + 15) for s, _, w, _ in boxes for y in (0, 15) for x in (0, 15)]
 
-    def standardised_difference(box):
-        first, second = (summing.make_series(run, Series(bounds=box, grid_degrees=2), None).squeeze() for run in runs)
-        return float((first.temperature - second.temperature) / np.hypot(first.temperature_sd, second.temperature_sd))
+    def means_and_variances(box):
+        means = [summing.make_series(run, Series(bounds=box, grid_degrees=2), None).squeeze() for run in runs]
+        return [(float(mean.temperature), float(mean.temperature_sd) ** 2) for mean in means]
 
-    # Their squares sum to a χ². For the forty quarters, its central 95% is a root mean square of 0.78 to 1.22.
+    # What neither half has seen is an error of both, and drops out of their difference. That shared part lies between
+    # nothing and the error of the whole fleet, so each end of the χ²'s central 95% is tested with its own variance.
     for areas in (boxes, quarters):
-        squares = sum(standardised_difference(box) ** 2 for box in areas)
+        (first, second, _), (of_first, of_second, of_whole) = np.transpose([means_and_variances(box) for box in areas])
+        squares = np.sum((first - second) ** 2 / (of_first + of_second))
+        shared = np.mean(2 * of_whole / (of_first + of_second))
         low, high = stats.chi2.interval(0.95, len(areas))
-        assert low < squares < high
+        assert low * (1 - shared) < squares < high

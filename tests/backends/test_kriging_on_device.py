@@ -13,7 +13,7 @@ from gpuargo.analysis.climate import record_mean, regression
 from gpuargo.analysis.kriging.on_grids import GridKriging
 from gpuargo.analysis.kriging.on_levels import LevelKriger
 from gpuargo.analysis.tiling import tiles
-from gpuargo.backends.cuda import kriging
+from gpuargo.backends.cuda import checked, device, kriging
 from gpuargo.backends.interface import Blocks
 from gpuargo.bench import observers
 from gpuargo.errors import DeviceError
@@ -99,6 +99,29 @@ def test_a_device_with_little_room_takes_fewer_tiles_or_none(gpu, region, room):
     found, expected = (GridKriging(LevelKriger.of(*region, name), request()).predict() for name in ("cuda", "cpu"))
     np.testing.assert_allclose(found.value, expected.value, atol=1e-6)
     assert bool(gpu.refusals) == (room < 2_000_000)
+
+
+@pytest.mark.parametrize(
+    "message", ["cudaErrorMemoryAllocation", "CUBLAS_STATUS_NOT_INITIALIZED", "CUSOLVER_STATUS_INTERNAL_ERROR"]
+)
+def test_a_full_device_gets_a_smaller_batch_whatever_error_it_gives(gpu, message, caplog):
+    def work(engine):
+        offered.append(device.free_bytes())
+        if len(offered) == 1:
+            raise RuntimeError(message)
+        return engine
+
+    offered = []
+    checked._warn_of_memory.cache_clear()
+    assert isinstance(kriging.on_device(work), kriging.DeviceEngine)
+    assert offered[1] < offered[0] / 2 and "the GPU is full" in caplog.text
+
+
+def test_a_factor_that_is_not_finite_is_singular_though_the_library_reports_success(gpu, monkeypatch):
+    monkeypatch.setattr(kriging.libraries, "factor", lambda stack, n, count, info: info.__setitem__(..., 0))
+    engine = kriging.DeviceEngine()
+    factors = engine.put(np.array([np.eye(3), np.diag([1, np.nan, 1]), np.diag([1, 1, np.inf])]))
+    assert engine.get(engine.factor(factors)).tolist() == [False, True, True]
 
 
 def test_the_emulator_refuses_every_hidden_copy(gpu):

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from support import ocean
 from support.ocean import columns, floats
 
 import gpuargo
@@ -95,3 +96,22 @@ def test_a_warmer_caribbean_changes_no_pacific_cell(real, tmp_path):
     cells = ocean_of(maps[0].latitude.values[:, None], maps[0].longitude.values).ravel()
     assert np.nanmax(change[cells == OCEANS.index("pacific")]) < 0.05 and np.nanmax(change) > 4.9
     assert np.isfinite(change[cells == OCEANS.index("pacific")]).sum() > 300
+
+
+def test_a_sea_far_beyond_the_data_is_not_taken_for_theirs():
+    baltic = Points.at(np.array([57.0, 58.0]), np.array([19.5, 20.0]), 0)
+    norway_and_finland = Points.at(np.array([59.0, 59.8]), np.array([3.0, 24.5]), 0)
+    barriers = Barriers(baltic)
+    is_baltic = np.isin(barriers.basins(norway_and_finland, np.zeros(1)), barriers.basins(baltic, np.zeros(1)))
+    assert is_baltic.ravel().tolist() == [False, True]
+
+
+def test_a_model_of_residuals_maps_nothing_across_an_isthmus(tmp_path, client):
+    table = ocean.floats(8, 60, [50, 200], (6.0, 7.5, -80.0, -78.5))
+    table.assign(temperature=table.temperature - table.groupby("pressure").temperature.transform("mean")).drop(
+        columns="salinity"
+    ).to_parquet(tmp_path / "in.parquet")
+    job = {"data": {"input": tmp_path / "in.parquet"}, "regions": {"centres": [[8, -79]]}, "fit": {"models": ["m1"]}}
+    options = {"time": "2022-02-01", "pressures": [50], "grid_degrees": 1, "max_distance_km": 600}
+    sd = gpuargo.run(job, tmp_path / "run", client).map(**options).temperature_sd.sel(longitude=-79).squeeze()
+    assert sd.sel(latitude=7).notnull() and sd.sel(latitude=11).isnull()

@@ -118,4 +118,4 @@ def test_an_export_with_retyped_headers_keeps_its_flags(tmp_path, caplog):
     path.write_text(path.read_text().replace("Cycle Number", "Other"))
     assert read(path).temperature.count() == 1
     path.write_text(path.read_text().replace("Platform Number", "Another"))
-    assert read(path).temperature.count() == 2 and "Temp Qc is not applied" in caplog.text
+    assert read(path).temperature.count() == 1 and "Temp Qc does not name its scheme" in caplog.text

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from support.argo_files import write_profiles
+from support.casts import n_profiles, rows
 from support.warm import cli
 
 import gpuargo
@@ -33,14 +34,6 @@ DBAR,,IPTS-68,,PSS-78,
 8.0,2,-999,9,35.4,3
 END_DATA
 """
-
-
-def rows(source, **options):
-    return gpuargo.read(source, **options).to_dataframe()
-
-
-def n_profiles(table):
-    return len(table.drop_duplicates(["profile", "latitude", "longitude", "time"]))
 
 
 def write_wod(path, datasets=("CTD", "XBT", "CTD"), time=(0, 1, 2.0), **changes):
@@ -96,9 +89,10 @@ def write_en4(path, table, project="ARGOD", code="831", shift_hours=0):
     return path
 
 
-def test_real_files_hold_what_their_rules_say(real):
-    for case in json.loads((real / "data/casts/expected.json").read_text()):
-        path = real / "data/casts" / case["file"]
+@pytest.mark.parametrize("folder", ["data/casts", "data/casts/more"])
+def test_real_files_hold_what_their_rules_say(real, folder):
+    for case in json.loads((real / folder / "expected.json").read_text()):
+        path = real / folder / case["file"]
         if word := case.get("refused_naming", case.get("or_refused_naming")):
             with pytest.raises(gpuargo.InputError, match=f": .*{word}|is a {word}"):
                 gpuargo.read(path)
@@ -202,11 +196,12 @@ def test_exchange_text_by_woces_flags(tmp_path):
     table = rows(tmp_path / "a_ct1.csv")
     np.testing.assert_allclose(table[["pressure", "temperature", "salinity"]], [[2, 20, 35.1], [4, np.nan, 35.2]])
     assert (table.time[0], table.float_id[0]) == (pd.Timestamp("2024-01-02 09:05"), "33XX20240101")
+    later = EXCHANGE.replace("0905", "1105").replace("CASTNO = 1", "CASTNO = 2")
     with zipfile.ZipFile(tmp_path / "cruise.zip", "w") as archive:
         archive.writestr("1_ct1.csv", EXCHANGE)
         archive.writestr(
             "2_ct1.csv",
-            EXCHANGE.replace("0905", "1105").replace(",", ";").replace(".", ",").replace("_FLAG_W", " flag w"),
+            later.replace(",", ";").replace(".", ",").replace("_FLAG_W", " flag w"),
         )
     assert n_profiles(both := rows([tmp_path / "a_ct1.csv", tmp_path / "cruise.zip"])) == 2 and len(both) == 4
 

@@ -2,6 +2,8 @@ import os
 import threading
 import time
 from collections import Counter
+from contextlib import contextmanager
+from email.utils import formatdate
 from functools import partial
 from http.server import BaseHTTPRequestHandler, SimpleHTTPRequestHandler, ThreadingHTTPServer
 
@@ -77,3 +79,62 @@ def test_what_changed_on_the_server_is_fetched_again(tmp_path):
         words[-2] = tmp_path / "other"
         assert f"{url}/wrong has none" in cli(*words, f"{url}/wrong", status=2).stderr
         server.shutdown()
+
+
+@contextmanager
+def answering(answer):
+    """`answer` gives the status and the headers for a path."""
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_GET(self):
+            status, headers = answer(self.path)
+            self.send_response(status)
+            for key, value in headers.items():
+                self.send_header(key, value)
+            self.end_headers()
+            self.wfile.write(BODY if status == 200 else b"")
+
+        def log_message(self, *_):
+            pass
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever, args=(0.05,), daemon=True).start()
+        yield [
+            "download",
+            "--start",
+            "2016-01-01",
+            "--basin",
+            "indian",
+            "--url",
+            f"http://127.0.0.1:{server.server_port}",
+        ]
+        server.shutdown()
+
+
+def test_a_lost_file_is_named_and_a_wrong_address_is_an_error(tmp_path):
+    lost = []
+    with answering(lambda path: (404 if any(word in path for word in lost) else 200, {})) as words:
+        words += ["--end", "2016-01-03", "--out", tmp_path]
+        cli(*words)
+        lost.append("20160102")
+        said = cli(*words)
+        assert "1 no longer on the server" in said.stdout and "20160102_prof.nc is no longer" in said.stderr
+        lost.append("geo")
+        assert "has none of the 3 files" in cli(*words, status=2).stderr
+    assert len(list(tmp_path.rglob("*_prof.nc"))) == 3
+
+
+@pytest.mark.parametrize("as_date", [False, True])
+def test_a_server_that_asks_for_a_wait_gets_it(as_date, tmp_path):
+    asked = []
+
+    def answer(_):
+        asked.append(time.time())
+        wait = formatdate(asked[0] + 3, usegmt=True) if as_date else "2"
+        return (200, {}) if len(asked) > 1 else (429, {"Retry-After": wait})
+
+    with answering(answer) as words:
+        assert "1 downloaded" in cli(*words, "--end", "2016-01-01", "--out", tmp_path).stdout
+    assert asked[1] - asked[0] >= 1.99
+    with answering(lambda _: (503, {"Retry-After": "86400"})) as words:
+        assert "1440 minutes" in cli(*words, "--end", "2016-01-02", "--out", tmp_path, status=1).stderr

@@ -172,14 +172,14 @@ def test_another_unit_is_refused_wherever_it_is_stated(tmp_path, name, unit, wor
 
 
 def test_unapplied_flags_and_unread_columns_get_a_warning_by_every_route(tmp_path, caplog):
-    table = pd.DataFrame({"lat": [1.0], "lon": 2.0, "pres": 5.0, "temp": 9.0, "temp_flag": 4, "salinidad": 35.0})
+    table = pd.DataFrame({"lat": [1.0], "lon": 2.0, "pres": 5.0, "temp": 9.0, "flag": 4, "salinidad": 35.0})
     table.to_csv(tmp_path / "a.csv")
     table.to_parquet(tmp_path / "a.parquet")
     table.to_xarray().to_netcdf(tmp_path / "a.nc")
     for source in (table, table.to_xarray(), table.to_dict("list"), *tmp_path.iterdir()):
         caplog.clear()
         assert "salinity" not in read(source)
-        assert "temp_flag is not applied" in caplog.text and "salinidad is not understood" in caplog.text
+        assert ": flag is not applied" in caplog.text and "salinidad is not understood" in caplog.text
 
 
 def test_a_store_applies_the_research_rules_and_takes_updates(tmp_path):

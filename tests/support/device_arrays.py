@@ -14,11 +14,11 @@ GUARD = 4096
 POISON = 0xFF
 CREATORS = ("arange", "eye", "ones", "zeros")
 FUNCTIONS = (
-    *("ascontiguousarray", "broadcast_to", "concatenate", "exp", "isnan", "maximum"),
+    *("ascontiguousarray", "broadcast_to", "concatenate", "exp", "isfinite", "isnan", "maximum"),
     *("sqrt", "stack", "take", "tensordot", "where"),
 )
 METHODS = (
-    *("any", "argmax", "astype", "conj", "copy", "diagonal", "max", "mean"),
+    *("all", "any", "argmax", "astype", "conj", "copy", "diagonal", "max", "mean"),
     *("reshape", "sum", "swapaxes", "transpose", "view"),
 )
 BINARY = ("add", "sub", "mul", "truediv", "pow", "matmul", "or")
@@ -129,7 +129,7 @@ for _name in METHODS:
     setattr(DeviceArray, _name, _method(getattr(np.ndarray, _name)))
 for _name in ("T", "real", "imag"):
     setattr(DeviceArray, _name, property(_method(operator.attrgetter(_name))))
-for _name in (*BINARY, *(f"i{name}" for name in BINARY), "eq", "ne", "neg", "abs"):
+for _name in (*BINARY, *(f"i{name}" for name in BINARY), "eq", "ne", "neg", "invert", "abs"):
     setattr(DeviceArray, f"__{_name}__", _method(getattr(operator, f"__{_name}__")))
 for _name in BINARY:
     setattr(DeviceArray, f"__r{_name}__", _reflected(getattr(operator, f"__{_name}__")))

@@ -156,7 +156,7 @@ def test_a_sensor_that_fails_in_the_new_month_is_found(copy, client):
     assert "1003,salinity" in (copy / "run/tables/suspect_floats.csv").read_text()
 
 
-@pytest.mark.parametrize("step", [(update, "_amendments"), (Staging, "write"), (update, "commit"), (Folder, "move")])
+@pytest.mark.parametrize("step", [(update, "_reviews"), (Staging, "write"), (update, "commit"), (Folder, "move")])
 def test_an_update_that_stops_leaves_a_run_that_works_and_goes_on(finished, extended, copy, client, monkeypatch, step):
     def stop(*_):
         raise KeyboardInterrupt
@@ -171,7 +171,7 @@ def test_an_update_that_stops_leaves_a_run_that_works_and_goes_on(finished, exte
     kriged = ocean.kriged_months(monkeypatch)
     updated(copy, client)
     assert_same_products(copy, extended)
-    assert bool(kriged) == (step[1] == "_amendments")
+    assert bool(kriged) == (step[1] == "_reviews")
 
 
 def test_a_short_record_keeps_its_climatology_too_and_its_input_may_be_a_store(tmp_path, client):
@@ -187,7 +187,7 @@ def test_a_short_record_keeps_its_climatology_too_and_its_input_may_be_a_store(t
 
 
 def test_the_papers_models_take_new_profiles_with_their_parameters(tmp_path, client):
-    table = scattered(60, 10)
+    table = scattered(150, 10)
     first = table.profile == table.profile.iloc[0]
     job = write_job(tmp_path, table=table[~first])
     before = gpuargo.run(job, tmp_path / "run", client)

@@ -57,7 +57,7 @@ def _anomaly_spread(parameters: AnalysisParameters, variables: tuple[str, ...]) 
     return dict(zip(variables, np.sqrt(np.einsum("lvlv->vl", covariance))))
 
 
-def _has_unseen_season(days: np.ndarray) -> bool:
+def has_unseen_season(days: np.ndarray) -> bool:
     in_year = np.sort(days % YEAR_DAYS)
     return bool(np.diff(in_year, append=in_year[0] + YEAR_DAYS).max() > UNSEEN_DAYS)
 
@@ -76,7 +76,7 @@ def wide_fields(model: CovarianceModel, heads: Points) -> list[LevelField]:
         _field("trend", model.variables, "anomaly_spread", TREND_SHARE, origin_days=origin_days),
         _field("swing", model.variables, "anomaly_spread", SWING_SHARE, range_days=SWING_DAYS, likely=LIKELY_SWING),
     ]
-    if _has_unseen_season(heads.days):
+    if has_unseen_season(heads.days):
         for cycles, share in CYCLE_SHARES.items():
             frequency = 2 * np.pi * cycles / YEAR_DAYS
             fields.append(_field(f"unseen {cycles}", model.variables, "seasonal_spread", share, frequency=frequency))

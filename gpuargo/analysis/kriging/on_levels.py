@@ -110,6 +110,19 @@ class LevelKriger:
             by_level.append([distinct[[(rows & (labels == label)).any() for label in distinct]] for rows in on_level.T])
         return by_level
 
+    def has_basins_without_climatology(self) -> bool:
+        climatology = self.climatology
+        basins = climatology.basins(self._barriers, self.levels)
+        covered = {(level, i, basin) for (level, i), basin in zip(climatology.systems.tolist(), basins.tolist())}
+        doubted = [suspect.float_id for suspect in self.parameters.suspects]
+        is_sound = ~np.isin(self.heads.float_or_profile, doubted)
+        known = np.isfinite(self.profiles.values[..., self._slots]) & is_sound[:, None, None]
+        return any(
+            (level, i, basin) not in covered
+            for level, i in np.ndindex(known.shape[1:])
+            for basin in np.unique(self._basins[known[:, level, i], level]).tolist()
+        )
+
     def timed(self, heads: Points) -> Points:
         """Targets with a time exactly where the data have one."""
         if self.heads.time is None:

@@ -1,11 +1,12 @@
 """The gate in front of the `cuda` backend.
 
-Each variant of the kernels must agree with the CPU before it is used. Work for which the device has no room goes to
-the CPU. Any other error of the device is raised as a `DeviceError`, which no region is blamed for.
+Each variant of the kernels must agree with the CPU before it is used. Work for which the device has no room is tried
+in smaller batches, and then goes to the CPU. Any other error of the device is raised as a `DeviceError`, which no
+region is blamed for.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache, partial
 from typing import Any
 
@@ -21,6 +22,7 @@ from gpuargo.models.plan import POSITION, Component, Kind, Layout, Plan, coeffic
 
 TOLERANCE = 1e-9
 CHECKED_BLOCKS = 3
+MEMORY_SHARES = (1.0, 1 / 4, 1 / 16)  # of what seems free, which are tried in turn. Another process may take it first.
 PROFILE_LEVELS = 5  # of a made-up profile: a real block's points fall into about five runs
 # The points and given points of real fits' blocks: segments, and the paper's 30 neighbours.
 CHECKED_SHAPES = ((25, 17), (31, 30))
@@ -110,31 +112,31 @@ def self_check(variant: Variant = USUAL) -> float:
 
 
 @cache
-def _warn_of_memory() -> None:
-    log.warning("the GPU has no room for some blocks, so those run on the CPU")
+def _warn_of_memory(remedy: str) -> None:
+    log.warning("the GPU is full, so %s", remedy)
 
 
 class Fallback:
-    """An object on the device for as long as that has room, and from then on its twin on the CPU."""
+    """An object on the device for as long as that has room for some batch, and from then on its twin on the CPU."""
 
     def __init__(self, on_device: Callable[[], Any], on_cpu: Callable[[], Any]) -> None:
         self._make_on_device = on_device
         self._make_on_cpu = on_cpu
+        self._shares = list(MEMORY_SHARES)
         self._on_device = None
         self._on_cpu = None
 
     def call(self, check: Callable[[], object], work: Callable[[Any], Any]) -> Any:
-        if self._on_cpu is None:
-            try:
-                with device_errors():
-                    check()
-                    self._on_device = self._on_device or self._make_on_device()
-                    return work(self._on_device)
-            except MemoryError:
-                _warn_of_memory()
+        while self._shares:
+            with suppress(MemoryError), device_errors(), device.taking(self._shares[0]):
+                check()
+                self._on_device = self._on_device or self._make_on_device()
+                return work(self._on_device)
+            del self._shares[0]
+            _warn_of_memory("its batches are made smaller" if self._shares else "some blocks run on the CPU")
             self._on_device = None
             device.probe().cupy.get_default_memory_pool().free_all_blocks()  # Other workers may be short too.
-            self._on_cpu = self._make_on_cpu()
+        self._on_cpu = self._on_cpu or self._make_on_cpu()
         return work(self._on_cpu)
 
 

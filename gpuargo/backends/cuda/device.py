@@ -4,6 +4,9 @@ import os
 import re
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cache
 from importlib import import_module
@@ -17,7 +20,10 @@ OPTIONS = ("--std=c++17",)
 THREADS = 128  # as in kernels/cuda/steps.h
 SHARED_BYTES = 48 * 1024  # what every device gives a thread block without being asked
 SHARING = "GPUARGO_GPU_SHARERS"  # A sweep sets this to the number of its workers on one device.
-NO_ROOM = re.compile("MemoryAllocation|OUT_OF_MEMORY|ALLOC_FAILED")
+# A library that finds no room for its handle reports one of the last two.
+NO_ROOM = re.compile(
+    "MemoryAllocation|OUT_OF_MEMORY|ALLOC_FAILED|STATUS_NOT_INITIALIZED|CUSOLVER_STATUS_INTERNAL_ERROR"
+)
 TAKEN = re.compile("DevicesUnavailable|DEVICE_UNAVAILABLE")  # by another process, in exclusive mode
 
 
@@ -151,10 +157,23 @@ def sharers() -> int:
     return int(os.environ.get(SHARING, 1))
 
 
+_share_taken: ContextVar[float] = ContextVar("share_taken", default=1.0)
+
+
+@contextmanager
+def taking(share: float) -> Iterator[None]:
+    """Batches are then sized for only this share of what seems free."""
+    token = _share_taken.set(share)
+    try:
+        yield
+    finally:
+        _share_taken.reset(token)
+
+
 def free_bytes() -> int:
     """What this process may still take: no more than is free, nor than its share of the device."""
     cupy = probe().cupy
     pool = cupy.get_default_memory_pool()
     free, total = cupy.cuda.runtime.memGetInfo()
     share = total // sharers() - pool.used_bytes()
-    return max(0, min(free + pool.free_bytes(), share))
+    return int(_share_taken.get() * max(0, min(free + pool.free_bytes(), share)))

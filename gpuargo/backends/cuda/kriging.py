@@ -70,7 +70,8 @@ class DeviceEngine:
     def factor(self, matrices: Array) -> Array:
         info = self.xp.empty(matrices.shape[:-2], np.int32)
         libraries.factor(_stack(matrices), matrices.shape[-1], info.size, info)
-        return info != 0
+        # cuSOLVER reports success for some matrices that hold NaN. Any NaN in a factor reaches its diagonal.
+        return (info != 0) | ~self.xp.isfinite(matrices.diagonal(0, -2, -1)).all(-1)
 
     def solve(self, factors: Array, right: Array, back: bool = False) -> None:
         *leading, rows, n = right.shape

@@ -9,6 +9,7 @@ from gpuargo.paper.atlas_column import fields_of
 from gpuargo.products import cf, writing
 from gpuargo.products.atlas.by_depth import atlas_of
 from gpuargo.products.blend import chosen_family
+from gpuargo.products.maps import published
 from gpuargo.products.maps.requests import EstimatesRequest
 from gpuargo.sweep.cluster import Pool
 from gpuargo.sweep.results import load_results
@@ -42,6 +43,7 @@ def _gridded(dataset: xr.Dataset, name: str, long_name: str, values: xr.DataArra
     grid = np.full((*values.shape[1:], dataset.sizes["latitude"], dataset.sizes["longitude"]), np.nan)
     grid[..., row, column] = values.values.T
     attributes = {"long_name": long_name, "units": _units(name), "coverage_content_type": "modelResult"}
+    attributes["grid_mapping"] = cf.GRID_MAPPING
     return (*values.dims[1:], "latitude", "longitude"), grid, attributes
 
 
@@ -87,4 +89,5 @@ def make_estimates(run: StoredRun, request: EstimatesRequest, pool: Pool | None,
     dataset = _estimates(run, request, pool)
     if out:
         writing.write(dataset, out)
+        published.record(run.folder, out)
     return dataset

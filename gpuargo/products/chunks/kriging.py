@@ -1,11 +1,8 @@
 """Making chunks on the workers. Where a map and a series want the same cells and times, those are kriged once."""
 
-import os
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -25,21 +22,9 @@ from gpuargo.sweep.context import Context, context_of, expect_work, open_context
 from gpuargo.sweep.dispatch import dispatch
 from gpuargo.sweep.run import StoredRun
 from gpuargo.sweep.sources import settle
-from gpuargo.sweep.update import digest_of
 
 KEPT = "sums"  # the folder for what the job's own products need again in an update
 Finish = Callable[[Context, Chunk, xr.Dataset], Arrays]  # a chunk's file, from its blended cells
-
-
-def scratch_for(purpose: Any) -> str:
-    """A folder of the run, which is the same when a stopped product is asked for again."""
-    return f"maps/{digest_of(purpose)}"
-
-
-def remove_scratch(run: StoredRun, scratch: str) -> None:
-    run.folder.remove(scratch)
-    with suppress(OSError):  # It stays while another product is being made.
-        os.rmdir(run.folder.path("maps"))
 
 
 @dataclass(frozen=True)

@@ -7,14 +7,17 @@ the ids of its times, so that a later map can take those from it.
 import re
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from gpuargo.errors import InputError
+from gpuargo.errors import InputError, log
 from gpuargo.folder import Folder
 from gpuargo.products import cf, writing
+from gpuargo.products.maps import published
 from gpuargo.products.maps.reading import InFile, MapData, open_file
 from gpuargo.sweep.cluster import Pool
 from gpuargo.sweep.run import StoredRun
@@ -45,8 +48,10 @@ def check_output(out: str) -> None:
         cf.check_output(path)
 
 
-def _ids_in(path: str, dimension: str = "latitude") -> list[str]:
-    """None from a file that is damaged, has been cut since it was written, or lacks this dimension."""
+def _ids_in(run: Folder, path: str, dimension: str = "latitude") -> list[str]:
+    """None from a file that is damaged, has been edited since it was written, or lacks this dimension."""
+    if not published.is_as_written(run, path):
+        return []
     with suppress(OSError, RuntimeError, ValueError, KeyError), open_file(path, decode_times=False) as stored:
         layout, *ids = stored.attrs[IDS].split()
         return ids if layout == _layout(stored) and dimension in stored.dims else []
@@ -57,10 +62,10 @@ def _layout(dataset: xr.Dataset) -> str:
     return digest_of(sorted((str(name), variable.shape) for name, variable in dataset.variables.items()))
 
 
-def stored_times(*outs: str) -> dict[str, InFile]:
+def stored_times(run: Folder, *outs: str) -> dict[str, InFile]:
     """By id, those in the files that these names stand for. The first name's are preferred."""
     paths = [path for out in dict.fromkeys(outs[::-1]) for path in paths_there(out)]
-    return {time_id: InFile(path, row) for path in paths for row, time_id in enumerate(_ids_in(path))}
+    return {time_id: InFile(path, row) for path in paths for row, time_id in enumerate(_ids_in(run, path))}
 
 
 class MapFile(NamedTuple):
@@ -100,18 +105,20 @@ def write_part(data: MapData, staging: str, file: MapFile, first: int) -> bool:
 class Staging:
     """The files of one map, on their way to `out`."""
 
+    run: Folder
     out: str
     files: list[MapFile]
     pressure_name: str
 
     @classmethod
-    def of(cls, out: str, ids: list[str], years: np.ndarray, pressure_name: str) -> "Staging":
+    def of(cls, run: Folder, out: str, ids: list[str], years: np.ndarray, pressure_name: str) -> "Staging":
         name = Folder(out).name
         if YEAR not in name:
-            return cls(out, [MapFile(name, slice(None), ids)], pressure_name)
+            return cls(run, out, [MapFile(name, slice(None), ids)], pressure_name)
         distinct, starts = np.unique(years, return_index=True)
         spans = [slice(start, stop) for start, stop in zip(starts.tolist(), [*starts[1:].tolist(), len(ids)])]
         return cls(
+            run,
             out,
             [MapFile(name.replace(YEAR, str(year)), at, ids[at]) for year, at in zip(distinct, spans)],
             pressure_name,
@@ -134,19 +141,24 @@ class Staging:
         """Each time, once the files are in place."""
         return [InFile(self._place.path(file.name), row) for file in self.files for row in range(len(file.ids))]
 
+    @cached_property
     def _outdated(self) -> list[MapFile]:
-        return [file for file in self.files if _ids_in(self._place.path(file.name), self.pressure_name) != file.ids]
+        return [
+            file
+            for file in self.files
+            if _ids_in(self.run, self._place.path(file.name), self.pressure_name) != file.ids
+        ]
 
     def begin(self) -> None:
         """Fail now if nothing can be written there."""
-        if self._outdated():
+        if self._outdated:
             self._folder.write("begun", b"")
 
     def write(self, data: MapData, pool: Pool | None) -> None:
         """Those that are not yet there, or staged."""
         folder = self._folder
         done = set(folder.names())
-        files = [file for file in self._outdated() if not {file.name, f"{file.name}.done"} <= done]
+        files = [file for file in self._outdated if not {file.name, f"{file.name}.done"} <= done]
         tasks: list[tuple] = [(data, str(folder), file) for file in files]
         work = write_file
         if files and self.out.endswith(".zarr") and YEAR not in self.out and len(data.where) > data.steps["time"]:
@@ -161,11 +173,24 @@ class Staging:
         for task in tasks:
             work(*task)
 
-    def publish(self) -> None:
-        outdated = self._outdated()
-        for file in outdated:
+    def _set_aside_if_edited(self, name: str) -> None:
+        """The job replaces its own map without being told to, so it must not lose what a user has done to that."""
+        if not (self._place.exists(name) and published.is_edited(self.run, self._place.path(name))):
+            return
+        stem, _, suffix = name.rpartition(".")
+        names = (f"{stem}.edited{number or ''}.{suffix}" for number in count())
+        aside = next(each for each in names if not self._place.exists(each))
+        self._place.move(name, aside)
+        log.warning("%s is not as gpuargo wrote it, so it is made anew and kept as %s", self._place.path(name), aside)
+
+    def publish(self, keep_edits: bool) -> None:
+        for file in self._outdated:
             self._folder.wait_for(file.name)
-        for file in outdated:
+            if keep_edits:
+                self._set_aside_if_edited(file.name)
+        for file in self._outdated:
+            published.record(self.run, self._folder.path(file.name))
+        for file in self._outdated:
             self._place.move(f"{self._folder.name}/{file.name}", file.name)
         for name in self._place.names(hidden=True):
             if name.startswith(self._prefix):

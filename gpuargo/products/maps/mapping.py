@@ -11,8 +11,9 @@ from gpuargo.errors import InputError, log
 from gpuargo.folder import Folder
 from gpuargo.products import blend, writing
 from gpuargo.products.chunks.files import read_array, write_arrays
-from gpuargo.products.chunks.kriging import KEPT, Order, make_all, remove_scratch, scratch_for
+from gpuargo.products.chunks.kriging import KEPT, Order, make_all
 from gpuargo.products.chunks.planning import ChunkPlan, plan_chunks, prepare_masks
+from gpuargo.products.chunks.scratch import own_scratch, remove_scratch
 from gpuargo.products.layout import time_weights
 from gpuargo.products.layout.grid import map_grid
 from gpuargo.products.layout.record_times import calendar_months, instants, record_months
@@ -145,9 +146,9 @@ class MapWork:
             raise InputError("the run's data have no times, so the map cannot have a file for each year")
         _warn(run, plan)
         ids = plan.ids
-        stored = files.stored_times(*filter(None, [out, files.own_map(run)]))
+        stored = files.stored_times(run.folder, *filter(None, [out, files.own_map(run)]))
         self._stored = [stored.get(time_id) for time_id in ids]
-        self._staging = files.Staging.of(out, ids, times.years, options.pressure_name) if out else None
+        self._staging = files.Staging.of(run.folder, out, ids, times.years, options.pressure_name) if out else None
         self.orders = [plan.order(np.array([held is None for held in self._stored]), scratch)]
         self._baseline: str | None = None
         self.kept_files: list[str] = []
@@ -212,24 +213,25 @@ class MapWork:
             self._staging.write(data, pool)
         return data
 
-    def publish(self) -> MapData:
+    def publish(self, keep_edits: bool = False) -> MapData:
         assert self._staging is not None
-        self._staging.publish()
+        self._staging.publish(keep_edits)
         return self._data([*self._staging.where])
 
 
 def make_map(run: StoredRun, options: Map, pool: Pool | None, out: str | None = None) -> xr.Dataset:
     """A large map that has no file is read from its chunks, which then stay in the run."""
-    scratch = scratch_for(str(Folder(out)) if out else options.model_dump(mode="json"))
-    prepare_masks(run, options, pool)
-    work = MapWork(run, options, out, scratch)
-    make_all(run, work.orders, pool)
-    data = work.stage(pool)
-    if out:
-        dataset = work.publish().dataset()
-    elif data.nbytes > LARGE_MAP_BYTES:
-        return data.dataset()
-    else:
-        dataset = writing.loaded(data.dataset())
-    remove_scratch(run, scratch)
+    purpose = str(Folder(out)) if out else options.model_dump(mode="json")
+    with own_scratch(run, purpose, out) as scratch:
+        prepare_masks(run, options, pool)
+        work = MapWork(run, options, out, scratch)
+        make_all(run, work.orders, pool)
+        data = work.stage(pool)
+        if out:
+            dataset = work.publish().dataset()
+        elif data.nbytes > LARGE_MAP_BYTES:
+            return data.dataset()
+        else:
+            dataset = writing.loaded(data.dataset())
+        remove_scratch(run, scratch)
     return dataset

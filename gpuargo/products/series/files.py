@@ -40,9 +40,11 @@ def _attributes(column: str, baseline: str | None) -> dict[str, str]:
     what = derived.FIELDS[name].long_name if name in derived.FIELDS else name.replace("_", " ")
     long_name = MEANINGS[ending].format(what, baseline=cf.from_baseline(baseline))
     over_area = f"area: {'sum' if name == 'heat_content' else 'mean'} where sea"
-    if "trend" in ending:
-        return {"long_name": long_name, "units": cf.per_year(UNITS[name]), "cell_methods": over_area}
-    return {"long_name": long_name, "units": UNITS[name], "cell_methods": f"{over_area} time: mean"}
+    attributes = {"long_name": long_name, "units": cf.per_year(UNITS[name]) if "trend" in ending else UNITS[name]}
+    if ending.endswith("_sd"):  # The error of a mean is not a mean of errors.
+        return attributes
+    is_mean_in_time = "trend" not in ending and name not in derived.FIELDS
+    return attributes | {"cell_methods": f"{over_area} time: mean" if is_mean_in_time else over_area}
 
 
 def _extent(cells: SeriesGrid, options: Series) -> dict[str, tuple[float, float]]:

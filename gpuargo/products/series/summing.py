@@ -11,8 +11,9 @@ from gpuargo.points import YEAR_DAYS
 from gpuargo.products import blend
 from gpuargo.products.chunks.blending import Chunk
 from gpuargo.products.chunks.files import Arrays
-from gpuargo.products.chunks.kriging import Order, WantedLoadings, make_all, remove_scratch, scratch_for
+from gpuargo.products.chunks.kriging import Order, WantedLoadings, make_all
 from gpuargo.products.chunks.planning import ChunkPlan, plan_chunks, prepare_masks
+from gpuargo.products.chunks.scratch import own_scratch, remove_scratch
 from gpuargo.products.layout import time_weights
 from gpuargo.products.layout.record_times import record_months
 from gpuargo.products.series.cells import SeriesGrid, series_grid
@@ -190,10 +191,10 @@ class SeriesWork:
 
 
 def make_series(run: StoredRun, options: Series, pool: Pool | None) -> xr.Dataset:
-    scratch = scratch_for(options.model_dump(mode="json"))
-    prepare_masks(run, options, pool)
-    work = SeriesWork(run, options, scratch)
-    make_all(run, work.orders, pool)
-    dataset = work.dataset()
-    remove_scratch(run, scratch)
+    with own_scratch(run, options.model_dump(mode="json")) as scratch:
+        prepare_masks(run, options, pool)
+        work = SeriesWork(run, options, scratch)
+        make_all(run, work.orders, pool)
+        dataset = work.dataset()
+        remove_scratch(run, scratch)
     return dataset

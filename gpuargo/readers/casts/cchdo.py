@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from gpuargo.readers.casts.identity import station_codes
 from gpuargo.readers.casts.screening import IPTS68_OVER_ITS90, Casts, Measured
 from gpuargo.readers.casts.variables import FileVariables
+from gpuargo.readers.foreign import Unusable
 from gpuargo.readers.headers import check_meaning
 
 SIGNS = ("expocode", "woce_date")
@@ -13,9 +15,11 @@ _NAMES = {
     "pressure": ("pressure",),
 }
 VARIABLES = {name + ending for names in _NAMES.values() for name in names for ending in ("", "_qc", "_QC")}
-VARIABLES |= {*SIGNS, "latitude", "longitude", "time"}
-GOOD = (2,)  # of WOCE's flags for a CTD. 1 is uncalibrated, and 6 interpolated.
+VARIABLES |= {*SIGNS, "latitude", "longitude", "time", "station", "cast"}
+GOOD = (2,)  # of WOCE's flags for a CTD. 6 is interpolated.
+UNCALIBRATED = 1
 BAD_PRESSURE = (3, 4, 5, 9)
+GOOD_IN_IGOSS = (1, 2)
 
 
 def measured(name: str, values: np.ndarray, flags: np.ndarray | None, unit: str) -> Measured:
@@ -26,6 +30,16 @@ def measured(name: str, values: np.ndarray, flags: np.ndarray | None, unit: str)
     if flags is None:
         return Measured(values, np.ones(len(values), bool))
     return Measured(values, ~np.isin(flags, BAD_PRESSURE) if name == "pressure" else np.isin(flags, GOOD))
+
+
+def refuse_uncalibrated(flags: list[np.ndarray], subject: str) -> None:
+    """`flags` are WOCE's, of a file's temperatures and salinities."""
+    every = np.concatenate([np.zeros(0), *(column.ravel() for column in flags)])
+    if (every == UNCALIBRATED).any() and not np.isin(every, GOOD).any():
+        raise Unusable(
+            f"{subject} have WOCE's flag {UNCALIBRATED}, which means not calibrated; "
+            "use the cruise's final data, or set the flags to 2 if you trust these"
+        )
 
 
 def _merged(file: FileVariables, ours: str) -> Measured | None:
@@ -48,10 +62,14 @@ def read(file: FileVariables) -> Casts:
     count = len(latitude)
     quantities = {ours: each for ours in _NAMES if (each := _merged(file, ours))}
     pressure = quantities.pop("pressure")
+    names = [name + ending for ours in quantities for name in _NAMES[ours] for ending in ("_qc", "_QC")]
+    refuse_uncalibrated([file.numbers(name) for name in names if name in file], "its values")
     cruise = (
         file.texts("expocode", count)
         if "expocode" in file
         else np.full(count, file.attributes.get("EXPOCODE", "").encode())
     )
     cast = np.repeat(np.arange(count), len(pressure.values) // count)
-    return Casts("CCHDO", latitude, file.numbers("longitude"), file.times("time"), cruise, cast, pressure, quantities)
+    station = station_codes(cruise, file.texts("station", count), file.texts("cast", count))
+    place = latitude, file.numbers("longitude"), file.times("time")
+    return Casts("CCHDO", *place, cruise, cast, pressure, quantities, station=station)

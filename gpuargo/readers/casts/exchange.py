@@ -9,8 +9,9 @@ import pandas as pd
 
 from gpuargo.errors import InputError
 from gpuargo.readers.arrays import strings
-from gpuargo.readers.casts.cchdo import measured
-from gpuargo.readers.casts.screening import Casts
+from gpuargo.readers.casts.cchdo import GOOD_IN_IGOSS, measured, refuse_uncalibrated
+from gpuargo.readers.casts.identity import station_codes
+from gpuargo.readers.casts.screening import Casts, Measured
 from gpuargo.readers.headers import check_unit
 from gpuargo.readers.parsing import CellParser
 
@@ -68,6 +69,21 @@ def _times(columns: dict[str, np.ndarray], cells: CellParser) -> np.ndarray:
     return cells.times(columns["DATE"]) + minutes
 
 
+def _quantity(name: str, columns: dict[str, np.ndarray], units: dict[str, str], cells: CellParser) -> Measured:
+    """By WOCE's flags, or by those of IGOSS."""
+    ours = _OURS[name]
+    check_unit(cells.source, ours, units.get(name, ""))
+    flags = {
+        header: cells.numbers("a flag", columns[header]) for header in columns if header.startswith(f"{name}_FLAG")
+    }
+    woce = flags.pop(f"{name}_FLAG_W", None)
+    igoss = flags.pop(f"{name}_FLAG_I", None)
+    if flags:
+        raise InputError(f"{cells.source}: {min(flags)} is in neither WOCE's scheme (_FLAG_W) nor IGOSS's (_FLAG_I)")
+    found = measured(ours, cells.numbers(ours, columns[name]), woce, units.get(name, ""))
+    return found if igoss is None else Measured(found.values, found.good & np.isin(igoss, GOOD_IN_IGOSS))
+
+
 def read(lines: Iterable[str], start: int, cells: CellParser) -> Casts:
     """`start` is the `header_line`."""
     columns, units = _columns(lines, start, cells)
@@ -76,13 +92,11 @@ def read(lines: Iterable[str], start: int, cells: CellParser) -> Casts:
             raise InputError(f"{cells.source} is a CCHDO exchange file without its {name}; add that header")
     if not {"CTDTMP", "CTDSAL"} & set(columns):
         raise InputError(f"{cells.source} has neither CTDTMP nor CTDSAL; use the cruise's CTD files")
-    quantities = {}
-    for name in (name for name in reversed(_OURS) if name in columns):  # The others show what a pressure's comma means.
-        check_unit(cells.source, _OURS[name], units.get(name, ""))
-        flags = columns.get(f"{name}_FLAG_W")
-        values = cells.numbers(_OURS[name], columns[name])
-        numbers = None if flags is None else cells.numbers("a flag", flags)
-        quantities[_OURS[name]] = measured(_OURS[name], values, numbers, units.get(name, ""))
+    # The other quantities show what a comma in a pressure means, so that comes last.
+    quantities = {_OURS[name]: _quantity(name, columns, units, cells) for name in reversed(_OURS) if name in columns}
+    flagged = [f"{name}_FLAG_W" for name in ("CTDTMP", "CTDSAL") if name in columns]
+    if all(name in columns for name in flagged):
+        refuse_uncalibrated([cells.numbers("a flag", columns[name]) for name in flagged], f"{cells.source}: its values")
     pressure = quantities.pop("pressure")
     blank = np.full(len(pressure.values), "", object)
     names = [columns.get(name, blank) for name in ("EXPOCODE", "STNNBR", "CASTNO")]
@@ -90,4 +104,7 @@ def read(lines: Iterable[str], start: int, cells: CellParser) -> Casts:
     first = np.unique(cast, return_index=True)[1]
     latitude, longitude = (cells.numbers(name.lower(), columns[name])[first] for name in ("LATITUDE", "LONGITUDE"))
     time = _times(columns, cells)[first]
-    return Casts("CCHDO", latitude, longitude, time, strings(names[0][first]), cast, pressure, quantities)
+    station = station_codes(*(column[first] for column in names))
+    return Casts(
+        "CCHDO", latitude, longitude, time, strings(names[0][first]), cast, pressure, quantities, station=station
+    )

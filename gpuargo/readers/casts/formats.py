@@ -1,17 +1,17 @@
 """Which archive a netCDF file or a Dataset is from, by the names of its variables."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 
 from gpuargo.errors import InputError
-from gpuargo.readers.arrays import Arrays, in_memory, of_dataset, tabulated
+from gpuargo.readers.arrays import Arrays, Window, in_memory, names_in_table, of_dataset, tabulated
 from gpuargo.readers.casts import cchdo, en4, wod
 from gpuargo.readers.casts.screening import Casts
 from gpuargo.readers.casts.variables import FileVariables
 from gpuargo.readers.foreign import NotProfiles
-from gpuargo.readers.headers import RawTable, is_read
+from gpuargo.readers.headers import RawTable
 
 
 def _format_of(names: Collection[str]) -> tuple[str, Any] | None:
@@ -25,10 +25,29 @@ def _format_of(names: Collection[str]) -> tuple[str, Any] | None:
     return None
 
 
-def wanted_among(names: Collection[str]) -> Callable[[str], bool]:
-    """Says which of a file's variables are read."""
-    known = _format_of(names)
-    return known[1].VARIABLES.__contains__ if known else is_read
+def names_read(standard_names: Mapping[str, str]) -> dict[str, str]:
+    """As `names_in_table`, for a file of any format."""
+    known = _format_of(standard_names)
+    if known is None:
+        return names_in_table(standard_names)
+    return {name: name for name in standard_names if name in known[1].VARIABLES}
+
+
+def is_ragged(names: Collection[str]) -> bool:
+    """Whether it is a file of many casts, which is read in `windows`."""
+    return wod.SIGN in names and "z_row_size" in names
+
+
+def windows(row_sizes: Arrays, source: str) -> list[Window]:
+    try:
+        return wod.windows(FileVariables(row_sizes), row_sizes.lengths)
+    except (KeyError, ValueError, TypeError) as error:
+        raise _wrong_layout(source, "the World Ocean Database", error) from None
+
+
+def _wrong_layout(source: str, archive: str, error: Exception) -> InputError:
+    problem = f"it lacks {error}" if isinstance(error, KeyError) else str(error)[:150]
+    return InputError(f"{source} is not laid out as {archive}'s files are ({problem}); fetch it again")
 
 
 def from_arrays(arrays: Arrays, source: str) -> RawTable | Casts:
@@ -39,19 +58,19 @@ def from_arrays(arrays: Arrays, source: str) -> RawTable | Casts:
         with np.errstate(invalid="ignore"):
             casts = known[1].read(FileVariables(arrays))
     except InputError as error:
-        raise InputError(f"{source}: {error}") from None
+        raise type(error)(f"{source}: {error}") from None
     except (KeyError, ValueError, IndexError, TypeError, OverflowError, ZeroDivisionError) as error:
-        problem = f"it lacks {error}" if isinstance(error, KeyError) else str(error)[:150]
-        raise InputError(f"{source} is not laid out as {known[0]}'s files are ({problem}); fetch it again") from None
+        raise _wrong_layout(source, known[0], error) from None
     if not casts.variables:
         raise NotProfiles(f"{source} has no temperature or salinity; leave it out")
     of_casts = casts.latitude, casts.longitude, casts.time, casts.platform, *casts.rejected.values()
+    of_casts += (casts.station,) if isinstance(casts.station, np.ndarray) else ()
     of_levels = (
         casts.cast,
         *(array for each in (casts.pressure, *casts.variables.values()) for array in vars(each).values()),
     )
     if any(len({array.shape for array in group}) > 1 for group in (of_casts, of_levels)):
-        raise InputError(f"{source} is not laid out as {known[0]}'s files are (its lengths differ); fetch it again")
+        raise _wrong_layout(source, known[0], ValueError("its lengths differ"))
     return casts
 
 
@@ -59,4 +78,4 @@ def from_memory(table: Any, source: str) -> RawTable | Casts:
     """A DataFrame, Dataset or mapping."""
     if not hasattr(table, "data_vars"):
         return in_memory(table, source)
-    return from_arrays(of_dataset(table, wanted_among([str(name) for name in table.variables])), source)
+    return from_arrays(of_dataset(table, names_read), source)

@@ -1,13 +1,16 @@
 """What tells one cast from another, and which instruments are left out."""
 
+import hashlib
+import re
+
 import numpy as np
 import pandas as pd
 
 from gpuargo import sphere
 from gpuargo.points import scramble
+from gpuargo.readers.arrays import strings
 
 BATHYTHERMOGRAPH = "from a bathythermograph (XBT or MBT), whose bias is as large as decades of warming"
-PLACE_PARTS = 100  # of a degree, to which two archives' copies of a cast agree
 
 
 def instrument_codes(texts: np.ndarray) -> np.ndarray:
@@ -23,14 +26,22 @@ def are_floats(codes: np.ndarray) -> np.ndarray:
     return (codes >= 831) & (codes < 900)
 
 
-def cast_labels(latitude: np.ndarray, longitude: np.ndarray, time: np.ndarray, distinct: bool = True) -> np.ndarray:
-    """From the place and the minute, since archives name ships and stations each in their own way.
+def station_codes(*names: np.ndarray) -> np.ndarray:
+    """A hash of each cast's names, such as its cruise, station and number. It is 0 where one of them is empty."""
+    codes = []
+    for parts in zip(*(strings(column).tolist() for column in names)):
+        text = b"/".join(re.sub(rb"^0+(?=.)|\.0$", b"", part.upper()) for part in parts)
+        codes.append(int.from_bytes(hashlib.sha256(text).digest()[:7]) if all(parts) else 0)
+    return np.array(codes, np.int64)
 
-    Where the entries are `distinct` casts, those that share both are numbered apart.
+
+def cast_labels(
+    latitude: np.ndarray, longitude: np.ndarray, time: np.ndarray, station: np.ndarray, distinct: bool = True
+) -> np.ndarray:
+    """From the place, the time and the station's code. `matching` finds the copies that differ a little in those.
+
+    Where the entries are `distinct` casts, those that share all three are numbered apart.
     """
-    place = [
-        np.round(degrees * PLACE_PARTS) + 0.0 for degrees in (latitude.astype(float), sphere.wrap_longitude(longitude))
-    ]
-    labels = scramble(*place, (time + np.timedelta64(30, "s")).astype("M8[m]"))
+    labels = scramble(latitude.astype(float) + 0.0, sphere.wrap_longitude(longitude.astype(float)) + 0.0, time, station)
     repeat = pd.Series(labels).groupby(labels).cumcount().to_numpy(np.int64)
     return (scramble(labels, repeat * distinct) >> np.uint64(11)).astype(np.int64)

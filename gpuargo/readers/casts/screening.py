@@ -8,6 +8,7 @@ from gpuargo import sphere
 from gpuargo.points import NO_FLOAT, Points
 from gpuargo.readers import copies
 from gpuargo.readers.casts.identity import cast_labels
+from gpuargo.readers.claims import CLAIM, archive_rank
 from gpuargo.readers.columns import refuse_kelvin
 from gpuargo.readers.copies import Batch
 from gpuargo.readers.parsing import CellParser, to_the_second
@@ -28,7 +29,7 @@ class Measured:
 
 @dataclass(frozen=True)
 class Casts:
-    archive: str  # one of `copies.ARCHIVES`
+    archive: str  # one of `ARCHIVES`
     latitude: np.ndarray  # (casts,), as are the next three
     longitude: np.ndarray
     time: np.ndarray
@@ -38,6 +39,8 @@ class Casts:
     variables: dict[str, Measured]  # in situ temperature on ITS-90, and practical salinity
     rejected: dict[str, np.ndarray] = field(default_factory=dict)  # for each reason, which casts
     provisional: np.ndarray | bool = False  # which are floats' profiles that are not known to be in delayed mode
+    station: np.ndarray | int = 0  # `identity.station_codes`, where the archive names its casts
+    warnings: list[str] = field(default_factory=list)
 
 
 def pressure_of(depth_m: np.ndarray, latitude: np.ndarray) -> np.ndarray:
@@ -65,6 +68,8 @@ def _kept_levels(casts: Casts, rejected: dict[str, np.ndarray], values: np.ndarr
 
 
 def screen(casts: Casts, cells: CellParser, rules: Rules, order: int, tally: Tally) -> Batch:
+    for warning in casts.warnings:
+        cells.warn(warning)
     values = np.full((len(casts.cast), len(VARIABLES)), np.nan)
     for name, measured in casts.variables.items():
         values[:, VARIABLES.index(name)] = np.where(measured.good, measured.values, np.nan)
@@ -78,10 +83,13 @@ def screen(casts: Casts, cells: CellParser, rules: Rules, order: int, tally: Tal
     kept = _kept_levels(casts, rejected, values, tally)
     refuse_kelvin(values[kept, 0], cells)
 
-    claims = np.zeros(len(casts.time), copies.CLAIM)
+    claims = np.zeros(len(casts.time), CLAIM)
     time = to_the_second(casts.time)
-    claims["profile"] = cast_labels(casts.latitude, casts.longitude, time)
-    claims["rank"] = copies.archive_rank(casts.archive, order)
+    claims["station"] = casts.station
+    claims["profile"] = cast_labels(casts.latitude, casts.longitude, time, claims["station"])
+    for measured in casts.variables.values():
+        claims["size"] += np.bincount(casts.cast[~np.isnan(measured.values)], minlength=len(claims)).astype(np.int32)
+    claims["rank"] = archive_rank(casts.archive, order)
     claims["float_id"] = np.where(
         np.isin(casts.platform, UNNAMED), NO_FLOAT, cells.labels(casts.platform.astype(object))
     )
@@ -89,9 +97,8 @@ def screen(casts: Casts, cells: CellParser, rules: Rules, order: int, tally: Tal
     claims["latitude"] = casts.latitude
     claims["longitude"] = sphere.wrap_longitude(casts.longitude.astype(float))
     cast = casts.cast[kept]
-    rows = claims[cast]
     pressure = casts.pressure.values[kept].astype(float)
-    columns = (np.ascontiguousarray(rows[name]) for name in ("latitude", "longitude", "profile", "float_id", "rank"))
+    columns = (claims[name][cast] for name in ("latitude", "longitude", "profile", "float_id", "rank"))
     latitude, longitude, profile, float_id, rank = columns
     variables = tuple(name for name in VARIABLES if name in casts.variables)
     points = Points(latitude, longitude, pressure, values[kept], profile, time[cast], float_id, cells.names, variables)
