@@ -21,14 +21,6 @@ ARGO_CREDIT = (
 STANDARD_NAMES = {name: each.standard_name for name, each in VARIABLE.items()}
 STANDARD_NAMES |= {name: field.standard_name for name, field in derived.FIELDS.items() if field.standard_name}
 UNITS = CF_UNITS | {"heat_content": "GJ m-2"} | {name: field.cf_units for name, field in derived.FIELDS.items()}
-GRID_MAPPING = "crs"
-WGS84 = {
-    "grid_mapping_name": "latitude_longitude",
-    "long_name": "WGS 84",
-    "semi_major_axis": 6378137.0,
-    "inverse_flattening": 298.257223563,
-    "longitude_of_prime_meridian": 0.0,
-}
 TIME_ENCODING = {"units": "days since 1950-01-01", "calendar": "standard", "dtype": "float64"}
 
 
@@ -68,7 +60,7 @@ def grid_frame(latitudes: np.ndarray, longitudes: np.ndarray, title: str, summar
         extent = {"min": float(values[0]), "max": float(values[-1]), "units": UNITS[name]}
         attributes |= {f"geospatial_{short}_{key}": value for key, value in extent.items()}
     coordinates = {"latitude": _axis("latitude", latitudes, "Y"), "longitude": _axis("longitude", longitudes, "X")}
-    return xr.Dataset(coords=coordinates | {GRID_MAPPING: ((), np.int32(0), WGS84)}, attrs=attributes)
+    return xr.Dataset(coords=coordinates, attrs=attributes)
 
 
 def with_pressures(dataset: xr.Dataset, pressures: list[float]) -> xr.Dataset:

@@ -5,11 +5,20 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
 import xarray as xr
 
 from gpuargo.folder import Folder, replacing
 
 FILL_VALUE = 1e20  # NCO and GDAL do not take NaN for a missing value.
+GRID_MAPPING = "crs"
+WGS84 = {
+    "grid_mapping_name": "latitude_longitude",
+    "long_name": "WGS 84",
+    "semi_major_axis": 6378137.0,
+    "inverse_flattening": 298.257223563,
+    "longitude_of_prime_meridian": 0.0,
+}
 
 
 def loaded(dataset: xr.Dataset) -> xr.Dataset:
@@ -36,6 +45,22 @@ def write_times(dataset: xr.Dataset, out: str, times: slice) -> None:
             bare[timeless].to_zarr(out, region={"latitude": slice(None)})
 
 
+def _lay_out_for_netcdf(dataset: xr.Dataset) -> None:
+    """So that CDO, NCO and GDAL all read it."""
+    for variable in dataset.data_vars.values():
+        if variable.chunks:  # Readers go a level at a time.
+            sides = tuple(sizes[0] for sizes in variable.chunks[-2:])
+            variable.encoding["chunksizes"] = (1,) * (variable.ndim - 2) + sides
+        variable.encoding |= {"zlib": True, "complevel": 1}
+        if variable.dtype.kind == "f":
+            variable.encoding.setdefault("_FillValue", FILL_VALUE)
+        if "latitude" in variable.dims:
+            variable.attrs["grid_mapping"] = GRID_MAPPING
+    if "latitude" in dataset.dims:
+        dataset[GRID_MAPPING] = (), np.int32(0), WGS84
+    dataset.encoding["unlimited_dims"] = {"time"} & set(dataset.dims)  # along which NCO joins files
+
+
 def write(dataset: xr.Dataset, out: str, empty: bool = False) -> None:
     """One chunk is in memory at a time. An `empty` Zarr store has all but the values of its chunks."""
     dataset = dataset.copy()
@@ -50,14 +75,7 @@ def write(dataset: xr.Dataset, out: str, empty: bool = False) -> None:
             if folder.location.endswith(".zarr"):
                 dataset.to_zarr(partial, compute=not empty)
                 return
-            for variable in dataset.data_vars.values():
-                if variable.chunks:  # Readers go a level at a time.
-                    sides = tuple(sizes[0] for sizes in variable.chunks[-2:])
-                    variable.encoding["chunksizes"] = (1,) * (variable.ndim - 2) + sides
-                variable.encoding |= {"zlib": True, "complevel": 1}
-                if variable.dtype.kind == "f":
-                    variable.encoding.setdefault("_FillValue", FILL_VALUE)
-            dataset.encoding["unlimited_dims"] = {"time"} & set(dataset.dims)  # along which NCO joins files
+            _lay_out_for_netcdf(dataset)
             with _no_chunk_cache():
                 try:
                     dataset.to_netcdf(partial, engine="netcdf4")

@@ -18,7 +18,8 @@ from gpuargo.sweep.run import StoredRun
 # Of a region's profiles, changed since its fit. A new fit means that every month is mapped again, so more is borne
 # while that can be saved.
 MOST_CHANGED = 0.1
-MOST_CHANGED_IF_ALL_IS_MAPPED = 0.03
+MOST_CHANGED_IF_ALL_IS_MAPPED = 0.05
+MOST_IN_NEWEST_MONTH = 1 / 3
 
 
 @dataclass
@@ -27,11 +28,12 @@ class Refits:
 
     due: set[int] = field(default_factory=set)  # whatever their share of changes
     shares: dict[int, float] = field(default_factory=dict)  # changed since its fit, of each that this update touches
-    newest_shares: dict[int, float] = field(default_factory=dict)  # the part of that which only extends the record
+    newest_shares: dict[int, float] = field(default_factory=dict)  # the part of that in the record's newest month
 
     def chosen(self, all_is_mapped: bool) -> set[int]:
         """The record's newest month counts from the next update on, so that it alone leaves the past as it is."""
-        counted = {k: share - self.newest_shares[k] for k, share in self.shares.items()}
+        waived = {k: share for k, share in self.newest_shares.items() if share < MOST_IN_NEWEST_MONTH}
+        counted = {k: share - waived.get(k, 0.0) for k, share in self.shares.items()}
         due = self.due | {k for k, share in counted.items() if share > MOST_CHANGED}
         if due or all_is_mapped:
             return due | {k for k, share in counted.items() if share > MOST_CHANGED_IF_ALL_IS_MAPPED}
@@ -65,7 +67,6 @@ def refits_of(old_run: StoredRun, new_run: StoredRun, old: Ledger, new: Ledger) 
     added = new.without(old)
     removed = old.without(new)
     newest = new.months.max()
-    is_extended = len(old) > 0 and newest > old.months.max()
     old_reaches = _reaches_km(old_run, old_run.manifest.sparse_radii)
     new_reaches = _reaches_km(new_run, _fresh_sparse_radii(new_run))
     refits = Refits()
@@ -85,7 +86,8 @@ def refits_of(old_run: StoredRun, new_run: StoredRun, old: Ledger, new: Ledger) 
         revised = np.isin(went.heads.place_hash, came.heads.place_hash).sum()  # Those are in both lists.
         share = (len(came) + len(went) - revised) / count
         refits.shares[k] = old_run.manifest.changed_shares.get(old_run.keys[k], 0.0) + float(share)
-        refits.newest_shares[k] = float((came.months == newest).sum() / count) if is_extended else 0.0
+        if new.heads.time is not None:
+            refits.newest_shares[k] = float((came.months == newest).sum() / count)
         has_failed = not is_skipped and old_run.state(k) != "done"
         if has_failed or _outline(old_run, before) != _outline(new_run, after):
             refits.due.add(k)

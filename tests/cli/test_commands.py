@@ -133,7 +133,10 @@ def test_the_demo_recovers_its_truth_and_writes_a_report(tmp_path):
         assert (np.abs(estimate - true_correlation) < 3 * error + 0.01).all()
     warming, error, true_warming = map(float, re.search(r"700 dbar +(\S+) ± (\S+) +(\S+)", printed).groups())
     assert abs(warming - true_warming) < 2 * error < warming
-    mapped, truth = xr.open_dataset(tmp_path / "demo/map.nc"), xr.open_zarr(tmp_path / "demo/truth.zarr").load()
+    mapped, truth = (
+        xr.open_dataset(tmp_path / "demo/map.nc", drop_variables="crs"),
+        xr.open_zarr(tmp_path / "demo/truth.zarr").load(),
+    )
     assert 0.8 < (((mapped.temperature - truth.temperature) / mapped.temperature_sd) ** 2).mean() ** 0.5 < 1.2
     heat, true = (pd.read_csv(tmp_path / f"demo/{name}.csv") for name in ("series", "truth"))
     assert (abs(heat.heat_content - true.heat_content) < 3 * heat.heat_content_sd).all()

@@ -88,7 +88,7 @@ def test_records_of_earlier_releases_give_an_atlas_too(folder, tmp_path):
         for entry in record["fits"].values():
             del entry["covariance"]
         path.write_text(json.dumps(record))
-    old, new = gpuargo.open_run(tmp_path / "run").map(), xr.load_dataset(folder / "run/map.nc")
+    old, new = gpuargo.open_run(tmp_path / "run").map(), xr.load_dataset(folder / "run/map.nc", drop_variables="crs")
     xr.testing.assert_allclose(old[FIELDS], new[FIELDS])
     assert 0.8 < (old.temperature_spread_se / new.temperature_spread_se).median() < 1.25
     of_m1 = gpuargo.open_run(tmp_path / "run").map(model="m1")

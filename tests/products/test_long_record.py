@@ -50,7 +50,7 @@ def run(tmp_path_factory, client):
 
 @pytest.fixture(scope="module")
 def mapped(run):
-    years = [xr.load_dataset(path) for path in sorted(run.glob("map-*.nc"))]
+    years = [xr.load_dataset(path, drop_variables="crs") for path in sorted(run.glob("map-*.nc"))]
     assert [year.attrs["time_coverage_start"][:7] for year in years] == [f"{year}-01" for year in range(2022, 2026)]
     return xr.concat(years, "time")
 
@@ -70,7 +70,7 @@ def test_one_pass_gives_what_two_would_and_never_reads_the_measurements(run, map
     kriged.clear()
     gpuargo.run(job_of(run.parent, map=MAP | months | {"members": 3}, series=SERIES | months), copy, client)
     assert set(Counter(kriged).values()) == {2}
-    xr.testing.assert_allclose(xr.load_dataset(copy / "map.nc"), expected[0], atol=1e-4)
+    xr.testing.assert_allclose(xr.load_dataset(copy / "map.nc", drop_variables="crs"), expected[0], atol=1e-4)
     xr.testing.assert_allclose(expected[0][list(mapped)], mapped.sel(time=slice("2023-04", "2023-09")), atol=1e-5)
     series = pd.read_csv(copy / "series.csv")
     for name in ("temperature", "temperature_sd", "salinity_sd", "temperature_trend_sd"):
@@ -112,7 +112,9 @@ def test_workers_write_every_kind_of_file_from_the_finished_map(run, mapped, tmp
     paths = sorted(tmp_path.iterdir())
     assert len(paths) == (4 if "year" in name else 1)
     engine = "zarr" if name.endswith("zarr") else None
-    xr.testing.assert_equal(xr.concat([xr.load_dataset(path, engine=engine) for path in paths], "time"), mapped)
+    xr.testing.assert_equal(
+        xr.concat([xr.load_dataset(path, engine=engine, drop_variables="crs") for path in paths], "time"), mapped
+    )
     xr.testing.assert_equal(returned, mapped)
 
 

@@ -95,7 +95,7 @@ def test_a_map_equals_predict_and_a_month_the_mean_of_its_days(run):
 
 
 def test_monthly_maps_miss_the_truth_by_their_errors(run):
-    found = xr.open_dataset(run / "map.nc")
+    found = xr.open_dataset(run / "map.nc", drop_variables="crs")
     z = []
     for month, days in zip(found.time.values, (31, 28, 31, 30)):
         places = Points.at(found.latitude.values[:, None], found.longitude.values, 0, month)
@@ -125,7 +125,7 @@ def test_chunks_change_nothing_and_a_stopped_map_resumes(run, monkeypatch, tmp_p
 
 def test_a_large_map_is_streamed_and_leaves_no_copy(run, monkeypatch, tmp_path, client):
     run = shutil.copytree(run, tmp_path / "run")
-    expected = xr.load_dataset(run / "map.nc")
+    expected = xr.load_dataset(run / "map.nc", drop_variables="crs")
     (run / "map.nc").unlink()
     monkeypatch.setattr(mapping, "LARGE_MAP_BYTES", 10)
     found = sweeping.Run(run, client).map(tmp_path / "large.zarr")

@@ -81,7 +81,7 @@ def test_the_page_sorts_and_opens_a_region_in_a_browser(run):
 
 
 def test_the_map_is_masked_and_agrees_with_predict(run, tmp_path):
-    found = xr.open_dataset(run / "map.nc").squeeze("time")
+    found = xr.open_dataset(run / "map.nc", drop_variables="crs").squeeze("time")
     land = is_land(found.latitude.values[:, None], found.longitude.values)
     assert (
         land.any() and np.isnan(found.temperature.values[:, land]).all() and np.isnan(found.temperature[:, 0, 0]).all()
@@ -110,7 +110,8 @@ def test_a_finished_map_is_copied_to_zarr_and_not_made_again(run, tmp_path):
     done = cli("map", run, "--out", tmp_path / "map.zarr", "--pressure-name", "pres")
     assert "Mapping" not in done.stderr and not (run / "maps").exists()
     xr.testing.assert_equal(
-        xr.open_zarr(tmp_path / "map.zarr"), xr.open_dataset(run / "map.nc").rename(pressure="pres")
+        xr.open_zarr(tmp_path / "map.zarr"),
+        xr.open_dataset(run / "map.nc", drop_variables="crs").rename(pressure="pres"),
     )
 
 

@@ -75,7 +75,9 @@ def test_a_model_file_and_its_mean_predict_as_they_did(second):
 
 def test_a_run_maps_as_it_did(second):
     cli("map", "run", "--out", "now.nc", "--pressures", "10,500", "--layer", "0:700", "--workers", 1, cwd=second)
-    xr.testing.assert_allclose(xr.open_dataset(second / "now.nc"), xr.open_dataset(second / "map.nc"))
+    xr.testing.assert_allclose(
+        xr.open_dataset(second / "now.nc", drop_variables="crs"), xr.open_dataset(second / "map.nc")
+    )
 
 
 def test_a_store_of_argo_profiles_holds_them(second):

@@ -47,7 +47,7 @@ def extended(table, random):
 
 
 def revised(table, random):
-    rows = some(table, "profile", random.choice([0.01, 0.025, 0.3]), random)
+    rows = some(table, "profile", random.choice([0.01, 0.045, 0.3]), random)
     return table.assign(temperature=table.temperature + 0.2 * rows)
 
 

@@ -67,7 +67,7 @@ def updated(folder, client):
 
 
 def products(folder):
-    return xr.load_dataset(folder / "run/map.nc"), pd.read_csv(folder / "run/series.csv")
+    return xr.load_dataset(folder / "run/map.nc", drop_variables="crs"), pd.read_csv(folder / "run/series.csv")
 
 
 def assert_same_products(folder, other):
@@ -187,7 +187,7 @@ def test_a_short_record_keeps_its_climatology_too_and_its_input_may_be_a_store(t
 
 
 def test_the_papers_models_take_new_profiles_with_their_parameters(tmp_path, client):
-    table = scattered(150, 10)
+    table = scattered(60, 10)
     first = table.profile == table.profile.iloc[0]
     job = write_job(tmp_path, table=table[~first])
     before = gpuargo.run(job, tmp_path / "run", client)

@@ -43,7 +43,6 @@ def _gridded(dataset: xr.Dataset, name: str, long_name: str, values: xr.DataArra
     grid = np.full((*values.shape[1:], dataset.sizes["latitude"], dataset.sizes["longitude"]), np.nan)
     grid[..., row, column] = values.values.T
     attributes = {"long_name": long_name, "units": _units(name), "coverage_content_type": "modelResult"}
-    attributes["grid_mapping"] = cf.GRID_MAPPING
     return (*values.dims[1:], "latitude", "longitude"), grid, attributes
 
 

@@ -59,7 +59,8 @@ def _ids_in(run: Folder, path: str, dimension: str = "latitude") -> list[str]:
 
 
 def _layout(dataset: xr.Dataset) -> str:
-    return digest_of(sorted((str(name), variable.shape) for name, variable in dataset.variables.items()))
+    shapes = {str(name): variable.shape for name, variable in dataset.variables.items() if name != writing.GRID_MAPPING}
+    return digest_of(sorted(shapes.items()))
 
 
 def stored_times(run: Folder, *outs: str) -> dict[str, InFile]:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
-from gpuargo.products.cf import GRID_MAPPING, STANDARD_NAMES, UNITS, from_baseline, per_year
+from gpuargo.products.cf import STANDARD_NAMES, UNITS, from_baseline, per_year
 from gpuargo.products.maps.requests import ClimatologyRequest, KrigedRequest, TrendRequest, ValuesRequest
 from gpuargo.seawater import derived
 from gpuargo.seawater.layers import quantities_of
@@ -53,7 +53,6 @@ def _attributes(quantity: str, what: str, part: PartName, request: KrigedRequest
     meaning = MEANINGS[part]
     kind = "qualityInformation" if part.endswith("sd") else "modelResult"
     attributes = {"long_name": meaning.long_name.format(what), "units": UNITS[quantity], "coverage_content_type": kind}
-    attributes["grid_mapping"] = GRID_MAPPING
     # The error of a mean is not a mean of errors, nor is a field of the mean water a mean of that field.
     is_mean = part in ("value", "anomaly", "members") and quantity not in derived.FIELDS
     if not in_layer and meaning.modifier is not None and quantity in STANDARD_NAMES:
