@@ -27,6 +27,7 @@ from gpuargo.products.maps.reading import open_file
 from gpuargo.products.series import summing
 from gpuargo.products.series.cells import default_depths
 from gpuargo.products.series.files import as_table
+from gpuargo.products.writing import GRID_MAPPING
 from gpuargo.report.style import MAPS, NARROW, colours_of, legend, panels, with_unit
 from gpuargo.sweep.context import Context
 from gpuargo.sweep.job import Map, Series
@@ -63,6 +64,7 @@ def stored_map(run: StoredRun, names: tuple[str, ...] = ()) -> xr.Dataset | None
                 log.warning("the run's map has been edited, so the report does not show it")
                 return None
             mapped = open_file(paths[0]) if len(paths) == 1 else _joined_years(paths)
+            mapped = mapped.drop_vars(GRID_MAPPING, errors="ignore")
             return mapped.rename(pres="pressure") if "pres" in mapped.dims else mapped
     return None
 

@@ -67,7 +67,7 @@ def test_the_flag_the_key_and_python_agree(folder):
     of_job = xr.load_dataset(folder / "run/map.nc")
     xr.testing.assert_equal(xr.load_dataset(folder / "flag.nc"), of_job)
     run = gpuargo.open_run(folder / "run")
-    xr.testing.assert_equal(run.map(estimates=True, pressures=PRESSURES), of_job)
+    xr.testing.assert_equal(run.map(estimates=True, pressures=PRESSURES), of_job.drop_vars("crs"))
     assert "temperature_sd" in run.map(estimates=False, pressures=[50], grid_degrees=4)
 
 

@@ -187,7 +187,7 @@ def test_a_short_record_keeps_its_climatology_too_and_its_input_may_be_a_store(t
 
 
 def test_the_papers_models_take_new_profiles_with_their_parameters(tmp_path, client):
-    table = scattered(60, 10)
+    table = scattered(200, 10)  # One profile is then too small a share of any region for a new fit.
     first = table.profile == table.profile.iloc[0]
     job = write_job(tmp_path, table=table[~first])
     before = gpuargo.run(job, tmp_path / "run", client)
