@@ -14,7 +14,7 @@ GUARD = 4096
 POISON = 0xFF
 CREATORS = ("arange", "eye", "ones", "zeros")
 FUNCTIONS = (
-    *("ascontiguousarray", "broadcast_to", "concatenate", "exp", "isfinite", "isnan", "maximum"),
+    *("ascontiguousarray", "broadcast_to", "concatenate", "exp", "isfinite", "isnan", "log", "maximum"),
     *("sqrt", "stack", "take", "tensordot", "where"),
 )
 METHODS = (

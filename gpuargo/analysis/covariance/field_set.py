@@ -1,5 +1,6 @@
 """A model's fields as kriging takes them: sites for the correlations, and covariances on the levels."""
 
+import copy
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -46,6 +47,13 @@ class FieldSet:
                 affected = np.broadcast_to(np.equal(model.variables, name), variances[0].shape)
                 variances += [np.where(affected, sd**2, 0.0) for sd in SUSPECT_SD]
         self.variances = np.stack(variances, -1)  # (levels, variables, fields), with the suspects'
+        self.of_suspects = slice(len(self.fields), len(variances))
+
+    def with_fields(self, fields: list[Field]) -> "FieldSet":
+        """The same variances, on these fields' sites."""
+        other = copy.copy(self)
+        other.fields = fields
+        return other
 
     def of_measurements(self, columns: Columns) -> list[np.ndarray]:
         """For each of the model's fields, sites (profiles, 1, 5)."""

@@ -112,7 +112,7 @@ class GridKriging:
             if not (depths or summed):
                 return []
             waves = spectral.Waves(solver.engine, kriger, self._targets.levels)
-            followers: list[Follower] = [Loadings(solver, waves, summed, part) for part in parts if summed]
+            followers: list[Follower] = [Loadings(solver, waves, summed, parts)] if summed else []
             if depths and ensemble:
                 xi = mode_coefficients(ensemble.seed, ensemble.members, spectral.MODES)
                 followers.append(Members(solver, waves, depths, xi, ensemble.of_anomalies))
@@ -145,6 +145,6 @@ class GridKriging:
         own = weights[..., self._slots].mT
         by_level = self._depths.weights[:, :, depths] * own[..., None].astype(np.float32)
         summed = replace(self._depths, weights=by_level, gap_sd=self._depths.gap_sd[:, :, depths] * own)
-        prediction, by_part = self._kriged(ensemble, summed, parts)
-        loadings[..., self._slots, :] = np.stack(by_part, 1)
+        prediction, followed = self._kriged(ensemble, summed, parts)
+        loadings[..., self._slots, :] = followed[0]
         return prediction, loadings

@@ -14,12 +14,14 @@ from gpuargo.analysis.climate.climatology import Climatology
 from gpuargo.analysis.climate.regression import Regression
 from gpuargo.analysis.covariance.field_set import FieldSet
 from gpuargo.analysis.covariance.parameters import AnalysisParameters
-from gpuargo.analysis.covariance.wide_priors import wide_fields
+from gpuargo.analysis.covariance.wide_priors import has_unseen_season, wide_fields
 from gpuargo.analysis.levels.departures import LevelTable
 from gpuargo.analysis.levels.profiles import LevelProfiles
 from gpuargo.analysis.levels.spikes import are_spikes, excess, without_spikes
 from gpuargo.analysis.tiling import tiles
-from gpuargo.analysis.tiling.solver import FactoredTiles, Follower, Systems, TileProblem, TileSolver
+from gpuargo.analysis.tiling.anchors import MOST_ANCHORS, Blends, blends_of
+from gpuargo.analysis.tiling.problem import Systems, TileGroup, TileProblem
+from gpuargo.analysis.tiling.solver import Follower, TileSolver
 from gpuargo.backends import choice
 from gpuargo.backends.choice import on_engine
 from gpuargo.backends.engine import Engine
@@ -168,6 +170,15 @@ class LevelKriger:
         variances[:, len(self.field_set.fields) :] = 0
         return np.median(variances / variances[:, self.field_set.n_climatology :].sum(1, keepdims=True), axis=0)
 
+    @cached_property
+    def blends(self) -> Blends | None:
+        """Levels share their weights in a long record that has all seasons, and more systems than anchors."""
+        if not self.is_long or self.heads.time is None or has_unseen_season(self.heads.days):
+            return None
+        if len(self.levels) * len(self._slots) <= MOST_ANCHORS:
+            return None
+        return blends_of(self.field_set, self._typical_variances())
+
     def _systems(self, table: LevelTable, guess: np.ndarray, levels: np.ndarray, basins: np.ndarray) -> Systems:
         """The systems that targets in `basins` (targets, levels) need.
 
@@ -189,6 +200,7 @@ class LevelKriger:
         departures = np.where(np.reshape(joined, (len(slot), len(guess))), by_slot[slot], np.nan)
         centred = np.isnan(guess).reshape(len(guess), -1).T[slot] & np.isfinite(departures)
         variances = self.field_set.variances[levels].reshape(len(by_slot), -1)[slot]
+        numbers = (n_variables * levels[:, None] + np.arange(n_variables)).ravel()[slot]
         return Systems(
             variances=np.vstack([variances, self._typical_variances()]),
             departures=np.vstack([departures, np.zeros(len(guess))]),
@@ -196,6 +208,7 @@ class LevelKriger:
             slot=np.array([*slot, 0]),
             taken=np.where(known, system, len(slot)),
             known=known,
+            blends=None if self.blends is None else self.blends[np.append(numbers, -1)],
         )
 
     def _sites_of(self, targets: LevelTargets, columns: Columns) -> list[np.ndarray]:
@@ -222,7 +235,9 @@ class LevelKriger:
             systems=self._systems(table, guess, targets.levels, self._basins_of(targets)),
             jitter=JITTER + self.model.plan.nugget[0],
             n_climatology=self.field_set.n_climatology,
+            n_ocean=self.field_set.n_ocean,
             wide_anomalies=self.field_set.wide_anomalies,
+            of_suspects=self.field_set.of_suspects,
         )
 
     def _regressed(self, work: Callable[[Regression], T]) -> T:
@@ -238,11 +253,12 @@ class LevelKriger:
 
         def solve(engine: Engine) -> tuple[np.ndarray, np.ndarray]:
             solver = TileSolver(engine, problem)
-            whole = FactoredTiles(solver, problem.tiles)
+            whole = solver.solution(TileGroup(problem.tiles, np.arange(problem.systems.typical), None))
             solver.check()
-            return engine.get(whole.alpha[:-1, 0]), engine.get(whole.mean_level()[:-1, 0])
+            mean_level = whole.offsets + whole.mean_of_wide_anomalies()
+            return engine.get(whole.coefficients[: problem.n_climatology, 0]), engine.get(mean_level[:, 0])
 
-        alpha, offsets = on_engine(self.backend, solve)
+        coefficients, offsets = on_engine(self.backend, solve)
         lasting = self.field_set.fields[: self.field_set.n_climatology]
         slot = problem.systems.slot[:-1]
         return Climatology.of(
@@ -250,7 +266,7 @@ class LevelKriger:
             np.transpose(np.divmod(slot, len(self._slots))),
             places[(problem.systems.taken[:, slot] == np.arange(len(slot))).argmax(0)],
             offsets=offsets,
-            weights=(problem.systems.variances[:-1, : len(lasting), None] * alpha[:, None]).reshape(len(slot), -1),
+            weights=coefficients.transpose(2, 0, 1).reshape(len(slot), -1),
             spike_spread=spike_spread,
         )
 
@@ -307,7 +323,7 @@ class LevelKriger:
             value += np.nan_to_num(climatology)
         if lacks_climatology:
             climatology = np.where(np.isnan(climatology), kriged[0], climatology)
-        return Kriged(value, climatology, sd * factors, factors, by_field[:, : len(self.field_set.fields)], followed)
+        return Kriged(value, climatology, sd * factors, factors, by_field, followed)
 
     def krige_climatology(self, targets: LevelTargets) -> Kriged:
         """The climatology as the value, with its errors as an estimate of the ocean's long-term mean."""

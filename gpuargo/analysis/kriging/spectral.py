@@ -181,6 +181,14 @@ class Waves:
             turns = phase / 2.0**64 + frequency * columns["days"] / (2 * np.pi)
             yield self._engine.put(mode), self._engine.put(unit_circle(turns))
 
+    def of_profiles(self, heads: Points) -> Array:
+        """(profiles, MODES): exp(i θ) of the ocean's modes, and of each profile's own."""
+        xp = self._engine.xp
+        local = xp.zeros((len(heads), MODES - OCEAN_MODES), np.complex64)
+        for mode, wave in self.local(heads):
+            local[xp.arange(len(heads)), mode - OCEAN_MODES] = wave
+        return xp.concatenate([self.at(heads), local], 1)
+
     def summed(self, waves: Array, xi: Array) -> Array:
         """(places, slots, members): draws of the ocean, from its `waves` at some places."""
         n_slots = len(self.amplitudes)

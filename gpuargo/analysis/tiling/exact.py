@@ -1,0 +1,71 @@
+"""One factorisation for each system: for short records and thin systems, and as the reference for shared weights."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpuargo.analysis.tiling.problem import TileGroup
+from gpuargo.analysis.tiling.solution import OnEngine, Solution
+from gpuargo.backends.engine import Array, solved
+
+
+class ExactSolution(Solution):
+    def __init__(self, arrays: OnEngine, group: TileGroup) -> None:
+        super().__init__(arrays, group, len(arrays.sites))
+        engine = self.engine
+        self.factors = engine.xp.empty((*self.values.shape, self.values.shape[-1]))
+        alpha = engine.xp.empty(self.values.shape)
+        for part in self.parts:
+            engine.mix(self.variances[part], self.among, self.values[part], True, self.factors[part])
+            arrays.singular |= engine.factor(self.factors[part]).any()
+            alpha[part] = self.solved(self.values[part][:, :, None], part)[:, :, 0]
+        self.coefficients = engine.xp.ascontiguousarray(self.variances.T[:, None, None] * alpha.transpose(1, 2, 0))
+
+    def solved(self, right: Array, systems: slice = slice(None)) -> Array:
+        """Σ⁻¹ times the rows of `right` (systems, tiles, rows, given), without the profiles that take no part."""
+        xp = self.engine.xp
+        present = xp.where(xp.isnan(self.values[systems])[:, :, None], 0, right)
+        return solved(self.engine, self.factors[systems], present)
+
+    def prepared(self, data: Array) -> Array:
+        return self.solved(data).swapaxes(2, 3)
+
+    def weights(self, cross: Array) -> "_ExactWeights":
+        return _ExactWeights(self, cross)
+
+
+@dataclass(frozen=True)
+class _ExactWeights:
+    solution: ExactSolution
+    cross: Array
+
+    def _mixed(self, systems: slice, of_anomalies: bool = False) -> Array:
+        """The covariances of the targets with the data."""
+        solution = self.solution
+        first = solution.problem.n_climatology if of_anomalies else 0
+        variances = solution.variances[systems, first:]
+        mixed = solution.engine.xp.empty((len(variances), *self.cross.shape[1:]))
+        solution.engine.mix(variances, self.cross[first:], solution.values[systems], False, mixed)
+        return mixed
+
+    def error_variances(self, prior: Array) -> Array:
+        solution = self.solution
+        engine = solution.engine
+        variances = engine.xp.tensordot(solution.variances[:, : len(prior)], prior, 1)
+        for systems in solution.parts:
+            mixed = self._mixed(systems)
+            engine.solve(solution.factors[systems], mixed)
+            variances[systems] -= engine.sum_squares(mixed)
+        return variances
+
+    def typical(self) -> Array:
+        last = slice(-1, None)
+        return self.solution.solved(self._mixed(last), last)
+
+    def applied(self, prepared: Array, of_anomalies: bool) -> Array:
+        parts = [self._mixed(systems, of_anomalies) @ prepared[systems] for systems in self.solution.parts]
+        return self.solution.engine.xp.concatenate(parts).astype(np.float32)
+
+    def summed(self, factors: Array, of_anomalies: bool) -> Array:
+        parts = [factors[systems] @ self._mixed(systems, of_anomalies) for systems in self.solution.parts]
+        return self.solution.solved(self.solution.engine.xp.concatenate(parts))

@@ -1,0 +1,119 @@
+"""Profiles that a system lacks or doubts, taken out of an anchor's factorisation by a solve of their own size.
+
+Let P be the inverse of the anchor's covariance, and D the further variance of some rows U: infinite where a profile
+has no value, and its float's offset where it is doubted. Kriging with D is kriging without it, of data from which
+K⁻¹ (P y)_U is taken on those rows, where K = P_UU + D⁻¹. Weights w then have the further error variance w_U' K⁻¹ w_U.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from gpuargo.analysis.tiling.solution import OnEngine, Solution, correlations_among
+from gpuargo.backends.engine import Array, solved
+
+FEW_ROWS = 24  # Systems with up to so many are taken together. Beyond that, those with up to 1.5 times as many are.
+GROWTH = 1.5
+
+
+class Gaps:
+    """Of some systems that have the same nearest anchor, on the rows that any of them lacks or doubts."""
+
+    def __init__(
+        self, arrays: OnEngine, solution: Solution, factors: Array, chosen: np.ndarray, rows: tuple[np.ndarray, ...]
+    ) -> None:
+        """`factors` are the anchors'. `rows` are masks (chosen, tiles, given) of the lacked and the doubted."""
+        engine = self._engine = solution.engine
+        xp = engine.xp
+        blends = solution.group.blends
+        assert blends is not None
+        lacked, doubted = rows
+        self.anchor = int(blends.nearest[chosen[0]])
+        self.systems = engine.put(chosen)
+        self._factor = factors[self.anchor]
+        self._scale = engine.put(blends.scale[chosen])
+
+        # The doubted rows come first. A tile with fewer rows than another is filled up with some that take no part.
+        rank = np.where(doubted.any(0), 0, np.where(lacked.any(0), 1, 2))
+        order = np.argsort(rank, axis=1, kind="stable")[:, : (rank < 2).sum(1).max()]
+        self._rows = engine.put(order)
+        self._tiles = xp.arange(len(order))[:, None]
+        takes_part = np.take_along_axis(lacked | doubted, order[None], 2)
+        self._takes_part = engine.put(takes_part)
+        self._marks = engine.put(np.where(takes_part, 0.0, np.nan))
+
+        self._whitened = (self._rows[..., None] == xp.arange(rank.shape[1])).astype(np.float64)
+        engine.solve(self._factor, self._whitened)  # L⁻¹ times those rows of the identity
+        self._factors = self._masked(self._whitened @ self._whitened.swapaxes(1, 2), square=True)
+        if count := int((rank == 0).sum(1).max()):
+            is_doubted = np.take_along_axis(doubted, order[None, :, :count], 2)
+            self._factors[:, :, :count, :count] += self._inverse_doubts(solution, engine.put(is_doubted))
+        arrays.singular |= engine.factor(self._factors).any()
+
+    def _masked(self, matrix: Array, square: bool = False) -> Array:
+        """For each system, a copy of (tiles, any, rows) without the rows that take no part."""
+        xp = self._engine.xp
+        copies = xp.empty((len(self._marks), *matrix.shape))
+        self._engine.mix(xp.ones((len(copies), 1)), matrix[None], self._marks, square, copies)
+        return copies
+
+    def _inverse_doubts(self, solution: Solution, is_doubted: Array) -> Array:
+        """D⁻¹ on the first rows, in the anchor's units."""
+        engine = self._engine
+        xp = engine.xp
+        fields = solution.problem.of_suspects
+        count = is_doubted.shape[-1]
+        sites = solution.sites[fields][:, self._tiles, self._rows[:, :count]]
+        among = correlations_among(engine, sites, solution.problem.jitter)
+        variances = solution.variances[self.systems][:, fields] / self._scale[:, None]
+        doubts = xp.empty((*is_doubted.shape, count))
+        engine.mix(variances, among, xp.where(is_doubted, 0.0, np.nan), True, doubts)
+        engine.factor(doubts)
+        return xp.where(is_doubted[..., None], engine.inverse(doubts), 0.0)
+
+    def _solved(self, right: Array) -> Array:
+        """K⁻¹ times `right` (systems, tiles, any, rows)."""
+        return solved(self._engine, self._factors, self._engine.xp.where(self._takes_part[:, :, None], right, 0.0))
+
+    def _precision(self) -> Array:
+        """(tiles, rows, given): those rows of P."""
+        rows = self._whitened.copy()
+        self._engine.solve(self._factor, rows, back=True)
+        return rows
+
+    def _index(self) -> tuple:
+        """Into (systems, tiles, any, given), which it makes (chosen systems, tiles, rows, any)."""
+        return self.systems[:, None, None], self._tiles, slice(None), self._rows
+
+    def fill(self, data: Array) -> None:
+        """Changes `data` (systems, tiles, any, given) for the anchors to krige. Lacked values must be finite."""
+        own = data[self.systems].astype(np.float64, order="C")
+        pulls = own @ self._precision().swapaxes(1, 2)
+        data[self._index()] -= self._solved(pulls).swapaxes(2, 3).astype(data.dtype)
+
+    def take_out(self, weights: Array) -> None:
+        """The transpose of that: changes the anchors' `weights` into those on the data as they are."""
+        weights[self.systems] -= self._solved(weights[self._index()].swapaxes(2, 3)) @ self._precision()
+
+    def error_variances(self, whitened: Array) -> Array:
+        """(systems, tiles, targets), from L⁻¹ times the anchor's covariances with the targets."""
+        weights = self._masked(whitened @ self._whitened.swapaxes(1, 2))
+        self._engine.solve(self._factors, weights)
+        return self._scale[:, None, None] * self._engine.sum_squares(weights)
+
+
+def gaps_of(arrays: OnEngine, solution: Solution, factors: Array) -> Iterator[Gaps]:
+    problem = solution.problem
+    group = solution.group
+    assert group.blends is not None
+    given = np.array([tile.given for tile in group.tiles])
+    lacked = np.isnan(problem.systems.departures[group.used][:, given])
+    offsets = problem.sites[problem.of_suspects][:, given, 3]
+    doubts = np.tensordot(problem.systems.variances[group.used, problem.of_suspects], offsets**2, 1)
+    doubted = (doubts > 0) & ~lacked
+    counts = (lacked | doubted).sum(2).max(1)
+    size = np.ceil(np.log(np.maximum(counts / FEW_ROWS, 1)) / np.log(GROWTH))
+    kinds = np.column_stack([group.blends.nearest, size])
+    for kind in np.unique(kinds[counts > 0], axis=0):
+        chosen = np.flatnonzero((kinds == kind).all(1) & (counts > 0))
+        yield Gaps(arrays, solution, factors, chosen, (lacked[chosen], doubted[chosen]))
