@@ -17,6 +17,7 @@ from typing import Any, TypeVar
 from gpuargo.errors import InputError
 
 M_TRIM_THRESHOLD = -1  # of glibc's mallopt
+M_TOP_PAD = -2
 M_MMAP_THRESHOLD = -3
 _threads: ContextVar[int | None] = ContextVar("threads", default=None)
 _deadline: ContextVar[float | None] = ContextVar("deadline", default=None)
@@ -66,6 +67,7 @@ def reuse_freed_memory() -> None:
         libc = ctypes.CDLL(None)
         libc.mallopt(M_MMAP_THRESHOLD, 32 << 20)
         libc.mallopt(M_TRIM_THRESHOLD, 128 << 20)
+        libc.mallopt(M_TOP_PAD, 64 << 20)  # With less, a thread's heap is handed back as soon as it is empty.
 
 
 class OutOfTime(Exception):

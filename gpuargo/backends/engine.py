@@ -72,7 +72,7 @@ def _each(array: np.ndarray) -> np.ndarray:
 
 @dataclass
 class HostEngine:
-    compiled: bool = True  # Otherwise the correlations are NumPy's, which is the readable statement.
+    compiled: bool = True  # Otherwise the correlations and waves are NumPy's, which is the readable statement.
     xp: Any = np
 
     def run(self, work: Callable[[Engine], T]) -> T:
@@ -99,9 +99,13 @@ class HostEngine:
                 matrix[...] = ((1 + distance) * np.exp(-distance) * (own[..., 3:] @ others[:, 3:].T)).mean(1)
 
     def waves(self, places: np.ndarray, modes: np.ndarray) -> np.ndarray:
+        from gpuargo.backends import cpu
+
+        if not self.compiled:
+            return unit_circle(places @ modes.T)
         waves = np.empty((len(places), len(modes)), np.complex64)
-        for first in range(0, len(places), 16):  # in the cache
-            waves[first : first + 16] = unit_circle(places[first : first + 16] @ modes.T)
+        arrays = np.ascontiguousarray(places), np.ascontiguousarray(modes.T), waves.view(np.float32)
+        cpu.kernels.waves(cpu.instruction_set(), *arrays)
         return waves
 
     def mix(self, variances: np.ndarray, fields: np.ndarray, values: np.ndarray, square: bool, out: np.ndarray) -> None:

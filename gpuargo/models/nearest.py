@@ -10,6 +10,7 @@ from gpuargo.points import NO_FLOAT, Points
 
 KM_PER_DAY = 3.0  # How far away a day makes a profile, where time is a coordinate: about an eddy's speed.
 USUAL_RANGES = np.array([150.0, 100.0, 40.0])  # km east, km north and days, before any are fitted
+FEW_CANDIDATES = 12
 SPARE_CANDIDATES = 100  # to make up for those of a profile's own group: nearly three years of one float
 
 
@@ -58,6 +59,20 @@ class NeighbourIndex:
 
     def _closeness(self, heads: Points, distances: list[np.ndarray], rows: np.ndarray) -> np.ndarray:
         return -distances[0]
+
+    def closest_of_another_float(self) -> np.ndarray:
+        """For each of its own profiles, or -1. Most find one among the nearest few, so those are asked for first."""
+        tree = self._trees[0]
+        floats = self._heads.float_or_profile
+        closest = np.full(len(floats), -1)
+        for count in (FEW_CANDIDATES, SPARE_CANDIDATES + 1):
+            rows = np.flatnonzero(closest < 0)
+            distances, ranked = tree.query(tree.data[rows], list(range(1, min(count, len(floats)) + 1)))
+            distances[floats[ranked] == floats[rows, None]] = np.inf
+            nearest = distances.min(1, keepdims=True)
+            first = np.where(distances == nearest, ranked, len(floats)).min(1)
+            closest[rows] = np.where(np.isfinite(nearest[:, 0]), first, -1)
+        return closest
 
     def closest(self, heads: Points, count: int, group: np.ndarray | None = None) -> np.ndarray:
         """(heads, count), closest first. With `group`, `heads` are these same profiles, and each skips its group."""

@@ -110,14 +110,19 @@ class Winners:
         if len(np.unique(batch.points.profile[runs])) < len(runs):  # Some profile is in several pieces.
             batch = _once(batch, batch.raw_pressure)
             batch = _once(batch, batch.points.pressure)
-        measured = ~np.isnan(batch.points.values).all(1)
+        measured = _is_measured(batch)
         batch = batch if measured.all() else batch[measured]
         tally[ANOTHER_COPY] += before - len(batch.points)
         return _without_repeats(batch, tally)
 
 
 def _count_measured(batch: Batch) -> int:
-    return int((~np.isnan(batch.points.values).all(1)).sum())
+    return int(_is_measured(batch).sum())
+
+
+def _is_measured(batch: Batch) -> np.ndarray:
+    temperature, salinity = batch.points.values.T
+    return ~(np.isnan(temperature) & np.isnan(salinity))
 
 
 def _once(batch: Batch, pressure: np.ndarray) -> Batch:

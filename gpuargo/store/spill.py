@@ -13,7 +13,7 @@ import tempfile
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO
 
@@ -31,6 +31,7 @@ from gpuargo.variables import VARIABLES
 
 SPILL_POINTS = 131_072  # 11 MB of rows
 ALWAYS = ("latitude", "longitude", "pressure", *VARIABLES, "profile")
+IDENTITY = ("latitude", "longitude", "time", "float_id", "profile")  # what the rows of one profile share
 ROW = np.dtype(
     [
         *((name, "<f8") for name in ("latitude", "longitude", "pressure", *VARIABLES, "raw_pressure")),
@@ -185,14 +186,19 @@ def settle(scratch: str, pieces: list[tuple[str, np.ndarray]], out: str) -> Sett
     counts = []
     with replacing(Path(out)) as partial, partial.open("wb") as file:
         for rows in _in_parts(pieces, winners, out):
-            batch = winners.settle(_to_batch(rows), dropped)
-            order = batch.points.order()
-            tile = reading.tile_of(batch.points.latitude[order], batch.points.longitude[order])
-            batch = batch[order[np.argsort(tile.astype(np.int16), kind="stable")]]
-            rows = _to_rows(replace(batch, rank=np.zeros(len(order), np.int64)))
+            read = _to_batch(rows)
+            batch = winners.settle(read, dropped)
+            points = batch.points
+            order = points.order()
+            tile = reading.tile_of(points.latitude, points.longitude)[order]
+            rows = (rows if batch is read else _to_rows(batch)).take(
+                order[np.argsort(tile.astype(np.int16), kind="stable")]
+            )
+            rows["rank"] = 0
             file.write(rows.view(np.uint8).data)
-            heads.append(rows[batch.points.starts])
-            counts.append(batch.points.counts)
+            starts = np.flatnonzero(changes(*(rows[name] for name in IDENTITY)))
+            heads.append(rows[starts])
+            counts.append(np.diff(starts, append=len(rows)))
     return Settled(np.concatenate(heads, dtype=ROW), np.concatenate(counts), dropped)
 
 

@@ -65,7 +65,7 @@ static void dense_adjoint(const Plan& plan, const double* features, int size, vo
         });
 }
 
-// Between targets and given sites, as gpuargo/likelihood/backends/sharing.py defines it. The lanes run across the given.
+// Between targets and given sites, as gpuargo/backends/engine.py defines it. The lanes run across the given.
 static void correlations(const double* sites, int64_t targets, int moments, const double* given, int size, void* memory, double* out) {
     Plan layout{};
     layout.n_features = SITE;

@@ -21,6 +21,7 @@ namespace {
 #include "blocks.h"
 #include "shared.h"
 #include "dense.h"
+#include "waves.h"
 
 void evaluate(const Plan& plan, const Blocks& blocks, int64_t first, void* memory, double* loglik, double* scores) {
     Workspace w(plan, blocks, scores, memory);
@@ -60,4 +61,4 @@ double peak(int64_t rounds) {
 #define NAME(name) QUOTE(name)
 
 extern const Engine SYMBOL(ENGINE) = {NAME(ENGINE), LANES, workspace_bytes, evaluate, tile_workspace_bytes, evaluate_any_tile,
-                                      FOR_VARIABLES(dense_covariance), FOR_VARIABLES(dense_adjoint), correlations, peak};
+                                      FOR_VARIABLES(dense_covariance), FOR_VARIABLES(dense_adjoint), correlations, waves, peak};

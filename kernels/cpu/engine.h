@@ -44,6 +44,8 @@ struct Engine {
                           double* d_features, double* d_scalars);
     // targets x size, each the mean over a target's `moments` sites.
     void (*correlations)(const double* sites, int64_t targets, int moments, const double* given, int size, void* workspace, double* out);
+    // places x modes, with real and imaginary parts in turn. Places are rows of four numbers, and modes are columns.
+    void (*waves)(const double* places, int64_t n_places, const double* modes, int n_modes, float* out);
     // Runs `rounds` of independent multiply-adds and returns the number of operations.
     double (*peak)(int64_t rounds);
 };

@@ -185,6 +185,12 @@ static void correlations(const std::string& name, Array<const double, 3> sites, 
     engine.correlations(sites.data(), sites.shape(0), sites.shape(1), given.data(), given.shape(0), memory.get(), out.data());
 }
 
+static void waves(const std::string& name, Array<const double, 2> places, Array<const double, 2> modes, Array<float, 2> out) {
+    const Engine& engine = engine_named(name);
+    nb::gil_scoped_release release;
+    engine.waves(places.data(), places.shape(0), modes.data(), modes.shape(1), out.data());
+}
+
 NB_MODULE(_cpu, m) {
     nb::class_<Layout>(m, "Layout").def(nb::init<Array<const int32_t, 2>, Array<const int32_t, 2>, Array<const int32_t, 1>, int, int>());
     nb::class_<Tiles>(m, "Tiles")
@@ -200,5 +206,6 @@ NB_MODULE(_cpu, m) {
     m.def("dense_covariance", dense_covariance);
     m.def("dense_adjoint", dense_adjoint);
     m.def("correlations", correlations);
+    m.def("waves", waves);
     m.def("peak", [](const std::string& name, int64_t rounds) { return engine_named(name).peak(rounds); });
 }

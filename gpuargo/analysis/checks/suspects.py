@@ -2,15 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from gpuargo import sphere
-from gpuargo.analysis.checks.cross_validation import left_out
+from gpuargo.analysis.checks.cross_validation import LeftOut
+from gpuargo.analysis.covariance.field_set import FieldSet
 from gpuargo.analysis.covariance.parameters import Suspect, with_suspects
 from gpuargo.analysis.levels.departures import LevelTable
 from gpuargo.analysis.tiling import tiles
+from gpuargo.backends.choice import on_engine
+from gpuargo.backends.engine import Engine
 from gpuargo.inference.calibration import nearness, weighted_quantile
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.points import NO_FLOAT, Points
@@ -77,7 +79,7 @@ def _worst_offsets(errors: np.ndarray, sd: np.ndarray, heads: Points) -> dict[in
 class _Stretch:
     """The floats of one stretch of time, judged on its deepest levels."""
 
-    def __init__(self, model: CovarianceModel, table: LevelTable, backend: str) -> None:
+    def __init__(self, engine: Engine, model: CovarianceModel, table: LevelTable) -> None:
         counts = np.isfinite(table.values).any(2).sum(0)
         well_sampled = np.flatnonzero(counts >= counts.max() / 2)
         deep_count = int(np.ceil(DEEP_SHARE * len(well_sampled)))
@@ -85,13 +87,16 @@ class _Stretch:
         deep = np.sort(well_sampled[-1 - steps_up])
         self._model = model
         self._heads = table.heads
-        self._left_out = partial(left_out, table=table, levels=deep, backend=backend)
-        self._errors, self._sd = self._left_out(model)
+        self._left_out = LeftOut(engine, model, FieldSet(with_suspects(model, [])), table, deep)
+        self._errors, self._sd = self._left_out.errors()
 
     def offsets(self, weighed_down: list[Suspect]) -> dict[tuple[int, str], _Offset]:
         """By float and variable. A float's own errors do not change when it is weighed down, but its neighbours' do."""
         model = with_suspects(self._model, weighed_down)
-        errors = _beyond_temperature(self._left_out(model)[0] if weighed_down else self._errors)
+        errors = self._errors
+        if weighed_down:
+            errors = self._left_out.errors_doubting(FieldSet(model), [suspect.float_id for suspect in weighed_down])
+        errors = _beyond_temperature(errors)
         return {
             (label, name): offset
             for i, name in enumerate(model.variables)
@@ -131,9 +136,12 @@ def suspect_floats(model: CovarianceModel, table: LevelTable, backend: str) -> l
     """Over a record of any length, each with its largest offset in any stretch of time."""
     if not table.heads.has_floats:
         return []
-    suspects: list[Suspect] = []
-    for rows in tiles.even_parts(np.argsort(table.heads.days, kind="stable")):
-        suspects += _Stretch(model, table[rows], backend).suspects()
+
+    def judge(engine: Engine) -> list[Suspect]:
+        stretches = tiles.even_parts(np.argsort(table.heads.days, kind="stable"))
+        return [suspect for rows in stretches for suspect in _Stretch(engine, model, table[rows]).suspects()]
+
+    suspects = on_engine(backend, judge)
     largest = {suspect.sensor: suspect for suspect in sorted(suspects, key=lambda suspect: abs(suspect.offset))}
     return [largest[sensor] for sensor in sorted(largest)]
 

@@ -8,7 +8,7 @@ from gpuargo.analysis.checks.cross_validation import left_out
 from gpuargo.analysis.checks.suspects import suspect_floats, without_suspects
 from gpuargo.analysis.covariance.parameters import AnalysisParameters, Suspect, centre_of, finished
 from gpuargo.analysis.covariance.wide_priors import wide_fields
-from gpuargo.analysis.fitting.blocks import fit_workload, likelihood_of, sampled
+from gpuargo.analysis.fitting.blocks import FITTED_PROFILES, fit_workload, likelihood_of, sampled
 from gpuargo.analysis.levels.departures import LevelTable
 from gpuargo.analysis.levels.main_basin import commonest, in_main_basin, main_basin_only
 from gpuargo.analysis.levels.profiles import LevelProfiles
@@ -32,6 +32,7 @@ from gpuargo.sphere import Centre
 from gpuargo.variables import VARIABLES
 
 TOLERANCE = 0.3  # in log-likelihood, which with some 200 parameters is a twentieth of a standard error in each
+SAMPLE_TOLERANCE = 3.0  # for a sample of a long record, whose own luck moves the estimate far more
 MOST_BURSTS = 10
 CHECKED_LEVELS = 13
 CHECKED_STRETCHES = 10
@@ -132,8 +133,9 @@ class AnalysisFitter(Fitter):
         likelihood, blocks = likelihood_of(model, table, backend)
         objective = Objective(likelihood, model, self.settings.gradient)
         objective.prior = family.prior(model.free, objective.position(typical))
-        x = climb(objective, objective.position(model), Pace.thorough(TOLERANCE / 2, MOST_BURSTS))
-        optimum = finish(objective, x, TOLERANCE, observed=False)
+        tolerance = SAMPLE_TOLERANCE if len(table.heads) > 2 * FITTED_PROFILES else TOLERANCE
+        x = climb(objective, objective.position(model), Pace.thorough(tolerance / 2, MOST_BURSTS))
+        optimum = finish(objective, x, tolerance, observed=False)
 
         fitted = objective.model(optimum.x)
         spec = finished(fitted, _error_factors(fitted, table, backend), suspects, prior_centre)

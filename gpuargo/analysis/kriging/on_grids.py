@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from gpuargo.analysis.kriging import spectral
-from gpuargo.analysis.kriging.grid_errors import GridDepths, Loadings, Members
+from gpuargo.analysis.kriging.grid_errors import GridDepths, Members
 from gpuargo.analysis.kriging.interpolation import Interpolation, LayerMean, layer_nodes
+from gpuargo.analysis.kriging.loadings import Loadings
 from gpuargo.analysis.kriging.on_levels import Kriged, LevelKriger, LevelTargets
 from gpuargo.analysis.tiling.solver import Follower, TileSolver
 from gpuargo.inference.simulate import mode_coefficients

@@ -39,6 +39,7 @@ TREND_KM = np.geomspace(2500, 15_000, 4)
 ANOMALY_DAYS = np.geomspace(4, 2000, 7)
 SLOTS = 2 * len(vertical.LEVELS)  # of levels, for each variable
 LOADS_AT_ONCE = 512  # slots times members; bounds the working memory
+FAINT_SHARE = 0.005  # of each field's variance: the modes that hold it are left out, where levels share their weights
 
 
 @dataclass(frozen=True)
@@ -102,7 +103,20 @@ def _spectrum(field: Field, centre: tuple[float, float]) -> tuple[slice, np.ndar
     return modes, weights / weights.sum()
 
 
-def _amplitudes(engine: Engine, kriger: LevelKriger, wanted: np.ndarray) -> Array:
+def _spectra(kriger: LevelKriger) -> tuple[list[tuple[slice, np.ndarray]], np.ndarray]:
+    """Each field's `_spectrum` over the modes that are kept, and the numbers of those."""
+    field_set = kriger.field_set
+    spectra = [_spectrum(field, kriger.parameters.centre) for field in field_set.fields]
+    is_kept = (np.arange(MODES) >= OCEAN_MODES - TREND_MODES) | (kriger.blends is None)
+    for modes, weights in spectra[: field_set.n_ocean]:
+        rising = np.argsort(weights, kind="stable")
+        is_kept[modes][rising[np.cumsum(weights[rising]) > FAINT_SHARE]] = True
+    for modes, weights in spectra[: field_set.n_ocean]:
+        weights *= is_kept[modes] / weights[is_kept[modes]].sum()
+    return spectra, np.flatnonzero(is_kept)
+
+
+def _amplitudes(engine: Engine, kriger: LevelKriger, wanted: np.ndarray, spectra: list) -> Array:
     """A, (slots, MODES). The symmetric root changes little from one region's parameters to the next's."""
     xp = engine.xp
     levels = kriger.levels
@@ -110,11 +124,10 @@ def _amplitudes(engine: Engine, kriger: LevelKriger, wanted: np.ndarray) -> Arra
     slot = np.maximum.accumulate(np.searchsorted(vertical.LEVELS, levels) - steps) + steps
     white = engine.put(_modes().columns[slot % SLOTS][:, slots(kriger.model.variables)].reshape(-1, ANOMALY_MODES))
     amplitudes = xp.zeros((len(wanted) * len(kriger.model.variables), MODES), np.complex64)
-    for field, covariance in zip(kriger.field_set.fields, kriger.field_set.covariances):
+    for field, covariance, (modes, weights) in zip(kriger.field_set.fields, kriger.field_set.covariances, spectra):
         sd = np.sqrt(np.einsum("lvlv->lv", covariance))
         eigenvalues, vectors = np.linalg.eigh(covariance.reshape(sd.size, -1) / np.outer(sd, sd))
         root = ((vectors * np.sqrt(np.maximum(eigenvalues, 0))) @ vectors.T).reshape(*sd.shape, -1)[wanted]
-        modes, weights = _spectrum(field, kriger.parameters.centre)
         shifted = (np.arange(len(weights)) + zlib.crc32(field.name.encode())) % ANOMALY_MODES
         noise = xp.take(white, engine.put(shifted), 1).view(np.float32)
         columns = engine.put(root.reshape(len(amplitudes), -1).astype(np.float32)) @ noise
@@ -127,29 +140,36 @@ def _amplitudes(engine: Engine, kriger: LevelKriger, wanted: np.ndarray) -> Arra
 
 
 class Waves:
-    """One region's modes on an engine. A slot is one of the wanted levels and a variable."""
+    """One region's modes on an engine. A slot is one of the wanted levels and a variable.
+
+    Its arrays have only the modes that it has `kept`, of which the first `n_ocean` are the ocean's.
+    """
 
     def __init__(self, engine: Engine, kriger: LevelKriger, levels: np.ndarray) -> None:
         self._engine = engine
         self._kriger = kriger
-        self.amplitudes = _amplitudes(engine, kriger, levels)
+        spectra, self.kept = _spectra(kriger)
+        self.n_ocean = int((self.kept < OCEAN_MODES).sum())
+        self.amplitudes = engine.xp.take(_amplitudes(engine, kriger, levels, spectra), engine.put(self.kept), 1)
         modes = _modes()
-        self._turns = engine.put(np.column_stack([modes.wavenumber, modes.frequency]) / (2 * np.pi))
+        turns = np.column_stack([modes.wavenumber, modes.frequency])[self.kept[: self.n_ocean]] / (2 * np.pi)
+        self._turns_a_day = turns[:, -1]
+        self._turns = engine.put(turns)
 
     def in_space(self, places: Points) -> Array:
-        """(places, OCEAN_MODES): the factor of exp(i θ) that depends on the place."""
+        """(places, n_ocean): the factor of exp(i θ) that depends on the place."""
         position = np.column_stack([sphere.position_km(places.latitude, places.longitude), np.zeros(len(places))])
         return self._engine.waves(self._engine.put(position), self._turns)
 
     def in_time(self, heads: Points, days: np.ndarray | None, of_anomalies: bool) -> Array:
         """Likewise on the time, as a mean over so many days. The anomalies have none of the climatology's modes."""
-        turns = _modes().frequency / (2 * np.pi)
+        turns = self._turns_a_day
         waves = unit_circle(np.outer(heads.days, turns))
         if days is not None:
             waves *= np.sinc(np.outer(days, turns)).astype(np.float32)
         waves[:, -TREND_MODES:] *= self._years(heads)
         if of_anomalies:
-            waves[:, ANOMALY_MODES:-TREND_MODES] = 0
+            waves[:, np.searchsorted(self.kept, ANOMALY_MODES) : -TREND_MODES] = 0
         return self._engine.put(waves)
 
     def _years(self, heads: Points) -> np.ndarray:
@@ -158,13 +178,13 @@ class Waves:
         return ((heads.days - DAY_OFFSET - (origins or [0.0])[0]) / YEAR_DAYS).astype(np.float32)[:, None]
 
     def at(self, heads: Points) -> Array:
-        """exp(i θ), (profiles, OCEAN_MODES)."""
+        """exp(i θ), (profiles, n_ocean)."""
         position = np.column_stack([sphere.position_km(heads.latitude, heads.longitude), heads.days])
         waves = self._engine.waves(self._engine.put(position), self._turns)
         waves[:, -TREND_MODES:] *= self._engine.put(self._years(heads))
         return waves
 
-    def local(self, heads: Points) -> Iterator[tuple[Array, Array]]:
+    def _local(self, heads: Points) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """For each field of a float or a profile, every profile's one mode, and exp(i θ) of that.
 
         A float's mode has a frequency that is drawn from its field's spectrum.
@@ -176,35 +196,47 @@ class Waves:
             if frequency:
                 distinct, which = np.unique(speed, return_inverse=True)
                 frequency *= special.stdtrit(3, (distinct / 2.0**64).clip(1e-6, 1 - 1e-6))[which]
-            first = FIRST_LOCAL_MODE[field.scope]
+            first = FIRST_LOCAL_MODE[field.scope] - OCEAN_MODES + self.n_ocean
             mode = first + (slot % LOCAL_MODES[field.scope]).astype(int)
             turns = phase / 2.0**64 + frequency * columns["days"] / (2 * np.pi)
-            yield self._engine.put(mode), self._engine.put(unit_circle(turns))
+            yield mode, unit_circle(turns)
 
-    def of_profiles(self, heads: Points) -> Array:
-        """(profiles, MODES): exp(i θ) of the ocean's modes, and of each profile's own."""
-        xp = self._engine.xp
-        local = xp.zeros((len(heads), MODES - OCEAN_MODES), np.complex64)
-        for mode, wave in self.local(heads):
-            local[xp.arange(len(heads)), mode - OCEAN_MODES] = wave
-        return xp.concatenate([self.at(heads), local], 1)
+    def weighted_sums(self, weights: Array, heads: Points, step: int) -> Array:
+        """(sums, modes) of exp(i θ) at the profiles, by `weights` (sums, profiles). It takes `step` of them at once."""
+        engine = self._engine
+        xp = engine.xp
+        of_ocean = xp.zeros((len(weights), 2 * self.n_ocean), np.float32)
+        for first in range(0, len(heads), step):
+            of_ocean += weights[:, first : first + step] @ self.at(heads[first : first + step]).view(np.float32)
+        sums = xp.zeros((len(self.kept), len(weights)), np.complex64)
+        sums[: self.n_ocean] = of_ocean.view(np.complex64).T
+        for mode, wave in self._local(heads):
+            for first in range(0, len(heads), step):
+                part = slice(first, first + step)
+                distinct, which = np.unique(mode[part], return_inverse=True)
+                by_mode = np.where(which[:, None] == np.arange(len(distinct)), wave[part, None], 0)
+                products = weights[:, part] @ engine.put(by_mode).view(np.float32)
+                sums[engine.put(distinct)] += products.view(np.complex64).T
+        return xp.ascontiguousarray(sums.T)
 
     def summed(self, waves: Array, xi: Array) -> Array:
         """(places, slots, members): draws of the ocean, from its `waves` at some places."""
         n_slots = len(self.amplitudes)
         draws = self._engine.xp.empty((len(waves), n_slots, len(xi)), np.float32)
+        conjugates = xi[:, : self.n_ocean].conj()
         step = max(1, LOADS_AT_ONCE // len(xi))
         for first in range(0, n_slots, step):
             # The real part of a product is a real product with the conjugate, of both parts side by side.
-            loads = self.amplitudes[first : first + step, None, :OCEAN_MODES].conj() * xi[:, :OCEAN_MODES].conj()
-            products = waves.view(np.float32) @ loads.reshape(-1, OCEAN_MODES).view(np.float32).T
+            loads = self.amplitudes[first : first + step, None, : self.n_ocean].conj() * conjugates
+            products = waves.view(np.float32) @ loads.reshape(-1, self.n_ocean).view(np.float32).T
             draws[:, first : first + step] = products.reshape(len(waves), -1, len(xi))
         return draws
 
     def noise(self, heads: Points, xi: Array) -> Array:
         """(profiles, slots, members): what a measurement adds to the ocean."""
         noise = self._engine.xp.zeros((len(heads), len(self.amplitudes), len(xi)), np.float32)
-        for mode, wave in self.local(heads):
+        for on_host in self._local(heads):
+            mode, wave = map(self._engine.put, on_host)
             loads = (self.amplitudes.T[mode] * wave[:, None])[..., None]
             coefficients = xi.T[mode][:, None]
             noise += loads.real * coefficients.real - loads.imag * coefficients.imag

@@ -28,7 +28,7 @@ STEP_KM = 45.0
 TARGETS = 32  # of each made-up tile
 BEYOND = 1.4  # Targets spread so much further than the floats.
 MONTH_DAYS = 30.0
-JITTER = 1e-9
+JITTER = 1e-11
 
 
 class _Fleet(NamedTuple):
@@ -47,18 +47,36 @@ FLEETS = [
 ]
 
 
+class PowerLaws(NamedTuple):
+    """Each gives a quantity at a target as a factor times powers of the anchors' error variances there."""
+
+    factors: np.ndarray  # (quantities,)
+    powers: np.ndarray  # (quantities, anchors)
+
+    @classmethod
+    def fitted(cls, of_anchors: np.ndarray, wanted: np.ndarray, usual: np.ndarray) -> "PowerLaws":
+        """A ridge regression that leans to the `usual` powers. The other two are (anchors or quantities, targets)."""
+        terms = np.log(of_anchors)
+        centred = terms - terms.mean(1, keepdims=True)
+        penalty = POWER_RIDGE * terms.shape[1] * np.eye(len(terms))
+        logarithms = np.log(wanted)
+        powers = usual + np.linalg.solve(centred @ centred.T + penalty, centred @ (logarithms - usual @ terms).T).T
+        return cls(np.exp((logarithms - powers @ terms).mean(1)), powers)
+
+
 @dataclass(frozen=True)
 class Blends:
     anchors: np.ndarray  # (anchors, fields): their variances
     weights: np.ndarray  # (systems, anchors), with rows that sum to 1
     nearest: np.ndarray  # (systems,): the anchor whose weights alone would serve best
     scale: np.ndarray  # (systems,): the usual ratio of its error variance to that anchor's
-    powers: np.ndarray  # (systems, anchors), with rows that sum to 1
-    factor: np.ndarray  # (systems,): its error variance, over the product of those powers of the anchors'
+    errors: PowerLaws  # of each system's error variance
+    shares: PowerLaws  # of each field's part of the typical system's error, over its variance
 
     def __getitem__(self, systems: np.ndarray) -> "Blends":
-        by_system = self.weights, self.nearest, self.scale, self.powers, self.factor
-        return Blends(self.anchors, *(array[systems] for array in by_system))
+        errors = PowerLaws(self.errors.factors[systems], self.errors.powers[systems])
+        by_system = self.weights[systems], self.nearest[systems], self.scale[systems]
+        return Blends(self.anchors, *by_system, errors, self.shares)
 
 
 def _profiles(fleets: list[_Fleet], random: np.random.Generator) -> Columns:
@@ -115,7 +133,10 @@ class _MadeUpTiles:
         misfit = own @ self._among - self._cross
         by_field = np.vecdot(misfit[..., None, :], np.moveaxis(self._weights[self.anchors], 0, 2))
         by_field -= np.vecdot(self._cross, own)[..., None]
-        products = np.tensordot(self._variances, by_field.reshape(*self._prior.shape, -1) + self._prior[..., None], 1)
+        by_field = by_field.reshape(*self._prior.shape, -1) + self._prior[..., None]
+        if not new:
+            self.shares = by_field[..., 0]  # (fields, targets), of the first anchor's error
+        products = np.tensordot(self._variances, by_field, 1)
         self._products[:, :, new, : new + 1] = products
         self._products[:, :, : new + 1, new] = products
 
@@ -150,16 +171,6 @@ def _best_blends(products: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return blends, np.einsum("sa,sab,sb->s", blends, products, blends)
 
 
-def _powers(of_anchors: np.ndarray, of_blends: np.ndarray, nearest: np.ndarray) -> np.ndarray:
-    """A ridge regression of logarithms, (anchors or systems, targets), that leans to the nearest anchor alone."""
-    terms = of_anchors - of_anchors[nearest][:, None]
-    terms -= terms.mean(-1, keepdims=True)
-    penalty = POWER_RIDGE * terms.shape[-1] * np.eye(len(of_anchors))
-    powers = np.linalg.solve(terms @ terms.mT + penalty, terms @ (of_blends - of_anchors[nearest])[..., None])[..., 0]
-    powers[np.arange(len(powers)), nearest] += 1 - powers.sum(1)
-    return powers
-
-
 def _chosen(variances: np.ndarray, tile: _MadeUpTiles) -> Blends:
     """The last system is the first anchor. Each further one is the system that is then served worst."""
     worst = len(variances) - 1
@@ -171,12 +182,13 @@ def _chosen(variances: np.ndarray, tile: _MadeUpTiles) -> Blends:
         if ratios[worst] < 1 + TOLERANCE or len(tile.anchors) == MOST_ANCHORS:
             break
     nearest = np.where(weights != 0, relative.diagonal(0, 1, 2), np.inf).argmin(1)
-    of_anchors = np.log(tile.least[tile.anchors])
-    of_blends = np.log(np.einsum("sa,stab,sb->st", weights, tile.products, weights))
-    powers = _powers(of_anchors, of_blends, nearest)
-    scale = np.exp((of_blends - of_anchors[nearest]).mean(1))
-    factor = np.exp((of_blends - powers @ of_anchors).mean(1))
-    return Blends(variances[tile.anchors], weights, nearest, scale, powers, factor)
+    of_anchors = tile.least[tile.anchors]
+    of_blends = np.einsum("sa,stab,sb->st", weights, tile.products, weights)
+    scale = np.exp(np.log(of_blends / of_anchors[nearest]).mean(1))
+    alone = np.eye(len(of_anchors))
+    errors = PowerLaws.fitted(of_anchors, of_blends, alone[nearest])
+    shares = PowerLaws.fitted(of_anchors, np.maximum(tile.shares, JITTER), alone[:1])
+    return Blends(variances[tile.anchors], weights, nearest, scale, errors, shares)
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ K⁻¹ (P y)_U is taken on those rows, where K = P_UU + D⁻¹. Weights w then h
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -29,6 +30,7 @@ class Gaps:
         assert blends is not None
         lacked, doubted = rows
         self.anchor = int(blends.nearest[chosen[0]])
+        self._chosen = chosen
         self.systems = engine.put(chosen)
         self._factor = factors[self.anchor]
         self._scale = engine.put(blends.scale[chosen])
@@ -71,29 +73,34 @@ class Gaps:
         engine.factor(doubts)
         return xp.where(is_doubted[..., None], engine.inverse(doubts), 0.0)
 
-    def _solved(self, right: Array) -> Array:
+    def _solved(self, right: Array, chosen: Array | slice = slice(None)) -> Array:
         """K⁻¹ times `right` (systems, tiles, any, rows)."""
-        return solved(self._engine, self._factors, self._engine.xp.where(self._takes_part[:, :, None], right, 0.0))
+        present = self._engine.xp.where(self._takes_part[chosen][:, :, None], right, 0.0)
+        return solved(self._engine, self._factors[chosen], present)
 
+    @cached_property
     def _precision(self) -> Array:
         """(tiles, rows, given): those rows of P."""
         rows = self._whitened.copy()
         self._engine.solve(self._factor, rows, back=True)
         return rows
 
-    def _index(self) -> tuple:
-        """Into (systems, tiles, any, given), which it makes (chosen systems, tiles, rows, any)."""
-        return self.systems[:, None, None], self._tiles, slice(None), self._rows
+    def _on_rows(self, first_axis: Array) -> tuple:
+        """An index into (some, tiles, any, given), which it makes (some, tiles, rows, any)."""
+        return first_axis[:, None, None], self._tiles, slice(None), self._rows
 
     def fill(self, data: Array) -> None:
         """Changes `data` (systems, tiles, any, given) for the anchors to krige. Lacked values must be finite."""
-        own = data[self.systems].astype(np.float64, order="C")
-        pulls = own @ self._precision().swapaxes(1, 2)
-        data[self._index()] -= self._solved(pulls).swapaxes(2, 3).astype(data.dtype)
+        pulls = data[self.systems].astype(np.float64, order="C") @ self._precision.swapaxes(1, 2)
+        data[self._on_rows(self.systems)] -= self._solved(pulls).swapaxes(2, 3).astype(data.dtype)
 
-    def take_out(self, weights: Array) -> None:
-        """The transpose of that: changes the anchors' `weights` into those on the data as they are."""
-        weights[self.systems] -= self._solved(weights[self._index()].swapaxes(2, 3)) @ self._precision()
+    def take_out(self, weights: Array, systems: np.ndarray) -> None:
+        """The transpose of that: changes the anchors' `weights`, of sums in these `systems`, into those on the data."""
+        sums, chosen = np.nonzero(systems[:, None] == self._chosen)
+        if len(sums):
+            own = self._engine.put(sums)
+            on_rows = weights[self._on_rows(own)].swapaxes(2, 3)
+            weights[own] -= self._solved(on_rows, self._engine.put(chosen)) @ self._precision
 
     def error_variances(self, whitened: Array) -> Array:
         """(systems, tiles, targets), from L⁻¹ times the anchor's covariances with the targets."""

@@ -1,24 +1,39 @@
 """A few factorisations for all of a tile's systems, whose weights are the blends that `anchors` chooses."""
 
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from gpuargo.analysis.tiling.anchors import PowerLaws
 from gpuargo.analysis.tiling.gaps import gaps_of
 from gpuargo.analysis.tiling.problem import TileGroup
 from gpuargo.analysis.tiling.solution import OnEngine, Solution
-from gpuargo.backends.engine import Array, solved
+from gpuargo.backends.engine import Array, Engine, solved
 
 LEAST_VARIANCE = 1e-10  # of the prior's. Less is rounding, at a target that has been measured.
 
 
 class _Users(NamedTuple):
-    """The systems that have one anchor in their blends."""
+    """Those of some systems that have one anchor in their blends."""
 
     anchor: int
-    systems: Array
-    weights: Array  # (systems, 1, 1, 1)
+    rows: Array
+    shares: Array  # (rows, 1, 1, 1): the anchor's, in each one's blend
+
+
+def _users_of_anchors(engine: Engine, weights: np.ndarray) -> Iterator[_Users]:
+    for anchor, shares in enumerate(weights.T):
+        if len(rows := np.flatnonzero(shares)):
+            yield _Users(anchor, engine.put(rows), engine.put(shares[rows].reshape(-1, 1, 1, 1)))
+
+
+def _by_tile(work: Callable[[Array], Array], rows: Array) -> Array:
+    """`rows` (systems, tiles, rows, columns) go through `work` as one matrix for each tile."""
+    swapped = rows.swapaxes(0, 1)
+    done = work(swapped.reshape(len(swapped), -1, rows.shape[-1]))
+    return done.reshape(*swapped.shape[:3], -1).swapaxes(0, 1)
 
 
 class SharedSolution(Solution):
@@ -29,12 +44,6 @@ class SharedSolution(Solution):
         assert group.blends is not None
         self.blends = group.blends
         self.anchors = engine.put(self.blends.anchors)
-        self.blend_weights = engine.put(self.blends.weights)
-        self.users = [
-            _Users(anchor, engine.put(np.flatnonzero(weights)), engine.put(weights[weights != 0].reshape(-1, 1, 1, 1)))
-            for anchor, weights in enumerate(self.blends.weights.T)
-            if weights.any()
-        ]
         n_tiles, n = self.given.shape
         self.all_present = xp.zeros((len(self.anchors), n_tiles, n))
         self.factors = xp.empty((len(self.anchors), n_tiles, n, n))
@@ -44,15 +53,9 @@ class SharedSolution(Solution):
 
         filled = self._filled(self.values[:, :, None])
         by_anchor = xp.zeros((len(self.anchors), *filled.shape))
-        for anchor, systems, weights in self.users:
-            by_anchor[anchor, systems] = weights * self.solved(anchor, filled[systems])
-        self.coefficients = xp.tensordot(self.anchors.T, by_anchor[:, :, :, 0], 1).transpose(0, 2, 3, 1)
-
-    def solved(self, anchor: int, right: Array) -> Array:
-        """One anchor's Σ⁻¹ times `right` (systems, tiles, rows, given)."""
-        by_tile = right.swapaxes(0, 1)
-        rows = by_tile.reshape(len(by_tile), -1, right.shape[-1])
-        return solved(self.engine, self.factors[anchor], rows).reshape(by_tile.shape).swapaxes(0, 1)
+        for anchor, rows, shares in _users_of_anchors(engine, self.blends.weights):
+            by_anchor[anchor, rows] = _by_tile(partial(solved, engine, self.factors[anchor]), shares * filled[rows])
+        self.coefficients = xp.tensordot(self.anchors.T, by_anchor[:, :, :, 0].transpose(0, 2, 3, 1), 1)
 
     def _filled(self, data: Array) -> Array:
         xp = self.engine.xp
@@ -64,15 +67,25 @@ class SharedSolution(Solution):
     def prepared(self, data: Array) -> Array:
         return self._filled(data).swapaxes(2, 3)
 
-    def weights(self, cross: Array) -> "_SharedWeights":
-        return _SharedWeights(self, cross)
+    def weights(self, cross: Array, prior: Array) -> "_SharedWeights":
+        return _SharedWeights(self, cross, prior)
 
 
 class _SharedWeights:
-    def __init__(self, solution: SharedSolution, cross: Array) -> None:
+    def __init__(self, solution: SharedSolution, cross: Array, prior: Array) -> None:
+        """The noise of a new measurement is each system's own, so the anchors do not stand in for that."""
+        engine = self._engine = solution.engine
+        xp = engine.xp
         self._solution = solution
-        self._engine = solution.engine
         self._cross = cross
+        self._whitened = self._mixed(of_anomalies=False)
+        engine.solve(solution.factors, self._whitened)
+        self._noise = xp.zeros(prior.shape)
+        if len(prior) > (first := solution.problem.n_ocean):
+            self._noise[first:] = (1 - cross[first:].max(-1)) ** 2  # so far as no profile shares it
+        anchors = solution.anchors[:, : len(prior)]
+        variances = xp.tensordot(anchors, prior - self._noise, 1) - engine.sum_squares(self._whitened)
+        self._logarithms = xp.log(xp.maximum(variances, LEAST_VARIANCE * anchors.sum(1)[:, None, None]))
 
     def _mixed(self, of_anomalies: bool) -> Array:
         """(anchors, tiles, targets, given): the covariances of the targets with the data."""
@@ -82,60 +95,52 @@ class _SharedWeights:
         self._engine.mix(solution.anchors[:, first:], self._cross[first:], solution.all_present, False, mixed)
         return mixed
 
-    @cached_property
-    def _whitened(self) -> Array:
-        """L⁻¹ times those."""
-        mixed = self._mixed(False)
-        self._engine.solve(self._solution.factors, mixed)
-        return mixed
-
-    def error_variances(self, prior: Array) -> Array:
-        """The noise of a new measurement is the system's own, so it is left out of what the anchors stand in for."""
-        solution = self._solution
+    def _by_law(self, laws: PowerLaws) -> Array:
         engine = self._engine
-        xp = engine.xp
-        noise = slice(solution.problem.n_ocean, len(prior))
-        unshared = xp.zeros(prior.shape)
-        if len(prior) > noise.start:
-            unshared[noise] = (1 - self._cross[noise].max(-1)) ** 2
-        anchors = solution.anchors[:, : len(prior)]
-        of_anchors = xp.tensordot(anchors, prior - unshared, 1) - engine.sum_squares(self._whitened)
-        least = LEAST_VARIANCE * anchors.sum(1)[:, None, None]
-        logarithms = xp.tensordot(engine.put(solution.blends.powers), xp.log(xp.maximum(of_anchors, least)), 1)
-        variances = engine.put(solution.blends.factor)[:, None, None] * xp.exp(logarithms)
-        variances += xp.tensordot(solution.variances[:, : len(prior)], unshared, 1)
+        products = engine.xp.exp(engine.xp.tensordot(engine.put(laws.powers), self._logarithms, 1))
+        return engine.put(laws.factors)[:, None, None] * products
+
+    def error_variances(self) -> Array:
+        solution = self._solution
+        variances = self._by_law(solution.blends.errors)
+        variances += self._engine.xp.tensordot(solution.variances[:, : len(self._noise)], self._noise, 1)
         for gaps in solution.gaps:
             variances[gaps.systems] += gaps.error_variances(self._whitened[gaps.anchor])
         return variances
 
-    def typical(self) -> Array:
-        """The typical system is the first anchor."""
-        weights = self._whitened[:1].copy()
-        self._engine.solve(self._solution.factors[:1], weights, back=True)
-        return weights
+    def shares(self) -> Array:
+        shares = self._by_law(self._solution.blends.shares)
+        shares[: len(self._noise)] += self._noise
+        return shares
 
     def applied(self, prepared: Array, of_anomalies: bool) -> Array:
         solution = self._solution
         engine = self._engine
         if of_anomalies:
-            of_anchors = solved(engine, solution.factors, self._mixed(True))
+            of_anchors = solved(engine, solution.factors, self._mixed(of_anomalies))
         else:
             of_anchors = self._whitened.copy()
             engine.solve(solution.factors, of_anchors, back=True)
         of_anchors = of_anchors.astype(np.float32)
-        blends = solution.blend_weights.astype(np.float32)
+        blends = engine.put(solution.blends.weights.astype(np.float32))
         parts = [engine.xp.tensordot(blends[part], of_anchors, 1) @ prepared[part] for part in solution.parts]
         return engine.xp.concatenate(parts)
 
-    def summed(self, factors: Array, of_anomalies: bool) -> Array:
+    def _summed_by(self, anchor: int, mixed: Array | None, factors: Array) -> Array:
+        """One anchor's weights of sums. Without `mixed`, they are of the values."""
+        factor = self._solution.factors[anchor]
+        if mixed is not None:
+            return solved(self._engine, factor, factors @ mixed[anchor])
+        weights = factors @ self._whitened[anchor]
+        self._engine.solve(factor, weights, back=True)
+        return weights
+
+    def summed(self, factors: Array, systems: np.ndarray, of_anomalies: bool) -> Array:
         solution = self._solution
-        mixed = self._mixed(of_anomalies)
-        weights = self._engine.xp.zeros((*factors.shape[:3], mixed.shape[-1]))
-        for anchor, systems, shares in solution.users:
-            by_tile = (shares * factors[systems]).swapaxes(0, 1)
-            pulls = by_tile.reshape(len(by_tile), -1, factors.shape[-1]) @ mixed[anchor]
-            own = solved(self._engine, solution.factors[anchor], pulls)
-            weights[systems] += own.reshape(*by_tile.shape[:3], -1).swapaxes(0, 1)
+        mixed = self._mixed(of_anomalies) if of_anomalies else None
+        weights = self._engine.xp.zeros((*factors.shape[:3], self._cross.shape[-1]))
+        for anchor, rows, shares in _users_of_anchors(self._engine, solution.blends.weights[systems]):
+            weights[rows] += _by_tile(partial(self._summed_by, anchor, mixed), shares * factors[rows])
         for gaps in solution.gaps:
-            gaps.take_out(weights)
+            gaps.take_out(weights, systems)
         return weights

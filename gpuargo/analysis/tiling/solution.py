@@ -36,17 +36,20 @@ class Weights(Protocol):
     Those `of_anomalies` leave the climatology's fields out of the targets.
     """
 
-    def error_variances(self, prior: Array) -> Array:
+    def error_variances(self) -> Array:
         """(systems, tiles, targets)."""
 
-    def typical(self) -> Array:
-        """(1, tiles, targets, given): W itself, of the last system."""
+    def shares(self) -> Array:
+        """(fields, tiles, targets): the variance of each field's part of the error, in the typical system."""
 
     def applied(self, prepared: Array, of_anomalies: bool) -> Array:
         """(systems, tiles, targets, rows) in single precision: W times rows of data that the solution has prepared."""
 
-    def summed(self, factors: Array, of_anomalies: bool) -> Array:
-        """(systems, tiles, rows, given): the weights of sums, whose `factors` are (systems, tiles, rows, targets)."""
+    def summed(self, factors: Array, systems: np.ndarray, of_anomalies: bool) -> Array:
+        """(sums, tiles, rows, given): the weights of sums, whose `factors` are (sums, tiles, rows, targets).
+
+        `systems` holds each one's place among those that the solution uses.
+        """
 
 
 class Solution(ABC):
@@ -74,7 +77,7 @@ class Solution(ABC):
         """`data` (systems, tiles, rows, given), for `Weights.applied`."""
 
     @abstractmethod
-    def weights(self, cross: Array) -> Weights: ...
+    def weights(self, cross: Array, prior: Array) -> Weights: ...
 
     def kriged(self, cross: Array) -> Array:
         """(systems, tiles, targets): the offsets, and the part of the values that is in the fields of `cross`."""
@@ -87,17 +90,6 @@ class Solution(ABC):
         """
         wide = self.problem.wide_anomalies
         return (self.among[wide].mean(2, keepdims=True) @ self.coefficients[wide]).sum(0)[:, 0].T
-
-    def shares(self, typical: Array, cross: Array, prior: Array) -> Array:
-        """(fields, tiles, targets): the variance of each field's part of the error that the `typical` weights make."""
-        shares = self.engine.xp.zeros((self.problem.of_suspects.start, *prior.shape[1:]))
-        shares[: len(prior)] = prior
-        for k in range(len(shares)):
-            misfit = typical[0] @ self.among[k]
-            if k < len(cross):
-                misfit -= 2 * cross[k]
-            shares[k] += (misfit[..., None, :] @ typical[0][..., None])[..., 0, 0]
-        return self.engine.xp.maximum(shares, 0)
 
 
 def correlations_among(engine: Engine, sites: Array, jitter: float) -> Array:

@@ -27,8 +27,6 @@ class Follower(Protocol):
 
     def add(self, batch: TargetBatch, weights: Weights) -> None: ...
 
-    def end(self) -> None: ...
-
     def result(self) -> np.ndarray: ...
 
 
@@ -134,19 +132,17 @@ class TileSolver:
             for batch in self._batches(group.tiles):
                 cross = self._cross(solution, batch)
                 prior = xp.take(priors, batch.rows, 1)
-                weights = solution.weights(cross)
-                results = [solution.kriged(cross), xp.sqrt(xp.maximum(weights.error_variances(prior), 0))]
+                weights = solution.weights(cross, prior)
+                results = [solution.kriged(cross), xp.sqrt(xp.maximum(weights.error_variances(), 0))]
                 if climatology:
                     lasting = solution.kriged(cross[: problem.n_climatology])
                     results.append(lasting + solution.mean_of_wide_anomalies()[..., None])
                 add_to_targets(totals, batch, solution.used, xp.stack(results, -1))
                 if shares and group.used[-1] == problem.systems.typical:
-                    add_to_targets(by_field, batch, slice(None), solution.shares(weights.typical(), cross, prior))
+                    add_to_targets(by_field, batch, slice(None), weights.shares())
                 for follower in followers:
                     follower.add(batch, weights)
                 del weights
-            for follower in followers:
-                follower.end()
             del solution  # The next one needs its memory.
         self.check()
         return self.engine.get(self.taken(totals)), self.engine.get(by_field[:-1])

@@ -80,8 +80,9 @@ def _smooth_spread(squares: np.ndarray, least: float) -> list[float]:
 def _anomaly_squares(heads: Points, values: np.ndarray) -> np.ndarray:
     """Half the squared difference from the nearest profile of another float, or with one float of any."""
     index = NeighbourIndex(heads, True)
-    other = index.closest(heads, 1, heads.float_or_profile)[:, 0]
-    other = np.where(other >= 0, other, index.closest(heads, 2)[:, -1])
+    other = index.closest_of_another_float()
+    if (other < 0).any():
+        other = np.where(other >= 0, other, index.closest(heads, 2)[:, -1])
     return (values - values[other]) ** 2 / 2
 
 
