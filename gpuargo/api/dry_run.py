@@ -52,7 +52,7 @@ from gpuargo.sweep.task import fit_entry
 
 SAMPLE_POINTS = 12_000  # of a region. Time is in proportion to the points from about here.
 SAMPLE_REGIONS = 3  # The number of steps to a maximum varies by half from one region to the next.
-SERIES_MAPS = 2.5  # what a series costs, in maps of its cells and months
+SERIES_MAPS = 1.3  # what a series costs, in maps of its cells and months
 START_SECONDS = 5.0  # for workers to start and import their libraries
 TASK_SECONDS = 0.02  # of Dask's and the driver's, for each region
 REPORT_SECONDS = 8.0  # for each region that is drawn
@@ -308,8 +308,16 @@ def _read(job: Job, out: str, location: str, workers: int | None) -> tuple[float
     return sum(os.times()[:4]) - before, store
 
 
-def dry_run(job: Job, out: str, workers: int | None) -> str:
-    """Counts, times, disk and memory, with nothing written to `out`."""
+class Estimate(NamedTuple):
+    job: Job  # with its defaults
+    run: StoredRun
+    tasks: list[Task]
+    steps: Steps
+    needs: list[str]  # lines on disk and memory
+
+
+def estimate(job: Job, out: str, workers: int | None) -> Estimate:
+    """Nothing is written to `out`."""
     job = completed(job, out)
     check_job(job)
     with tempfile.TemporaryDirectory() as scratch:
@@ -324,7 +332,12 @@ def dry_run(job: Job, out: str, workers: int | None) -> str:
         run = StoredRun(out, manifest)
         tasks = remaining(run)
         steps, needs = _estimates(job, run, tasks, scratch) if tasks else ({}, [])
-        steps = {"points read": Step(store.attributes["points"], reading)} | steps
+    return Estimate(job, run, tasks, {"points read": Step(store.attributes["points"], reading)} | steps, needs)
+
+
+def dry_run(job: Job, out: str, workers: int | None) -> str:
+    """Counts, times, disk and memory."""
+    job, run, tasks, steps, needs = estimate(job, out, workers)
     cores = workers or job.cluster.workers or (threads() if job.cluster.kind == "local" else 1)
     cores *= 1 if job.cluster.kind == "local" else job.cluster.cores
     seconds = START_SECONDS + sum(step_seconds / min(cores, count) for count, step_seconds in steps.values())

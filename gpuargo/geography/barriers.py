@@ -60,13 +60,15 @@ class Barriers:
         row = self._cells(places.latitude, 90)
         nearest_column = np.clip(column, self._columns[0], self._columns[-1])
         nearest_row = np.clip(row, self._rows[0], self._rows[-1])
-        cells = nearest_row - self._rows[0], nearest_column - self._columns[0]
-        basin = np.zeros(len(places), np.uint64)
+        numbers = (nearest_row - self._rows[0]) * len(self._columns) + nearest_column - self._columns[0]
+        distinct, cell = np.unique(numbers, return_inverse=True)
+        cells = np.divmod(distinct, len(self._columns))
+        basin = np.zeros(len(distinct), np.uint64)
         by_level = []
         for pressure in np.maximum([0, *levels], SHELF_DBAR).tolist():
             basin = scramble(basin, self._at(pressure)[cells].astype(np.int64))
             by_level.append(basin)
-        return np.column_stack(by_level[1:]), (row != nearest_row) | (column != nearest_column)
+        return np.column_stack(by_level[1:])[cell], (row != nearest_row) | (column != nearest_column)
 
     @cached_property
     def _wide(self) -> "Barriers":

@@ -1,5 +1,6 @@
 """Writing a gridded Dataset to netCDF or Zarr, a chunk at a time."""
 
+import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,6 +12,7 @@ import xarray as xr
 from gpuargo.folder import Folder, replacing
 
 FILL_VALUE = 1e20  # NCO and GDAL do not take NaN for a missing value.
+SMALL_CHUNK = 50_000  # values
 GRID_MAPPING = "crs"
 WGS84 = {
     "grid_mapping_name": "latitude_longitude",
@@ -45,12 +47,19 @@ def write_times(dataset: xr.Dataset, out: str, times: slice) -> None:
             bare[timeless].to_zarr(out, region={"latitude": slice(None)})
 
 
+def _stored_chunk(variable: xr.DataArray) -> tuple[int, ...]:
+    """Readers go a level at a time. A small area's levels stay together, since each chunk has a fixed cost."""
+    assert variable.chunks
+    first = [sizes[0] for sizes in variable.chunks]
+    whole = 3 if variable.dims[-3:-2] == ("pressure",) and math.prod(first[-3:]) <= SMALL_CHUNK else 2
+    return (1,) * (variable.ndim - whole) + tuple(first[-whole:])
+
+
 def _lay_out_for_netcdf(dataset: xr.Dataset) -> None:
     """So that CDO, NCO and GDAL all read it."""
     for variable in dataset.data_vars.values():
-        if variable.chunks:  # Readers go a level at a time.
-            sides = tuple(sizes[0] for sizes in variable.chunks[-2:])
-            variable.encoding["chunksizes"] = (1,) * (variable.ndim - 2) + sides
+        if variable.chunks:
+            variable.encoding["chunksizes"] = _stored_chunk(variable)
         variable.encoding |= {"zlib": True, "complevel": 1}
         if variable.dtype.kind == "f":
             variable.encoding.setdefault("_FillValue", FILL_VALUE)

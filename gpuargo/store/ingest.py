@@ -18,6 +18,7 @@ from gpuargo.readers.claims import CLAIM, UPDATE_SHIFT
 from gpuargo.readers.copies import Winners
 from gpuargo.readers.rules import Rules
 from gpuargo.store import reading, spill
+from gpuargo.store.scratch_rows import COLUMN_TYPES, Span, remove
 from gpuargo.store.sources import STANDARD, Reader, Summary, nothing_left
 from gpuargo.variables import CF_UNITS, VARIABLES
 
@@ -42,9 +43,8 @@ def _spill(reader: Reader, paths: list[str], scratch: str, run: Runner) -> dict[
 def _settle(spilled: dict[str, spill.Spilled], scratch: str, run: Runner) -> dict[str, spill.Settled]:
     """Whole tiles in order, several to a task where they are small."""
     runs = {path: np.concatenate(part.runs) for path, part in spilled.items()}
-    sizes = sum(
-        np.bincount(of_file[:, 0], of_file[:, 2], reading.TILE_ROWS * reading.TILE_COLUMNS) for of_file in runs.values()
-    )
+    n_tiles = reading.TILE_ROWS * reading.TILE_COLUMNS
+    sizes = sum(np.bincount(of_file[:, 0], of_file[:, -1], n_tiles) for of_file in runs.values())
     group_of_tile = (np.cumsum(sizes) - sizes) // (spill.SPILL_POINTS // 2)
     pieces: dict[int, list] = {}
     for path, of_file in runs.items():
@@ -56,19 +56,24 @@ def _settle(spilled: dict[str, spill.Spilled], scratch: str, run: Runner) -> dic
     return {task[-1]: settled for task, settled in zip(tasks, run(spill.settle, tasks, "Sorting"))}
 
 
-def _write_chunks(sizes: dict[str, int], columns: list[str], root: Path, run: Runner) -> str:
-    """From sorted files of so many rows. Returns the store's fingerprint."""
+def _write_chunks(settled: dict[str, spill.Settled], columns: list[str], root: Path, run: Runner) -> str:
+    """From the sorted files. Returns the store's fingerprint."""
     for name in columns:
         (root / name / "c").mkdir(parents=True)
-    paths = list(sizes)
-    edges = np.cumsum([0, *sizes.values()])
+    paths = list(settled)
+    edges = np.cumsum([0, *(part.counts.sum() for part in settled.values())])
+    heads = np.concatenate([part.heads for part in settled.values()])
+    ends = np.cumsum(heads["count"])
     step = CHUNKS_TOGETHER * reading.CHUNK_POINTS
     tasks = []
     for start in range(0, edges[-1], step):
         inside = np.clip(edges, start, start + step)
         counts = np.diff(inside)
-        pieces = [(paths[k], np.array([[inside[k] - edges[k], counts[k]]])) for k in np.flatnonzero(counts)]
-        tasks.append((pieces, start // reading.CHUNK_POINTS, columns, str(root)))
+        spans = [Span(paths[k], 0, 0, int(inside[k] - edges[k]), int(counts[k])) for k in np.flatnonzero(counts)]
+        profiles = slice(np.searchsorted(ends, start, "right"), np.searchsorted(ends, start + step) + 1)
+        own = heads[profiles].copy()
+        own["count"] = np.diff(np.minimum(ends[profiles], start + step), prepend=start)
+        tasks.append((own, spans, start // reading.CHUNK_POINTS, columns, str(root)))
     digests = [digest for of_task in run(spill.write_chunks, tasks, "Writing") for digest in of_task]
     return hashlib.sha256(b"".join(digests)).hexdigest()
 
@@ -100,7 +105,7 @@ def _describe(
             name,
             shape=(attributes["points"],),
             chunks=(reading.CHUNK_POINTS,),
-            dtype=spill.ROW[name],
+            dtype=COLUMN_TYPES[name],
             compressors=ZstdCodec(level=1, checksum=True),
             dimension_names=["point"],
             attributes={"units": _UNITS[name]} if name in _UNITS else {},
@@ -131,7 +136,7 @@ def _build(reader: Reader, paths: list[str], root: Path, run: Runner) -> Summary
         spill.save_winners(winners, scratch)
         settled = _settle(spilled, scratch, run)
         for path in spilled:
-            Path(path).unlink()
+            remove(path)
         for done in settled.values():
             summary.dropped.update(done.dropped)
             summary.points += int(done.counts.sum())
@@ -140,9 +145,7 @@ def _build(reader: Reader, paths: list[str], root: Path, run: Runner) -> Summary
             raise nothing_left(", ".join(paths[:3]), summary)
         columns = sorted({*spill.ALWAYS, *(name for part in parts for name in part.columns)})
         written = [*columns, "marks", "raw_pressure"] if len(winners.best) else list(columns)
-        fingerprint = _write_chunks(
-            {path: int(part.counts.sum()) for path, part in settled.items()}, written, root, run
-        )
+        fingerprint = _write_chunks(settled, written, root, run)
     groups = {"index": _index(list(settled.values()), "time" in columns)}
     if len(winners.best):
         groups["copies"] = {name: winners.best[name] for name in CLAIM.names or ()}

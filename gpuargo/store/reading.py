@@ -16,7 +16,7 @@ import numpy as np
 from gpuargo import sphere
 from gpuargo.errors import InputError, log
 from gpuargo.folder import Folder, is_url
-from gpuargo.points import Points, changes
+from gpuargo.points import Points
 from gpuargo.readers import copies
 from gpuargo.readers.claims import CLAIM, FILE_BIT, QUALITY_SHIFT, UNKNOWN_QUALITY, is_numbered, order_bits
 from gpuargo.readers.copies import Batch
@@ -44,11 +44,8 @@ def is_store(path: str) -> bool:
 
 
 def tile_of(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
-    """It is worked out once for each run of rows at one place."""
-    starts = np.flatnonzero(changes(latitude, longitude))
-    row = np.minimum((latitude[starts] + 90) // TILE_DEGREES, TILE_ROWS - 1)
-    column = (longitude[starts] + 180) // TILE_DEGREES % TILE_COLUMNS
-    return np.repeat((row * TILE_COLUMNS + column).astype(np.int64), np.diff(starts, append=len(latitude)))
+    row = np.minimum((latitude + 90) // TILE_DEGREES, TILE_ROWS - 1)
+    return (row * TILE_COLUMNS + (longitude + 180) // TILE_DEGREES % TILE_COLUMNS).astype(np.int64)
 
 
 def tiles_near(centre: tuple[float, float], radius_km: float) -> np.ndarray:

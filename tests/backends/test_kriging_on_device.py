@@ -1,5 +1,7 @@
 """m5's tiles, members and series on the emulated device, and the counts that `gpuargo bench device` reports."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from support import ocean
@@ -8,11 +10,14 @@ from support.device_arrays import HiddenCopy
 from support.emulator import Emulator, forget_device
 
 import gpuargo
-from gpuargo.analysis.checks.cross_validation import left_out
+from gpuargo.analysis.checks.cross_validation import LeftOut, left_out
 from gpuargo.analysis.climate import record_mean, regression
+from gpuargo.analysis.covariance.field_set import FieldSet
+from gpuargo.analysis.covariance.parameters import Suspect, with_suspects
 from gpuargo.analysis.kriging.on_grids import GridKriging
-from gpuargo.analysis.kriging.on_levels import LevelKriger
+from gpuargo.analysis.kriging.on_levels import LevelKriger, LevelTargets
 from gpuargo.analysis.tiling import tiles
+from gpuargo.backends.choice import on_engine
 from gpuargo.backends.cuda import checked, device, kriging
 from gpuargo.backends.interface import Blocks
 from gpuargo.bench import observers
@@ -75,6 +80,45 @@ def test_everything_agrees_with_the_cpu(gpu, region):
     for name, array in expected.items():
         single = name in ("members", "loadings", "noise", "climatology")
         np.testing.assert_allclose(found[name], array, atol=(1e-4 if single else 1e-7) * np.nanmax(np.abs(array)))
+
+
+def test_shared_weights_agree_with_the_cpu_and_many_tiles_go_in_one_call(gpu):
+    table, model = ocean.ragged_record()
+    points = read_points(table)
+    doubting = with_suspects(inner(model), [Suspect(1003, "1003", "salinity", 0.2)])
+    stored = LevelKriger.of(doubting, points, "cpu").climatology
+    deep = replace(request(), pressures=[50, 1900])
+
+    def answers(backend):
+        kriger = LevelKriger.of(doubting, points, backend, stored)
+        assert kriger.blends is not None
+        grid = GridKriging(kriger, deep)
+        prediction, loadings = grid.with_loadings(np.ones((len(PLACES), 3, 2)), np.arange(3), True, Ensemble(2))
+        measured = kriger.krige(LevelTargets(kriger.heads[:40:4], np.array([11]))).sd
+        rough = kriger._rough_anomalies(kriger.heads[:4])
+        return prediction.arrays | {"loadings": loadings, "measured": measured, "rough": rough}
+
+    found, expected = answers("cuda"), answers("cpu")
+    assert max(gpu.batches) >= 3 * len(LevelKriger.of(doubting, points, "cpu").blends.anchors) and not gpu.refusals
+    for name, array in expected.items():
+        share = 1e-4 if name in ("members", "loadings") else 1e-7
+        np.testing.assert_allclose(found[name], array, atol=share * np.nanmax(np.abs(array)))
+
+
+def test_a_doubted_float_changes_its_neighbours_errors_as_a_new_factorisation_would(gpu, region):
+    model, points = region
+    table = LevelKriger.of(model, points, "cpu").table(np.arange(50))
+    label = int(table.heads.float_id[0])
+    doubting = with_suspects(model, [Suspect(label, str(label), "salinity", 0.2)])
+    expected = left_out(doubting, table, np.arange(3), "cpu")[0]
+    assert not np.allclose(expected, left_out(model, table, np.arange(3), "cpu")[0], atol=1e-4, equal_nan=True)
+
+    def updated(engine):
+        stretch = LeftOut(engine, model, FieldSet(model), table, np.arange(3))
+        return stretch.errors_doubting(FieldSet(doubting), [label])
+
+    for backend in ("cpu", "cuda"):
+        np.testing.assert_allclose(on_engine(backend, updated), expected, atol=1e-8)
 
 
 def test_only_results_come_back_and_the_bench_counts_what_the_device_is_asked(gpu, region):

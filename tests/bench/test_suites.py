@@ -24,7 +24,7 @@ def times(measures):
 
 
 @pytest.mark.parametrize(
-    "suite", ["likelihood", "accuracy", "predict", "region", "patch", "driver", "record", "device"]
+    "suite", ["likelihood", "accuracy", "predict", "region", "patch", "driver", "record", "globe", "device"]
 )
 def test_a_suite_times_its_own_data(suite):
     measures = measured(suite)

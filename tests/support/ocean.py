@@ -44,6 +44,17 @@ def fitted():
     return table, gpuargo.fit(table, "m5", backend="cpu")
 
 
+@cache
+def ragged_record():
+    """Over a year on twelve levels, and its fit. Some floats stop short, and some values are missing here and there."""
+    table = floats(12, 400, [5, 30, 60, 100, 200, 300, 500, 700, 1000, 1300, 1600, 1900])
+    deepest = np.select([table.float_id < 1003, table.float_id < 1005, table.float_id < 1009], [700, 1300, 1600], 1900)
+    table = table[table.pressure <= deepest].copy()
+    table.loc[table.profile % 7 == 0, "salinity"] = np.nan
+    table.loc[(table.profile % 11 == 0) & (table.pressure < 50), "temperature"] = np.nan
+    return table, gpuargo.fit(table, "m5", backend="cpu")
+
+
 def fitted_run(folder, table, centres, radius_km=900, fitted=None, **job):
     """Of m5, made in this process. Only the regions that `fitted` lists are, if it is given."""
     folder.mkdir(exist_ok=True)

@@ -18,9 +18,9 @@ from gpuargo.analysis.tiling.solution import Solution, Weights
 from gpuargo.analysis.tiling.solver import TileSolver
 from gpuargo.backends.engine import Array
 
-MOST_BETWEEN = 4  # terms, between two that are solved
+LEVELS_A_TERM = 8  # For each so many of the model's levels, one more term may lie between two that are solved.
 MOST_MISPLACED = 0.05  # of a term's weight on the cells, by that interpolation. More is a sill or a shelf.
-PLACES_AT_ONCE = 256  # Their waves stay near the cache.
+PLACES_AT_ONCE = 512  # bounds the working memory
 
 
 class _Terms(NamedTuple):
@@ -69,15 +69,20 @@ def _terms(weights: np.ndarray, most_between: int) -> _Terms | None:
 class Loadings:
     """Its result is (times, parts, depths, variables, modes). A sum is one term in one of its slot's systems."""
 
-    def __init__(self, solver: TileSolver, waves: Waves, grid: GridDepths, parts: Sequence[bool]) -> None:
-        """`grid` has the cells' weights in it. Each part is of the anomalies, or else of the values."""
+    def __init__(
+        self, solver: TileSolver, waves: Waves, grid: GridDepths, parts: Sequence[bool], n_levels: int
+    ) -> None:
+        """`grid` has the cells' weights in it. Each part is of the anomalies, or else of the values.
+
+        `n_levels` counts the model's.
+        """
         self._parts = parts
         self._solver = solver
         self._waves = waves
         self._grid = grid
         engine = solver.engine
         systems = solver.problem.systems
-        self._terms = _terms(grid.weights, 0 if systems.blends is None else MOST_BETWEEN)
+        self._terms = _terms(grid.weights, 0 if systems.blends is None else n_levels // LEVELS_A_TERM)
         slots = np.zeros(0, int) if self._terms is None else self._terms.slot
         self._system, self._term = np.nonzero(systems.slot[:-1, None] == slots)
         self._time, cell = np.divmod(with_spare_row(np.arange(len(systems.taken))), len(grid.places))

@@ -113,7 +113,7 @@ class GridKriging:
             if not (depths or summed):
                 return []
             waves = spectral.Waves(solver.engine, kriger, self._targets.levels)
-            followers: list[Follower] = [Loadings(solver, waves, summed, parts)] if summed else []
+            followers: list[Follower] = [Loadings(solver, waves, summed, parts, len(kriger.levels))] if summed else []
             if depths and ensemble:
                 xi = mode_coefficients(ensemble.seed, ensemble.members, spectral.MODES)
                 followers.append(Members(solver, waves, depths, xi, ensemble.of_anomalies))

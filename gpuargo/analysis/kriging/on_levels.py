@@ -105,11 +105,11 @@ class LevelKriger:
     @cached_property
     def _basins_with_data(self) -> list[list[np.ndarray]]:
         """By level and variable."""
-        known = np.isfinite(self.profiles.values[..., self._slots])
+        known = np.ascontiguousarray(np.isfinite(self.profiles.values).transpose(1, 2, 0))[:, self._slots]
         by_level = []
-        for labels, on_level in zip(self._basins.T, known.swapaxes(0, 1)):
+        for labels, on_level in zip(np.ascontiguousarray(self._basins.T), known):
             distinct = labels[:1] if (labels == labels[0]).all() else np.unique(labels)
-            by_level.append([distinct[[(rows & (labels == label)).any() for label in distinct]] for rows in on_level.T])
+            by_level.append([distinct[[(rows & (labels == label)).any() for label in distinct]] for rows in on_level])
         return by_level
 
     def has_basins_without_climatology(self) -> bool:
@@ -155,6 +155,12 @@ class LevelKriger:
             return np.ones((len(heads), pressure.shape[1], len(variables)))
         logarithms = [calibration.logarithm(name, self.parameters.centre, heads, pressure) for name in variables]
         return np.exp(np.stack(logarithms, -1))
+
+    def _calibration_at(self, targets: LevelTargets) -> np.ndarray:
+        """A map has the same places at each of its times."""
+        heads = targets.heads
+        _, first, place = np.unique(heads.latitude + 1j * heads.longitude, return_index=True, return_inverse=True)
+        return self.calibration(heads[first], self.levels[targets.levels][None])[place]
 
     def known(self, places: Points, levels: np.ndarray) -> np.ndarray:
         """(places, levels, variables): whether a place's basin has data."""
@@ -304,7 +310,7 @@ class LevelKriger:
         shares: bool = False,
         followers_of: Callable[[TileSolver], list[Follower]] = lambda _: [],
     ) -> Kriged:
-        factors = self.calibration(targets.heads, self.levels[targets.levels][None])
+        factors = self._calibration_at(targets)
         climatology = np.full(factors.shape, np.nan)
         if self.is_long or self._stored is not None:
             climatology = self._climatology_at(targets)
@@ -328,7 +334,7 @@ class LevelKriger:
     def krige_climatology(self, targets: LevelTargets) -> Kriged:
         """The climatology as the value, with its errors as an estimate of the ocean's long-term mean."""
         value = self._climatology_at(targets)
-        factors = self.calibration(targets.heads, self.levels[targets.levels][None])
+        factors = self._calibration_at(targets)
         columns = profile_columns(targets.heads, self.parameters.centre)
         sites = self._sites_of(targets, columns)
         sd = self._regressed(lambda regression: regression.errors(sites, targets.levels, self._basins_of(targets)))

@@ -11,6 +11,7 @@ from gpuargo.points import Points
 
 SPIKE_NEIGHBOURS = 21
 SCREENED_AT_ONCE = 100  # profiles; bounds the working memory
+MANY_PROFILES = 5000  # from which a tree costs more to balance than that saves
 SPIKE_KM = 350.0
 SPIKE_SPREADS = 15.0  # Real eddies and fronts stay under this; faults that pass the flags lie far beyond.
 
@@ -24,17 +25,22 @@ def excess(heads: Points, values: np.ndarray, basins: np.ndarray, rows: np.ndarr
     if len(heads) < SPIKE_NEIGHBOURS:
         return sizes
     places = profile_coordinates(heads, False)
-    distance, neighbours = KDTree(places).query(places[rows], SPIKE_NEIGHBOURS)
+    tree = KDTree(places, balanced_tree=len(heads) < MANY_PROFILES)
+    distance, neighbours = tree.query(places[rows], SPIKE_NEIGHBOURS)
     for first in range(0, len(rows), SCREENED_AT_ONCE):
         part = slice(first, first + SCREENED_AT_ONCE)
         joined = (basins[neighbours[part]] == basins[rows[part], None]) & (distance[part] < SPIKE_KM)[..., None]
         near = values[neighbours[part]]
         near[~joined] = np.nan
-        near = np.ascontiguousarray(near.transpose(0, 2, 3, 1))
+        near = np.ascontiguousarray(near.transpose(0, 2, 3, 1)).reshape(-1, SPIKE_NEIGHBOURS)
         near.sort()  # NaN goes last.
-        count = np.isfinite(near).sum(-1, keepdims=True)
-        middles = np.concatenate([np.maximum(count - 1, 0) // 2, count // 2], -1)
-        sizes[part] = np.abs(values[rows[part], ..., None] - np.take_along_axis(near, middles, -1)).min(-1)
+        count = np.full(len(near), SPIKE_NEIGHBOURS)
+        short = np.flatnonzero(np.isnan(near[:, -1]))
+        count[short] = np.isfinite(near[short]).sum(1)
+        own = values[rows[part]].ravel()
+        starts = SPIKE_NEIGHBOURS * np.arange(len(near))
+        below, above = (np.abs(own - near.take(starts + k)) for k in (np.maximum(count - 1, 0) // 2, count // 2))
+        sizes[part] = np.minimum(below, above).reshape(-1, *values.shape[1:])
     return sizes
 
 

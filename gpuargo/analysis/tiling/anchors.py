@@ -41,7 +41,7 @@ class _Fleet(NamedTuple):
 
 # Of the made-up tiles: Argo today, a crowded sea, and Argo's first years. Each has its season in other years too.
 FLEETS = [
-    [_Fleet(16, 6, 600, 5), _Fleet(16, 3, 450, 10, 8)],
+    [_Fleet(12, 8, 450, 40), _Fleet(16, 3, 300, 15, 8)],
     [_Fleet(16, 6, 250, 5), _Fleet(16, 3, 200, 10, 3)],
     [_Fleet(12, 8, 800, 400), _Fleet(16, 3, 800, 40, 8)],
 ]
@@ -202,7 +202,7 @@ class _Question:
     target_sites: list[np.ndarray] = field(compare=False)
 
 
-@lru_cache(maxsize=256)
+@lru_cache(maxsize=64)
 def _answer(question: _Question) -> Blends:
     return _chosen(question.variances, _MadeUpTiles(question.variances, question.sites, question.target_sites))
 

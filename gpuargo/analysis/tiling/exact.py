@@ -19,7 +19,11 @@ class ExactSolution(Solution):
             engine.mix(self.variances[part], self.among, self.values[part], True, self.factors[part])
             arrays.singular |= engine.factor(self.factors[part]).any()
             alpha[part] = self.solved(self.values[part][:, :, None], part)[:, :, 0]
-        self.coefficients = engine.xp.ascontiguousarray(self.variances.T[:, None, None] * alpha.transpose(1, 2, 0))
+        self._coefficients = engine.xp.ascontiguousarray(self.variances.T[:, None, None] * alpha.transpose(1, 2, 0))
+
+    @property
+    def coefficients(self) -> Array:
+        return self._coefficients
 
     def solved(self, right: Array, systems: Array | slice = slice(None)) -> Array:
         """Σ⁻¹ times the rows of `right` (systems, tiles, rows, given), without the profiles that take no part."""
@@ -48,6 +52,9 @@ class _ExactWeights:
         mixed = solution.engine.xp.empty((len(variances), *self.cross.shape[1:]))
         solution.engine.mix(variances, self.cross[first:], solution.values[systems], False, mixed)
         return mixed
+
+    def values(self) -> Array:
+        return self.solution.kriged(self.cross)
 
     def error_variances(self) -> Array:
         solution = self.solution

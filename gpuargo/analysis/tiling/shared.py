@@ -1,7 +1,7 @@
 """A few factorisations for all of a tile's systems, whose weights are the blends that `anchors` chooses."""
 
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -51,11 +51,22 @@ class SharedSolution(Solution):
         arrays.singular |= engine.factor(self.factors).any()
         self.gaps = list(gaps_of(arrays, self, self.factors))
 
-        filled = self._filled(self.values[:, :, None])
-        by_anchor = xp.zeros((len(self.anchors), *filled.shape))
-        for anchor, rows, shares in _users_of_anchors(engine, self.blends.weights):
-            by_anchor[anchor, rows] = _by_tile(partial(solved, engine, self.factors[anchor]), shares * filled[rows])
-        self.coefficients = xp.tensordot(self.anchors.T, by_anchor[:, :, :, 0].transpose(0, 2, 3, 1), 1)
+        filled = self._filled(self.values[:, :, None])[:, :, 0]
+        self.users = list(_users_of_anchors(engine, self.blends.weights))
+        self.whitened = []  # for each of those, (tiles, systems, given): L⁻¹ times their shares of the data
+        for anchor, rows, shares in self.users:
+            self.whitened.append(xp.ascontiguousarray((shares[..., 0] * filled[rows]).swapaxes(0, 1)))
+            engine.solve(self.factors[anchor], self.whitened[-1])
+
+    @cached_property
+    def coefficients(self) -> Array:
+        xp = self.engine.xp
+        by_anchor = xp.zeros((len(self.anchors), *self.values.shape))
+        for (anchor, rows, _), whitened in zip(self.users, self.whitened):
+            alpha = whitened.copy()
+            self.engine.solve(self.factors[anchor], alpha, back=True)
+            by_anchor[anchor, rows] = alpha.swapaxes(0, 1)
+        return xp.tensordot(self.anchors.T, by_anchor.transpose(0, 2, 3, 1), 1)
 
     def _filled(self, data: Array) -> Array:
         xp = self.engine.xp
@@ -99,6 +110,13 @@ class _SharedWeights:
         engine = self._engine
         products = engine.xp.exp(engine.xp.tensordot(engine.put(laws.powers), self._logarithms, 1))
         return engine.put(laws.factors)[:, None, None] * products
+
+    def values(self) -> Array:
+        solution = self._solution
+        values = solution.offsets[..., None] + self._engine.xp.zeros(self._cross.shape[2])
+        for (anchor, rows, _), whitened in zip(solution.users, solution.whitened):
+            values[rows] += (whitened @ self._whitened[anchor].swapaxes(1, 2)).swapaxes(0, 1)
+        return values
 
     def error_variances(self) -> Array:
         solution = self._solution

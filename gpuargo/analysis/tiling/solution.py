@@ -36,6 +36,9 @@ class Weights(Protocol):
     Those `of_anomalies` leave the climatology's fields out of the targets.
     """
 
+    def values(self) -> Array:
+        """(systems, tiles, targets): W times the data, with the offsets."""
+
     def error_variances(self) -> Array:
         """(systems, tiles, targets)."""
 
@@ -53,8 +56,6 @@ class Weights(Protocol):
 
 
 class Solution(ABC):
-    coefficients: Array  # (fields, tiles, given, systems): by which each field's correlations give the kriged values
-
     def __init__(self, arrays: OnEngine, group: TileGroup, n_fields: int) -> None:
         """It has the correlations among the data for the first `n_fields`."""
         engine = self.engine = arrays.engine
@@ -71,6 +72,11 @@ class Solution(ABC):
         self.values = departures - self.offsets[..., None]  # (systems, tiles, given)
         step = arrays.portions.systems
         self.parts = [slice(first, first + step) for first in range(0, len(self.used), step)]
+
+    @property
+    @abstractmethod
+    def coefficients(self) -> Array:
+        """(fields, tiles, given, systems): by which each field's correlations give the kriged values."""
 
     @abstractmethod
     def prepared(self, data: Array) -> Array:

@@ -133,7 +133,7 @@ class TileSolver:
                 cross = self._cross(solution, batch)
                 prior = xp.take(priors, batch.rows, 1)
                 weights = solution.weights(cross, prior)
-                results = [solution.kriged(cross), xp.sqrt(xp.maximum(weights.error_variances(), 0))]
+                results = [weights.values(), xp.sqrt(xp.maximum(weights.error_variances(), 0))]
                 if climatology:
                     lasting = solution.kriged(cross[: problem.n_climatology])
                     results.append(lasting + solution.mean_of_wide_anomalies()[..., None])

@@ -49,11 +49,11 @@ def _least(values: np.ndarray, count: int) -> np.ndarray:
 
 
 def _neighbours(given: np.ndarray, inside: np.ndarray, low: np.ndarray, high: np.ndarray, count: int) -> np.ndarray:
-    beyond = np.maximum(np.maximum(low - given, given - high), 0)
-    in_time = np.linalg.norm(beyond, axis=1)
-    days = (given[:, 2] - np.median(given[inside, 2])) / KM_PER_DAY
-    season = np.abs((days + YEAR_DAYS / 2) % YEAR_DAYS - YEAR_DAYS / 2)
-    in_season = np.hypot(np.linalg.norm(beyond[:, :2], axis=1), KM_PER_DAY_OF_YEAR * season)
+    east, north, time = (np.maximum(np.maximum(low[k] - x, x - high[k]), 0) ** 2 for k, x in enumerate(given.T))
+    in_time = np.sqrt(east + north + time)
+    years = (given[:, 2] - np.median(given[inside, 2])) / (KM_PER_DAY * YEAR_DAYS)
+    season = KM_PER_DAY_OF_YEAR * YEAR_DAYS * (years - np.rint(years))
+    in_season = np.sqrt(east + north + season**2)
     turn = np.full(len(given), np.inf)
     for distance, share in ((in_time, 1 - SEASONAL_SHARE), (in_season, SEASONAL_SHARE)):
         nearest = _least(distance, count)
@@ -71,7 +71,7 @@ def _month_cut(days: np.ndarray) -> float | None:
 
 def tiles(data: Columns, targets: Columns, neighbours: int | None = None) -> Iterator[Tile]:
     """Those that have targets. Each has so many `neighbours`, or else the most."""
-    given = _coordinates(data)
+    given = np.asfortranarray(_coordinates(data))
     wanted = _coordinates(targets)
     whole = Tile(np.arange(len(given)), np.arange(len(wanted)), np.ones(len(wanted)))
     if len(given) <= MOST_NEIGHBOURS:

@@ -1,0 +1,96 @@
+"""The whole ocean for a few months, from daily files to the report, beside the two estimates of what that costs.
+
+One is `--dry-run`'s. The other is the `record` suite's projection from four regions. Times are CPU seconds.
+"""
+
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gpuargo.api.dry_run import estimate
+from gpuargo.bench import record
+from gpuargo.bench.measure import Request, Row, in_fresh_process, require
+from gpuargo.inference.calibration import Z_90
+from gpuargo.points import Points
+from gpuargo.resources import threads
+from gpuargo.simulated.globe import Globe
+from gpuargo.sweep.job import job_from
+from gpuargo.sweep.run import StoredRun
+from gpuargo.times import Times
+
+START = np.datetime64("2022-01")
+MONTHS = 3
+FEWEST_DEGREES = 16  # of the sea's width and height, at the smallest size
+NEAR = (-33, -25)  # A smaller sea lies around this place.
+
+
+def _job(files: Path, regions: dict, **tables: Any) -> dict[str, Any]:
+    job = {"data": {"input": [str(files)]}, "regions": regions, "fit": {"models": ["m5"], "backend": "cpu"}}
+    return job | {"cluster": {"workers": threads()}} | tables
+
+
+def timed_estimate(job: dict[str, Any], out: str) -> dict[str, float]:
+    steps = estimate(job_from(job, "the job", Path(out).parent), out, None).steps
+    return {"seconds": sum(step.seconds for step in steps.values())}
+
+
+def _skill(ocean: Globe, path: Path) -> list[Row]:
+    """Of the last month's temperature at one pressure."""
+    with xr.open_dataset(path) as stored:
+        mapped = stored[["temperature", "temperature_sd"]].sel(pressure=record.CHECKED_DBAR).isel(time=[-1]).load()
+    times = Times.monthly(mapped.time.values.astype("M8[M]"))
+    assert times.days is not None
+    places = times.of(Points.at(mapped.latitude.values[:, None], mapped.longitude.values, 0.0))
+    truth = ocean.truth(places, np.array([record.CHECKED_DBAR]), times.days[0])[:, 0, 0]
+    errors = mapped.temperature.values.ravel() - truth
+    known = np.isfinite(errors)
+    typical = float(np.median(np.abs(errors[known])))
+    require(typical < record.WORST_RMSE, f"the map is {typical:.2g} °C from the truth")
+    covered = np.abs(errors[known]) < Z_90 * mapped.temperature_sd.values.ravel()[known]
+    return [
+        Row(f"median error in {known.sum():,} cells", typical, "°C"),
+        Row("covered by 90% intervals", 100 * covered.mean(), "%"),
+    ]
+
+
+def _seconds_of_a_region(folder: Path, days: int) -> float:
+    """From the `record` suite's four, less what a sweep costs that has next to nothing to do."""
+    Globe(record.BASIN.box).write(folder / "basin", START, days)
+    tables = record.products(file="map.nc")
+    four = _job(folder / "basin", {"centres": record.CENTRES}, **tables)
+    token = {"map": {"pressures": [record.CHECKED_DBAR], "grid_degrees": 4}, "select": {"pressure": [90, 110]}}
+    idle = _job(folder / "basin", {"centres": record.CENTRES[:2]}, **token)
+    whole = in_fresh_process(record.timed_sweep, four, str(folder / "four"))["all"]
+    start = in_fresh_process(record.timed_sweep, idle, str(folder / "idle"))["all"]
+    return (whole - start) / len(record.CENTRES)
+
+
+def globe(request: Request) -> list[Row]:
+    ocean = Globe()
+    if request.size < 1:
+        half = max(FEWEST_DEGREES, 64 * np.sqrt(request.size)) / 2
+        ocean = Globe((NEAR[0] - half, NEAR[0] + half, NEAR[1] - half, NEAR[1] + half))
+    days = int(((START + request.scaled(MONTHS)).astype("M8[D]") - START.astype("M8[D]")).astype(int))
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        n_profiles = ocean.write(folder / "argo", START, days)
+        tables: dict[str, dict] = record.products(file="map.nc") | {"report": {}}
+        job = _job(folder / "argo", {"grid_degrees": record.REGION_DEGREES}, **tables)
+        of_a_region = _seconds_of_a_region(folder, days)
+        estimated = in_fresh_process(timed_estimate, job, str(folder / "run"))["seconds"]
+        timed = in_fresh_process(record.timed_sweep, job, str(folder / "run"))
+        regions = StoredRun(str(folder / "run")).status()["done"]
+        seconds = timed["all"]
+        return [
+            *_skill(ocean, folder / "run/map.nc"),
+            Row(f"{n_profiles:,} profiles, {regions:,} regions: reading and fits", timed["fit"], "s"),
+            Row("with maps, series and the report", seconds, "s"),
+            Row("projected from four regions", regions * of_a_region, "s", regions * of_a_region / seconds, "of that"),
+            Row("as --dry-run has it", estimated, "s", estimated / seconds, "of that"),
+            Row("a worker's peak", timed["worker"], "MB"),
+            Row("the driver's peak", timed["megabytes"], "MB"),
+            Row("the run on disk", sum(path.stat().st_size for path in (folder / "run").rglob("*")) / 1e6, "MB"),
+        ]
