@@ -112,7 +112,10 @@ class HostEngine:
         np.matmul(variances[:, : len(fields)], fields.reshape(len(fields), -1), out=out.reshape(len(out), -1))
         for matrix, of_system in zip(_each(out).mT, values.reshape(-1, values.shape[-1])):
             absent = np.flatnonzero(np.isnan(of_system))
-            matrix[:, absent] = 0
+            if len(absent) > len(of_system) // 16:  # Whole rows are then quicker than picked columns.
+                matrix *= np.where(np.isnan(of_system), 0.0, 1.0)
+            else:
+                matrix[:, absent] = 0
             if square:
                 matrix[absent] = 0
                 matrix[absent, absent] = 1

@@ -86,6 +86,10 @@ class FieldSet:
 def prior_variance(engine: Engine, sites: Array) -> Array:
     """(targets,): of the mean over each target's sites (targets, moments, 5), for a field of unit variance."""
     xp = engine.xp
-    distance = xp.sqrt(((sites[:, :, None, :3] - sites[:, None, :, :3]) ** 2).sum(-1))
-    cycle = (sites[:, :, None, 3:] * sites[:, None, :, 3:]).sum(-1)
-    return ((1 + distance) * xp.exp(-distance) * cycle).mean((1, 2))
+    moments = sites.shape[1]
+    total = (sites[:, 0, 3] ** 2 + sites[:, 0, 4] ** 2) / moments
+    for lag in range(1, moments):  # The moments are evenly spaced, so pairs at one lag are alike.
+        distance = xp.sqrt(sum((sites[:, lag, k] - sites[:, 0, k]) ** 2 for k in range(3)))
+        cycle = sites[:, 0, 3] * sites[:, lag, 3] + sites[:, 0, 4] * sites[:, lag, 4]
+        total += 2 * (moments - lag) / moments**2 * (1 + distance) * xp.exp(-distance) * cycle
+    return total

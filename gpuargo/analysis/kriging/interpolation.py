@@ -51,12 +51,13 @@ class Interpolation:
         fraction = position % 1
         self._kriger = kriger
         self._pressure = pressure
-        self._column = column[:, None]
         self._sides = np.column_stack([np.floor(position), np.ceil(position)]).astype(int)
         self._n_levels = len(levels)
+        self._n_rows = len(known) * len(levels)
         near = np.abs(levels[self._sides] - pressure[:, None]) <= vertical.widest_gap(pressure)[:, None]
         inside = (pressure >= levels[0]) & (pressure <= levels[-1])
-        usable = known[self._column, self._sides]
+        self._rows = column[:, None] * len(levels) + self._sides  # among those of each column and level
+        usable = known.reshape(-1, known.shape[-1])[self._rows]
         usable &= near[..., None] | (usable.all(1, keepdims=True) & inside[:, None, None])
         weights = np.where(usable, np.column_stack([1 - fraction, fraction + 1e-300])[..., None], 0.0)
         self.blind = ~usable.any(1)  # (points, variables)
@@ -65,28 +66,35 @@ class Interpolation:
         step = np.abs(np.diff(kriger.model.reference(levels)[self._sides], axis=1)[:, 0])
         self.gap_sd = np.where(near.any(1), 0.0, fraction * (1 - fraction))[:, None] * step  # (points, variables)
 
-    def level_weights(self, points: slice = slice(None)) -> np.ndarray:
-        """Each level's part in each of these points: (points, levels, variables)."""
-        weights = np.zeros((len(self._sides[points]), self._n_levels, self._weights.shape[-1]))
+    def level_weights(self) -> np.ndarray:
+        """Each level's part in each point: (points, levels, variables)."""
+        weights = np.zeros((len(self._sides), self._n_levels, self._weights.shape[-1]))
         for side in range(2):
-            weights[np.arange(len(weights)), self._sides[points, side]] += self._weights[points, side]
+            weights[np.arange(len(weights)), self._sides[:, side]] += self._weights[:, side]
         return weights
 
     def of(self, on_levels: np.ndarray) -> np.ndarray:
-        """(columns, levels, variables, ...) to (points, variables, ...)."""
-        return np.einsum("psv,psv...->pv...", self._weights, np.nan_to_num(on_levels[self._column, self._sides]))
+        """(times * columns, levels, variables) to (times, points, variables). Each time has the same columns."""
+        by_time = np.where(np.isnan(on_levels), 0, on_levels).reshape(-1, self._n_rows, on_levels.shape[-1])
+        above, below = (self._weights[:, side] * by_time.take(self._rows[:, side], 1) for side in range(2))
+        return above + below
 
     def prediction(self, kriged: Kriged) -> Prediction:
-        """(points, VARIABLES)."""
+        """(times * points, VARIABLES)."""
         model = self._kriger.model
         distinct, which = np.unique(self._pressure, return_inverse=True)
         departure = self.of(kriged.value)
         value = departure + model.reference(distinct)[which]
-        lift = _lift_to_freezing(self._kriger, value, self._pressure)
+        pressure = np.tile(self._pressure, len(value))
+        in_rows = len(pressure), value.shape[-1]
+        lift = _lift_to_freezing(self._kriger, value.reshape(in_rows), pressure).reshape(value.shape)
         anomaly = departure + lift - self.of(kriged.climatology)
-        sd = np.hypot(self.of(kriged.sd), self.gap_sd)
+        sd = self.of(kriged.sd)
+        if self.gap_sd.any():
+            sd = np.hypot(sd, self.gap_sd)
         sd = np.where(self.blind, [VARIABLE[name].spread_of_seas for name in model.variables], sd)
-        return Prediction(*(as_pairs(array, model.variables) for array in (value + lift, anomaly, sd)))
+        flat = (array.reshape(in_rows) for array in (value + lift, anomaly, sd))
+        return Prediction(*(as_pairs(array, model.variables) for array in flat))
 
 
 def layer_nodes(top: float, bottoms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

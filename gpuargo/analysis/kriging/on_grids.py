@@ -35,18 +35,19 @@ class GridKriging:
         levels = kriger.levels_for(np.unique(np.concatenate([request.pressures, *spanned], axis=None)))
         days = None if request.times.days is None else request.times.days[self._time]
         self._targets = LevelTargets(heads, levels, with_noise=False, days=days)
-        known = kriger.known(request.places, levels)[self._cell]
-        column = np.repeat(np.arange(len(heads)), len(request.pressures))
-        self._pressures = Interpolation(kriger, levels, known, column, np.tile(request.pressures, len(heads)) + 0.0)
+        known = kriger.known(request.places, levels)
+        cell = np.repeat(np.arange(len(known)), len(request.pressures))
+        self._pressures = Interpolation(kriger, levels, known, cell, np.tile(request.pressures, len(known)) + 0.0)
         self._layers = [
-            LayerMean(kriger, levels, known, heads.latitude, top, bottom[self._cell])
+            LayerMean(kriger, levels, known[self._cell], heads.latitude, top, bottom[self._cell])
             for top, bottom in zip(tops, bottoms)
         ]
         self.trust = self._trust()
 
     def _by_depth(self, at_pressures: np.ndarray, in_layers: list[np.ndarray]) -> np.ndarray:
         """(columns * pressures, ...) and each layer's (columns, ...), as (columns, depths, ...)."""
-        shape = len(self._cell), len(self._request.pressures), *at_pressures.shape[1:]
+        n_columns = len(in_layers[0]) if in_layers else -1
+        shape = n_columns, len(self._request.pressures), *at_pressures.shape[1:]
         return np.concatenate([at_pressures.reshape(shape), *(layer[:, None] for layer in in_layers)], 1)
 
     def _on_cells(self, at_pressures: np.ndarray, in_layers: list[np.ndarray]) -> np.ndarray:
@@ -54,12 +55,14 @@ class GridKriging:
         quantities = np.full((len(at_pressures), len(QUANTITIES), *at_pressures.shape[2:]), np.nan)
         quantities[:, self._slots] = at_pressures
         by_depth = self._by_depth(quantities, in_layers)
-        return by_depth.reshape(len(self._request.times), len(self._request.places), *by_depth.shape[1:]).swapaxes(0, 1)
+        return by_depth.reshape(-1, len(self._request.places), *by_depth.shape[1:]).swapaxes(0, 1)
 
     def _trust(self) -> np.ndarray:
         """A map says nothing where the basin has no data."""
-        blind = self._on_cells(self._pressures.blind, [layer.as_quantities(layer.blind) for layer in self._layers])
-        return np.where(blind[:, :1] == 0, self._kriger.trust(self._request.places)[:, None, None, None], 0.0)
+        cells = len(self._request.places)
+        in_layers = [layer.as_quantities(layer.blind)[:cells] for layer in self._layers]
+        blind = self._on_cells(self._pressures.blind, in_layers)
+        return np.where(blind == 0, self._kriger.trust(self._request.places)[:, None, None, None], 0.0)
 
     def _with_noise(self, kriged: Kriged) -> Kriged:
         field_set = self._kriger.field_set
@@ -83,12 +86,11 @@ class GridKriging:
         request = self._request
         kriger = self._kriger
         cells = len(request.places)
-        points = slice(cells * len(request.pressures))
-        at_pressures = self._pressures.level_weights(points)
+        at_pressures = self._pressures.level_weights()
         at_pressures = at_pressures.reshape(cells, len(request.pressures), *at_pressures.shape[1:])
         weights = np.concatenate([at_pressures, *(layer.level_weights[:cells, None] for layer in self._layers)], 1)
         weights *= kriger.calibration(request.places, kriger.levels[self._targets.levels][None])[:, None]
-        gap_sd = self._by_depth(self._pressures.gap_sd, [layer.gap_sd for layer in self._layers])[:cells]
+        gap_sd = self._by_depth(self._pressures.gap_sd, [layer.gap_sd[:cells] for layer in self._layers])
         by_variable = np.ascontiguousarray(weights.transpose(0, 3, 1, 2), np.float32)
         return GridDepths(request.places, request.times, kriger.heads, by_variable, gap_sd.mT)
 

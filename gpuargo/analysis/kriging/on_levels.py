@@ -19,7 +19,7 @@ from gpuargo.analysis.levels.departures import LevelTable
 from gpuargo.analysis.levels.profiles import LevelProfiles
 from gpuargo.analysis.levels.spikes import are_spikes, excess, without_spikes
 from gpuargo.analysis.tiling import tiles
-from gpuargo.analysis.tiling.anchors import MOST_ANCHORS, Blends, blends_of
+from gpuargo.analysis.tiling.anchors import Blends, blends_of
 from gpuargo.analysis.tiling.problem import Systems, TileGroup, TileProblem
 from gpuargo.analysis.tiling.solver import Follower, TileSolver
 from gpuargo.backends import choice
@@ -33,6 +33,9 @@ from gpuargo.points import Points, as_pairs, slots
 
 OTHER_BASIN_TRUST = 1e-9  # Such a region counts only where no better one reaches.
 JITTER = 1e-11  # of the variance, against rounding
+SHARING_PROFILES = 100  # From so many profiles,
+SHARING_SYSTEMS = 16  # and so many levels and variables, shared weights save time.
+WHOLE_AT_ONCE = 18  # systems of a short record's climatology; bounds the working memory
 T = TypeVar("T")
 
 
@@ -42,6 +45,13 @@ class LevelTargets:
     levels: np.ndarray  # the rising numbers of the model's levels that are wanted
     with_noise: bool = True  # a new measurement, or else the ocean itself
     days: np.ndarray | None = None  # The ocean's mean over so many days about each time.
+
+    @cached_property
+    def places(self) -> tuple[Points, np.ndarray]:
+        """The distinct ones, and each target's own. A map has the same at each of its times."""
+        positions = self.heads.latitude + 1j * self.heads.longitude
+        _, first, which = np.unique(positions, return_index=True, return_inverse=True)
+        return self.heads[first], which
 
 
 @dataclass(frozen=True)
@@ -157,10 +167,8 @@ class LevelKriger:
         return np.exp(np.stack(logarithms, -1))
 
     def _calibration_at(self, targets: LevelTargets) -> np.ndarray:
-        """A map has the same places at each of its times."""
-        heads = targets.heads
-        _, first, place = np.unique(heads.latitude + 1j * heads.longitude, return_index=True, return_inverse=True)
-        return self.calibration(heads[first], self.levels[targets.levels][None])[place]
+        places, which = targets.places
+        return self.calibration(places, self.levels[targets.levels][None])[which]
 
     def known(self, places: Points, levels: np.ndarray) -> np.ndarray:
         """(places, levels, variables): whether a place's basin has data."""
@@ -178,10 +186,10 @@ class LevelKriger:
 
     @cached_property
     def blends(self) -> Blends | None:
-        """Levels share their weights in a long record that has all seasons, and more systems than anchors."""
-        if not self.is_long or self.heads.time is None or has_unseen_season(self.heads.days):
+        """Levels share their weights where that pays. A season without data sets each level too far from the next."""
+        if len(self.heads) < SHARING_PROFILES or len(self.levels) * len(self._slots) < SHARING_SYSTEMS:
             return None
-        if len(self.levels) * len(self._slots) <= MOST_ANCHORS:
+        if self.heads.time is None or has_unseen_season(self.heads.days):
             return None
         return blends_of(self.field_set, self._typical_variances())
 
@@ -223,7 +231,8 @@ class LevelKriger:
         return self.field_set.of_ocean(columns, np.zeros(len(targets.heads)) if targets.days is None else targets.days)
 
     def _basins_of(self, targets: LevelTargets) -> np.ndarray:
-        return self._barriers.basins(targets.heads, self.levels)[:, targets.levels]
+        places, which = targets.places
+        return self._barriers.basins(places, self.levels)[:, targets.levels][which]
 
     def _problem(self, targets: LevelTargets, neighbours: int | None = None) -> TileProblem:
         columns = profile_columns(targets.heads, self.parameters.centre)
@@ -259,10 +268,14 @@ class LevelKriger:
 
         def solve(engine: Engine) -> tuple[np.ndarray, np.ndarray]:
             solver = TileSolver(engine, problem)
-            whole = solver.solution(TileGroup(problem.tiles, np.arange(problem.systems.typical), None))
+            coefficients, offsets = [], []
+            for first in range(0, problem.systems.typical, WHOLE_AT_ONCE):
+                used = np.arange(first, min(first + WHOLE_AT_ONCE, problem.systems.typical))
+                whole = solver.solution(TileGroup(problem.tiles, used, None))
+                coefficients.append(whole.coefficients[: problem.n_climatology, 0])
+                offsets.append((whole.offsets + whole.mean_of_wide_anomalies())[:, 0])
             solver.check()
-            mean_level = whole.offsets + whole.mean_of_wide_anomalies()
-            return engine.get(whole.coefficients[: problem.n_climatology, 0]), engine.get(mean_level[:, 0])
+            return engine.get(engine.xp.concatenate(coefficients, -1)), engine.get(engine.xp.concatenate(offsets))
 
         coefficients, offsets = on_engine(self.backend, solve)
         lasting = self.field_set.fields[: self.field_set.n_climatology]
@@ -312,7 +325,7 @@ class LevelKriger:
     ) -> Kriged:
         factors = self._calibration_at(targets)
         climatology = np.full(factors.shape, np.nan)
-        if self.is_long or self._stored is not None:
+        if self.is_long or self._stored is not None or self.blends is not None:  # A blend would split it less well.
             climatology = self._climatology_at(targets)
         problem = self._problem(targets)
         known = problem.systems.known.reshape(factors.shape)

@@ -28,6 +28,7 @@ STEP_KM = 45.0
 TARGETS = 32  # of each made-up tile
 BEYOND = 1.4  # Targets spread so much further than the floats.
 MONTH_DAYS = 30.0
+SYSTEMS_AT_ONCE = 8
 JITTER = 1e-11
 
 
@@ -117,12 +118,16 @@ class _MadeUpTiles:
         for k, own in enumerate(target_sites):
             HOST.correlations(own.reshape(n_tiles, TARGETS, -1, 5), sites[k], self._cross[k])
             self._prior[k] = prior_variance(HOST, own)
-        factors = np.tensordot(variances, self._among, 1)
-        HOST.factor(factors)
-        mixed = np.tensordot(variances, self._cross, 1)
         self._variances = variances
-        self._weights = solved(HOST, factors, mixed)  # (systems, tiles, targets, profiles)
-        self.least = variances @ self._prior - np.vecdot(self._weights, mixed).reshape(len(variances), -1)
+        self._weights = np.empty((len(variances), *self._cross.shape[1:]))  # (systems, tiles, targets, profiles)
+        self.least = variances @ self._prior  # (systems, targets)
+        for first in range(0, len(variances), SYSTEMS_AT_ONCE):
+            part = slice(first, first + SYSTEMS_AT_ONCE)
+            factors = np.tensordot(variances[part], self._among, 1)
+            HOST.factor(factors)
+            mixed = np.tensordot(variances[part], self._cross, 1)
+            self._weights[part] = solved(HOST, factors, mixed)
+            self.least[part] -= np.vecdot(self._weights[part], mixed).reshape(len(mixed), -1)
         self.anchors: list[int] = []
         self._products = np.empty((*self.least.shape, MOST_ANCHORS, MOST_ANCHORS))
 

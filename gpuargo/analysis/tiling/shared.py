@@ -121,10 +121,9 @@ class _SharedWeights:
     def error_variances(self) -> Array:
         solution = self._solution
         variances = self._by_law(solution.blends.errors)
-        variances += self._engine.xp.tensordot(solution.variances[:, : len(self._noise)], self._noise, 1)
         for gaps in solution.gaps:
             variances[gaps.systems] += gaps.error_variances(self._whitened[gaps.anchor])
-        return variances
+        return variances + self._engine.xp.tensordot(solution.variances[:, : len(self._noise)], self._noise, 1)
 
     def shares(self) -> Array:
         shares = self._by_law(self._solution.blends.shares)
