@@ -6,11 +6,10 @@ K⁻¹ (P y)_U is taken on those rows, where K = P_UU + D⁻¹. Weights w then h
 """
 
 from collections.abc import Iterator
-from functools import cached_property
 
 import numpy as np
 
-from gpuargo.analysis.tiling.solution import OnEngine, Solution, correlations_among
+from gpuargo.analysis.tiling.solution import OnEngine, Solution, by_tile, correlations_among
 from gpuargo.backends.engine import Array, solved
 
 FEW_ROWS = 24  # Systems with up to so many are taken together. Beyond that, those with up to 1.5 times as many are.
@@ -37,15 +36,19 @@ class Gaps:
 
         # The doubted rows come first. A tile with fewer rows than another is filled up with some that take no part.
         rank = np.where(doubted.any(0), 0, np.where(lacked.any(0), 1, 2))
-        order = np.argsort(rank, axis=1, kind="stable")[:, : (rank < 2).sum(1).max()]
+        last_first = np.argsort(rank[:, ::-1], axis=1, kind="stable")[:, : (rank < 2).sum(1).max()]
+        order = rank.shape[1] - 1 - last_first
         self._rows = engine.put(order)
         self._tiles = xp.arange(len(order))[:, None]
         takes_part = np.take_along_axis(lacked | doubted, order[None], 2)
         self._takes_part = engine.put(takes_part)
         self._marks = engine.put(np.where(takes_part, 0.0, np.nan))
 
-        self._whitened = (self._rows[..., None] == xp.arange(rank.shape[1])).astype(np.float64)
-        engine.solve(self._factor, self._whitened)  # L⁻¹ times those rows of the identity
+        # L⁻¹ times those rows of the identity, which is zero before the first of them.
+        first = int(order.min())
+        self._tail = slice(first, None)
+        self._whitened = (self._rows[..., None] == xp.arange(first, rank.shape[1])).astype(np.float64)
+        engine.solve(xp.ascontiguousarray(self._factor[:, first:, first:]), self._whitened)
         self._factors = self._masked(self._whitened @ self._whitened.swapaxes(1, 2), square=True)
         if count := int((rank == 0).sum(1).max()):
             is_doubted = np.take_along_axis(doubted, order[None, :, :count], 2)
@@ -78,33 +81,39 @@ class Gaps:
         present = self._engine.xp.where(self._takes_part[chosen][:, :, None], right, 0.0)
         return solved(self._engine, self._factors[chosen], present)
 
-    @cached_property
-    def _precision(self) -> Array:
-        """(tiles, rows, given): those rows of P."""
-        rows = self._whitened.copy()
-        self._engine.solve(self._factor, rows, back=True)
-        return rows
-
     def _on_rows(self, first_axis: Array) -> tuple:
         """An index into (some, tiles, any, given), which it makes (some, tiles, rows, any)."""
         return first_axis[:, None, None], self._tiles, slice(None), self._rows
 
+    def _pulls(self, data: Array) -> Array:
+        """(P y)_U, for rows y of (tiles, any, given)."""
+        whitened = data.astype(np.float64, order="C")
+        self._engine.solve(self._factor, whitened)
+        return whitened[..., self._tail] @ self._whitened.swapaxes(1, 2)
+
+    def _spread(self, on_rows: Array) -> Array:
+        """The transpose of that."""
+        spread = self._engine.xp.zeros((*on_rows.shape[:2], self._factor.shape[-1]))
+        spread[..., self._tail] = on_rows @ self._whitened
+        self._engine.solve(self._factor, spread, back=True)
+        return spread
+
     def fill(self, data: Array) -> None:
         """Changes `data` (systems, tiles, any, given) for the anchors to krige. Lacked values must be finite."""
-        pulls = data[self.systems].astype(np.float64, order="C") @ self._precision.swapaxes(1, 2)
+        pulls = by_tile(self._pulls, data[self.systems])
         data[self._on_rows(self.systems)] -= self._solved(pulls).swapaxes(2, 3).astype(data.dtype)
 
     def take_out(self, weights: Array, systems: np.ndarray) -> None:
-        """The transpose of that: changes the anchors' `weights`, of sums in these `systems`, into those on the data."""
+        """The transpose of `fill`: turns the anchors' `weights`, of sums in these `systems`, into the data's."""
         sums, chosen = np.nonzero(systems[:, None] == self._chosen)
         if len(sums):
             own = self._engine.put(sums)
             on_rows = weights[self._on_rows(own)].swapaxes(2, 3)
-            weights[own] -= self._solved(on_rows, self._engine.put(chosen)) @ self._precision
+            weights[own] -= by_tile(self._spread, self._solved(on_rows, self._engine.put(chosen)))
 
     def error_variances(self, whitened: Array) -> Array:
         """(systems, tiles, targets), from L⁻¹ times the anchor's covariances with the targets."""
-        weights = self._masked(whitened @ self._whitened.swapaxes(1, 2))
+        weights = self._masked(whitened[..., self._tail] @ self._whitened.swapaxes(1, 2))
         self._engine.solve(self._factors, weights)
         return self._scale[:, None, None] * self._engine.sum_squares(weights)
 

@@ -1,6 +1,6 @@
 """A few factorisations for all of a tile's systems, whose weights are the blends that `anchors` chooses."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ import numpy as np
 from gpuargo.analysis.tiling.anchors import PowerLaws
 from gpuargo.analysis.tiling.gaps import gaps_of
 from gpuargo.analysis.tiling.problem import TileGroup
-from gpuargo.analysis.tiling.solution import OnEngine, Solution
+from gpuargo.analysis.tiling.solution import OnEngine, Solution, by_tile
 from gpuargo.backends.engine import Array, Engine, solved
 
 LEAST_VARIANCE = 1e-10  # of the prior's. Less is rounding, at a target that has been measured.
@@ -27,13 +27,6 @@ def _users_of_anchors(engine: Engine, weights: np.ndarray) -> Iterator[_Users]:
     for anchor, shares in enumerate(weights.T):
         if len(rows := np.flatnonzero(shares)):
             yield _Users(anchor, engine.put(rows), engine.put(shares[rows].reshape(-1, 1, 1, 1)))
-
-
-def _by_tile(work: Callable[[Array], Array], rows: Array) -> Array:
-    """`rows` (systems, tiles, rows, columns) go through `work` as one matrix for each tile."""
-    swapped = rows.swapaxes(0, 1)
-    done = work(swapped.reshape(len(swapped), -1, rows.shape[-1]))
-    return done.reshape(*swapped.shape[:3], -1).swapaxes(0, 1)
 
 
 class SharedSolution(Solution):
@@ -157,7 +150,7 @@ class _SharedWeights:
         mixed = self._mixed(of_anomalies) if of_anomalies else None
         weights = self._engine.xp.zeros((*factors.shape[:3], self._cross.shape[-1]))
         for anchor, rows, shares in _users_of_anchors(self._engine, solution.blends.weights[systems]):
-            weights[rows] += _by_tile(partial(self._summed_by, anchor, mixed), shares * factors[rows])
+            weights[rows] += by_tile(partial(self._summed_by, anchor, mixed), shares * factors[rows])
         for gaps in solution.gaps:
             gaps.take_out(weights, systems)
         return weights

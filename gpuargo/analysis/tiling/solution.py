@@ -5,6 +5,7 @@ A solution is of the tiles' data. Its weights are those of one batch of targets,
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
@@ -96,6 +97,13 @@ class Solution(ABC):
         """
         wide = self.problem.wide_anomalies
         return (self.among[wide].mean(2, keepdims=True) @ self.coefficients[wide]).sum(0)[:, 0].T
+
+
+def by_tile(work: Callable[[Array], Array], rows: Array) -> Array:
+    """`rows` (systems, tiles, rows, columns) go through `work` as one matrix for each tile."""
+    swapped = rows.swapaxes(0, 1)
+    done = work(swapped.reshape(len(swapped), -1, rows.shape[-1]))
+    return done.reshape(*swapped.shape[:3], -1).swapaxes(0, 1)
 
 
 def correlations_among(engine: Engine, sites: Array, jitter: float) -> Array:

@@ -61,6 +61,11 @@ class TileSolver:
         kept = np.argsort(is_lacked, axis=1, kind="stable")[:, : max((~is_lacked).sum(1).max(), 1)]
         return [replace(tile, given=tile.given[rows]) for tile, rows in zip(tiles, kept)]
 
+    def _gaps_last(self, tiles: list[Tile], used: np.ndarray) -> list[Tile]:
+        """The later a profile comes, the less it costs to take out."""
+        lacks = np.isnan(self.problem.systems.departures[used]).sum(0)
+        return [replace(tile, given=tile.given[np.argsort(lacks[tile.given], kind="stable")]) for tile in tiles]
+
     def _groups(self) -> Iterator[TileGroup]:
         """How a tile's system is solved depends on that tile and system alone."""
         systems = self.problem.systems
@@ -76,7 +81,7 @@ class TileSolver:
             for tiles in self._side_by_side(alike):
                 is_taken = self._taken_by(tiles)
                 shared = np.flatnonzero(is_taken & ~np.array(is_thin))
-                yield TileGroup(tiles, shared, systems.blends[shared])
+                yield TileGroup(self._gaps_last(tiles, shared), shared, systems.blends[shared])
                 if len(thin := np.flatnonzero(is_taken & is_thin)):
                     yield TileGroup(self._narrowed(tiles, thin), thin, None)
 

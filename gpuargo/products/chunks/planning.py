@@ -29,8 +29,9 @@ from gpuargo.sweep.sources import Source, sources_of
 from gpuargo.sweep.update import digest_of, origin_of
 from gpuargo.times import Times
 
-MOST_TIMES = 12
+MOST_TIMES = 24
 LONG_RECORD_MONTHS = 6  # about the length of a tile at Argo's density
+TILE_PROFILES = 300  # Where a region has fewer than this in those months, its tiles are longer.
 MOST_NUMBERS = 40_000_000  # of a chunk, as `numbers_per_column` counts them
 
 
@@ -61,11 +62,22 @@ def numbers_per_column(depths: Depths) -> int:
     return 2 * levels * (3 + 2 * depths.members)
 
 
+def _months_together(run: StoredRun, n_profiles: float) -> int:
+    """For a long record whose regions have about so many profiles."""
+    times = Context.of(run).profiles.time
+    assert times is not None
+    monthly = n_profiles / (1 + np.ptp(times) / np.timedelta64(30, "D"))
+    months = LONG_RECORD_MONTHS
+    while months * monthly < TILE_PROFILES and 2 * months <= MOST_TIMES:
+        months *= 2
+    return months
+
+
 def chunk_shape(run: StoredRun, family: Family, depths: Depths, times: Times) -> ChunkShape:
     method = method_of(family.name)
     counts = [count for k, count in enumerate(run.n_profiles) if not run.too_few(k)]
     is_long = times.days is not None and not depths.of_climatology and np.median(counts or [0]) > method.long_profiles
-    most = LONG_RECORD_MONTHS if is_long else MOST_TIMES
+    most = _months_together(run, float(np.median(counts))) if is_long else MOST_TIMES
     if not family.space_time:  # Each year has a mask of its own.
         most = 1
     side = np.sqrt(MOST_NUMBERS / numbers_per_column(depths) / min(most, len(times)))
