@@ -109,6 +109,9 @@ class HostEngine:
         return waves
 
     def mix(self, variances: np.ndarray, fields: np.ndarray, values: np.ndarray, square: bool, out: np.ndarray) -> None:
+        if len(fields) == 1 and not square:  # One pass does both.
+            np.multiply(fields, np.where(np.isnan(values), 0.0, variances[:, :1, None])[:, :, None], out=out)
+            return
         np.matmul(variances[:, : len(fields)], fields.reshape(len(fields), -1), out=out.reshape(len(out), -1))
         for matrix, of_system in zip(_each(out).mT, values.reshape(-1, values.shape[-1])):
             absent = np.flatnonzero(np.isnan(of_system))

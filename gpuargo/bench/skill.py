@@ -115,7 +115,8 @@ def of_baseline(run: StoredRun, method: str, targets: Points) -> Forecast:
         salinity, _ = regressed_salinity(region.train, reached.with_values(reached.values - background), mean, sd)
         unaided.add(share, Prediction(background + mean, mean, sd))
         regressed.add(share, Prediction(background + salinity[:, None], mean, sd))
-    return np.array([unaided.result().value, unaided.result().sd, regressed.result().value])
+    blended = unaided.result()
+    return np.array([blended.value, blended.sd, regressed.result().value])
 
 
 def _best_crps(errors: np.ndarray, sd: np.ndarray, band: np.ndarray) -> float:

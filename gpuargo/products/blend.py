@@ -104,9 +104,15 @@ class Blend:
         for name, array in prediction.arrays.items():
             if name not in self._sums:
                 self._sums[name] = np.zeros((len(self._weight), *array.shape[1:]), array.dtype)
-            self._sums[name][share.rows] += np.where(known.T, array.T * weights.T.astype(array.dtype), 0).T
+            spread = (..., *[None] * (array.ndim - weights.ndim))  # over the members
+            weighted = array * weights.astype(array.dtype, copy=False)[spread]
+            weighted[~known] = 0
+            self._sums[name][share.rows] += weighted
 
     def result(self, wanted: np.ndarray | bool = True) -> Prediction:
-        """NaN where no region reaches, or where it is not `wanted`."""
+        """NaN where no region reaches, or where it is not `wanted`. It uses up the sums, so it is asked for once."""
         weight = np.where((self._weight > 0) & wanted, self._weight, np.nan)
-        return Prediction(**{name: (total.T / weight.T.astype(total.dtype)).T for name, total in self._sums.items()})
+        sums, self._sums = self._sums, {}
+        for total in sums.values():
+            np.divide(total.T, weight.T.astype(total.dtype, copy=False), out=total.T)
+        return Prediction(**sums)

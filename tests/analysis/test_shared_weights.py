@@ -149,5 +149,5 @@ def test_layers_members_and_sums_agree_with_the_reference(krigers):
 
 def test_few_profiles_and_a_record_that_lacks_a_season_keep_a_factorisation_for_each_level(record):
     table, model = record
-    assert LevelKriger.of(inner(model), read_points(table[table.float_id < 1003]), "cpu").blends is None
+    assert LevelKriger.of(inner(model), read_points(table[table.float_id < 1002]), "cpu").blends is None
     assert LevelKriger.of(inner(model), read_points(table[table.time.dt.month < 7]), "cpu").blends is None

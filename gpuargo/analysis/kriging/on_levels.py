@@ -33,7 +33,7 @@ from gpuargo.points import Points, as_pairs, slots
 
 OTHER_BASIN_TRUST = 1e-9  # Such a region counts only where no better one reaches.
 JITTER = 1e-11  # of the variance, against rounding
-SHARING_PROFILES = 100  # From so many profiles,
+SHARING_PROFILES = 80  # From so many profiles,
 SHARING_SYSTEMS = 16  # and so many levels and variables, shared weights save time.
 WHOLE_AT_ONCE = 18  # systems of a short record's climatology; bounds the working memory
 T = TypeVar("T")

@@ -71,6 +71,7 @@ def with_spare_row(array: np.ndarray) -> np.ndarray:
 def add_to_targets(total: Array, batch: TargetBatch, columns: Array | slice, part: Array) -> None:
     """`total` is (targets, columns, ...), and `part` is (columns, tiles, targets, ...). Tiles may share targets."""
     for k in range(len(batch.rows)):
-        rows = batch.rows[k] if isinstance(columns, slice) else batch.rows[k][:, None]
-        weights = batch.weights[k].astype(total.dtype).reshape(-1, *[1] * (total.ndim - 1))
-        total[rows, columns] += weights * part[:, k].swapaxes(0, 1)
+        weights = batch.weights[k].astype(total.dtype).reshape(-1, *[1] * (part.ndim - 3))
+        own = total[batch.rows[k]]
+        own[:, columns] += (weights * part[:, k]).swapaxes(0, 1)
+        total[batch.rows[k]] = own
