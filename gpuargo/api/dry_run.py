@@ -308,7 +308,7 @@ def _read(job: Job, out: str, location: str, workers: int | None) -> tuple[float
     return sum(os.times()[:4]) - before, store
 
 
-class Estimate(NamedTuple):
+class _Costs(NamedTuple):
     job: Job  # with its defaults
     run: StoredRun
     tasks: list[Task]
@@ -316,7 +316,7 @@ class Estimate(NamedTuple):
     needs: list[str]  # lines on disk and memory
 
 
-def estimate(job: Job, out: str, workers: int | None) -> Estimate:
+def estimate(job: Job, out: str, workers: int | None) -> _Costs:
     """Nothing is written to `out`."""
     job = completed(job, out)
     check_job(job)
@@ -332,7 +332,7 @@ def estimate(job: Job, out: str, workers: int | None) -> Estimate:
         run = StoredRun(out, manifest)
         tasks = remaining(run)
         steps, needs = _estimates(job, run, tasks, scratch) if tasks else ({}, [])
-    return Estimate(job, run, tasks, {"points read": Step(store.attributes["points"], reading)} | steps, needs)
+    return _Costs(job, run, tasks, {"points read": Step(store.attributes["points"], reading)} | steps, needs)
 
 
 def dry_run(job: Job, out: str, workers: int | None) -> str:

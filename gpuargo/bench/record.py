@@ -19,6 +19,7 @@ import xarray as xr
 from gpuargo import sphere
 from gpuargo.api.sweeping import carry_out
 from gpuargo.bench.measure import Request, Row, in_fresh_process, require
+from gpuargo.inference.calibration import Z_90
 from gpuargo.points import Points
 from gpuargo.products.chunks.kriging import tasks_of
 from gpuargo.products.export import write_points
@@ -113,14 +114,24 @@ def products(months: str = "all", **more: Any) -> dict[str, dict]:
     return {"map": shared | {"pressures": PRESSURES} | more, "series": shared}
 
 
-def rmse(mapped: xr.Dataset) -> float:
+def _errors(mapped: xr.Dataset) -> np.ndarray:
     """Of monthly temperatures at one pressure, from the truth."""
     places = Points.at(mapped.latitude.values[:, None], mapped.longitude.values, 0.0)
     times = Times.monthly(mapped.time.values.astype("M8[M]"))
     assert times.days is not None
     pressure = np.array([mapped.pressure.item()])
     truth = [BASIN.truth(times[k : k + 1].of(places), pressure, days)[:, 0, 0] for k, days in enumerate(times.days)]
-    error = float(np.sqrt(np.nanmean((mapped.temperature.values.reshape(len(times), -1) - truth) ** 2)))
+    return mapped.temperature.values - np.reshape(truth, mapped.temperature.shape)
+
+
+def covered(mapped: xr.Dataset) -> float:
+    """The percentage of true monthly means that lie in their cells' 90% intervals."""
+    sizes = np.abs(_errors(mapped) / mapped.temperature_sd.values)
+    return 100 * float(np.mean(sizes[np.isfinite(sizes)] < Z_90))
+
+
+def rmse(mapped: xr.Dataset) -> float:
+    error = float(np.sqrt(np.nanmean(_errors(mapped) ** 2)))
     require(error < WORST_RMSE, f"the map is {error:.2g} °C from the truth")
     return error
 
@@ -201,6 +212,7 @@ def _globe(record: _Record, fresh: dict[str, float]) -> list[Row]:
         Row(f"{len(record.centres)} regions, {years} years: reading, fits and climatologies", fresh["fit"], "s"),
         Row("maps, layers and series", fresh["all"] - fresh["fit"], "s"),
         Row("their RMSE", rmse(mapped), "°C"),
+        Row("covered by 90% intervals", covered(mapped), "%"),
         Row("mean anomaly in the front", front_anomaly(mapped), "°C"),
         Row(f"{GLOBAL_REGIONS:,} regions, projected", fresh["all"] * hours, "core-hours"),
         Row(f"with {MEMBERS} members", with_members * hours, "core-hours"),

@@ -16,6 +16,7 @@ SUITES = (
     "patch",
     "skill",
     "maps",
+    "gridders",
     "record",
     "globe",
     "device",

@@ -110,9 +110,9 @@ class Blend:
             self._sums[name][share.rows] += weighted
 
     def result(self, wanted: np.ndarray | bool = True) -> Prediction:
-        """NaN where no region reaches, or where it is not `wanted`. It uses up the sums, so it is asked for once."""
+        """NaN where no region reaches, or where it is not `wanted`. The sums become the means, so add no more."""
         weight = np.where((self._weight > 0) & wanted, self._weight, np.nan)
-        sums, self._sums = self._sums, {}
-        for total in sums.values():
+        for total in self._sums.values():
             np.divide(total.T, weight.T.astype(total.dtype, copy=False), out=total.T)
-        return Prediction(**sums)
+        self._weight.fill(1)
+        return Prediction(**self._sums)

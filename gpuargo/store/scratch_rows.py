@@ -37,12 +37,12 @@ class Span(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Casts:
+class CastRows:
     heads: np.ndarray
     levels: np.ndarray
 
     @classmethod
-    def of(cls, batch: Batch) -> "Casts":
+    def of(cls, batch: Batch) -> "CastRows":
         points = batch.points
         starts = np.flatnonzero(changes(*points.identity, batch.rank))
         heads = np.zeros(len(starts), HEAD)
@@ -61,13 +61,13 @@ class Casts:
         return cls(heads, levels)
 
     @classmethod
-    def join(cls, parts: Sequence["Casts"]) -> "Casts":
+    def join(cls, parts: Sequence["CastRows"]) -> "CastRows":
         heads = np.concatenate([np.zeros(0, HEAD), *(part.heads for part in parts)], dtype=HEAD)
         as_bytes = np.concatenate([np.zeros(0, np.uint8), *(part.levels.view(np.uint8) for part in parts)])
         return cls(heads, as_bytes.view(LEVEL))
 
     @classmethod
-    def read(cls, spans: Sequence[Span]) -> "Casts":
+    def read(cls, spans: Sequence[Span]) -> "CastRows":
         heads = _read([(heads_path(span.path), span.first_cast, span.casts) for span in spans], HEAD)
         return cls(heads, read_levels(spans))
 
@@ -91,13 +91,13 @@ class Casts:
     def starts(self) -> np.ndarray:
         return np.cumsum(self.heads["count"]) - self.heads["count"]
 
-    def __getitem__(self, casts: np.ndarray) -> "Casts":
-        return Casts(self.heads[casts], self.levels.take(expand(self.starts[casts], self.heads["count"][casts])))
+    def __getitem__(self, casts: np.ndarray) -> "CastRows":
+        return CastRows(self.heads[casts], self.levels.take(expand(self.starts[casts], self.heads["count"][casts])))
 
-    def by_tile(self) -> "Casts":
+    def by_tile(self) -> "CastRows":
         return self[np.argsort(self.tiles, kind="stable")]
 
-    def as_profiles(self, order: np.ndarray) -> "Casts":
+    def as_profiles(self, order: np.ndarray) -> "CastRows":
         """With one cast for each profile, whose rows this `order` brings together."""
         cast = np.repeat(np.arange(len(self.heads)), self.heads["count"])[order]
         starts = np.flatnonzero(changes(cast))
@@ -105,7 +105,7 @@ class Casts:
         is_first = changes(*(heads[name] for name in IDENTITY))
         heads = heads[is_first]
         heads["count"] = np.diff(starts[is_first], append=len(order))
-        return Casts(heads, self.levels.take(order))
+        return CastRows(heads, self.levels.take(order))
 
     def append_to(self, path: str) -> Span:
         with open(heads_path(path), "ab") as heads, open(path, "ab") as levels:

@@ -26,7 +26,7 @@ from gpuargo.points import changes, scramble
 from gpuargo.readers.columns import Tally
 from gpuargo.readers.copies import Batch, Winners
 from gpuargo.store import reading
-from gpuargo.store.scratch_rows import COLUMN_TYPES, Casts, Span, heads_path, read_levels
+from gpuargo.store.scratch_rows import COLUMN_TYPES, CastRows, Span, heads_path, read_levels
 from gpuargo.store.sources import Reader, Summary
 from gpuargo.variables import VARIABLES
 
@@ -54,7 +54,7 @@ class Spilled:
             self.variables |= set(batch.points.variables)
             self.columns |= {name for name in ("time", "float_id") if getattr(batch.points, name) is not None}
 
-    def write(self, casts: Casts, path: str) -> None:
+    def write(self, casts: CastRows, path: str) -> None:
         casts = casts.by_tile()
         span = casts.append_to(path)
         tiles = casts.tiles
@@ -82,19 +82,19 @@ def held_warnings(held: list[str]) -> Iterator[None]:
 
 def spill(reader: Reader, paths: list[str], first: int, out: str) -> Spilled:
     spilled = Spilled()
-    waiting: list[Casts] = []
+    waiting: list[CastRows] = []
     count = 0
     with held_warnings(spilled.warnings), tempfile.TemporaryDirectory(dir=Path(out).parent) as folder:
         partial = f"{folder}/rows"
         for batch in reader.batches(paths, spilled.summary, first):
             spilled.note(batch)
-            waiting.append(Casts.of(batch))
+            waiting.append(CastRows.of(batch))
             count += len(batch.points)
             if count >= SPILL_POINTS:
-                spilled.write(Casts.join(waiting), partial)
+                spilled.write(CastRows.join(waiting), partial)
                 waiting = []
                 count = 0
-        spilled.write(Casts.join(waiting), partial)
+        spilled.write(CastRows.join(waiting), partial)
         os.replace(heads_path(partial), heads_path(out))
         os.replace(partial, out)
     return spilled
@@ -117,25 +117,25 @@ def save_winners(winners: Winners, scratch: str) -> None:
     np.save(f"{scratch}/aliases.npy", winners.aliases)
 
 
-def _in_parts(spans: list[Span], winners: Winners, stem: str) -> Iterator[Casts]:
+def _in_parts(spans: list[Span], winners: Winners, stem: str) -> Iterator[CastRows]:
     """The casts of some tiles. Only the last can be very full, and it is then parted by label, through files."""
     total = sum(span.rows for span in spans)
     if total <= 2 * SPILL_POINTS:
-        yield Casts.read(spans)
+        yield CastRows.read(spans)
         return
-    last_tile = Casts.read([span._replace(casts=1, rows=0) for span in spans]).tiles.max()
+    last_tile = CastRows.read([span._replace(casts=1, rows=0) for span in spans]).tiles.max()
     count = -(-total // SPILL_POINTS)
     rows = np.array([span.rows for span in spans])
     parts = defaultdict(list)
     with tempfile.TemporaryDirectory(prefix=f"{Path(stem).name}-", dir=Path(stem).parent) as folder:
         for _, together in itertools.groupby(zip(np.cumsum(rows) // SPILL_POINTS, spans), lambda pair: pair[0]):
-            casts = Casts.read([span for _, span in together])
+            casts = CastRows.read([span for _, span in together])
             part = 1 + scramble(winners.label(casts.heads["profile"])) % np.uint64(count)
             part[casts.tiles != last_tile] = 0
             for number in np.unique(part).tolist():
                 parts[number].append(casts[part == number].append_to(f"{folder}/{number}"))
         for number in sorted(parts):
-            yield Casts.read(parts[number])
+            yield CastRows.read(parts[number])
 
 
 def settle(scratch: str, pieces: Pieces, out: str) -> Settled:
@@ -148,7 +148,7 @@ def settle(scratch: str, pieces: Pieces, out: str) -> Settled:
         for casts in _in_parts(spans, winners, out):
             read = casts.as_batch()
             batch = winners.settle(read, dropped)
-            kept = casts if batch is read else Casts.of(batch)
+            kept = casts if batch is read else CastRows.of(batch)
             profiles = kept.as_profiles(batch.points.order()).by_tile()
             file.write(profiles.levels.view(np.uint8).data)
             heads.append(profiles.heads)
@@ -160,7 +160,7 @@ def write_chunks(heads: np.ndarray, spans: list[Span], first: int, columns: list
     from numcodecs import Zstd
 
     codec = Zstd(level=1, checksum=True)
-    casts = Casts(heads, read_levels(spans))
+    casts = CastRows(heads, read_levels(spans))
     digests = [hashlib.sha256() for _ in range(0, len(casts.levels), reading.CHUNK_POINTS)]
     for name in columns:
         chunks = np.zeros((len(digests), reading.CHUNK_POINTS), COLUMN_TYPES[name])

@@ -36,6 +36,13 @@ def test_startup_is_a_ratio_of_its_two_times():
     assert ours["ratio"] == pytest.approx(ours["value"] / theirs["value"])
 
 
+def test_gridders_scores_a_peer_on_the_same_floats():
+    pytest.importorskip("gpboost")
+    by_name = {entry["measure"]: entry for entry in measured("gridders")}
+    assert by_name["GPBoost"]["ratio"] > 0
+    assert 0.7 < by_name["temperature: RMSE of GPBoost"]["ratio"] < 2
+
+
 def test_scaling_draws_its_figure(tmp_path):
     measures = measured("scaling", "--plot", tmp_path / "scaling.png")
     assert len(times(measures)) >= 7 and (tmp_path / "scaling.png").read_bytes()[1:4] == b"PNG"

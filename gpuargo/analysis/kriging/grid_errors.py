@@ -10,7 +10,7 @@ import numpy as np
 
 from gpuargo.analysis.kriging.spectral import Waves
 from gpuargo.analysis.tiling.problem import TargetBatch, add_to_targets
-from gpuargo.analysis.tiling.solution import Solution, Weights
+from gpuargo.analysis.tiling.solution import SolvedTiles, Weights
 from gpuargo.analysis.tiling.solver import TileSolver
 from gpuargo.backends.engine import Array
 from gpuargo.points import Points
@@ -42,14 +42,14 @@ class Members:
         self._solver = solver
         self._waves = waves
         self._grid = grid
-        self._xi = solver.engine.put(xi[:, waves.kept])
+        self._xi = solver.engine.put(xi.take(waves.kept, 1))
         xp = solver.engine.xp
         heads = grid.data[solver.problem.profiles]
         blocks = [heads[first : first + PLACES_AT_ONCE] for first in range(0, len(heads), PLACES_AT_ONCE)]
         self._at_data = xp.concatenate([waves.summed(waves.at(b), self._xi) + waves.noise(b, self._xi) for b in blocks])
         self._kriged = xp.zeros((len(solver.system), len(solver.slot), len(xi)), np.float32)
 
-    def begin(self, solution: Solution) -> None:
+    def begin(self, solution: SolvedTiles) -> None:
         self._used = solution.used
         slots = self._solver.slot[solution.used]
         drawn = self._at_data[solution.given[None], slots[:, None, None]]

@@ -14,7 +14,7 @@ from gpuargo.analysis.kriging import spectral
 from gpuargo.analysis.kriging.grid_errors import GridDepths
 from gpuargo.analysis.kriging.spectral import Waves
 from gpuargo.analysis.tiling.problem import TargetBatch, with_spare_row
-from gpuargo.analysis.tiling.solution import Solution, Weights
+from gpuargo.analysis.tiling.solution import SolvedTiles, Weights
 from gpuargo.analysis.tiling.solver import TileSolver
 from gpuargo.backends.engine import Array
 
@@ -93,7 +93,7 @@ class Loadings:
         shape = len(self._system), len(grid.times), len(solver.problem.profiles), len(parts)
         self._on_data = engine.xp.zeros(shape, np.float32)
 
-    def begin(self, solution: Solution) -> None:
+    def begin(self, solution: SolvedTiles) -> None:
         """A tile has few of the times. One that has fewer than another is filled up with times that it lacks."""
         engine = self._solver.engine
         group = solution.group

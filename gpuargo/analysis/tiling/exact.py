@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpuargo.analysis.tiling.problem import TileGroup
-from gpuargo.analysis.tiling.solution import OnEngine, Solution
+from gpuargo.analysis.tiling.solution import OnEngine, SolvedTiles
 from gpuargo.backends.engine import Array, solved
 
 
-class ExactSolution(Solution):
+class ExactTiles(SolvedTiles):
     def __init__(self, arrays: OnEngine, group: TileGroup) -> None:
         super().__init__(arrays, group, len(arrays.sites))
         engine = self.engine
@@ -40,7 +40,7 @@ class ExactSolution(Solution):
 
 @dataclass(frozen=True)
 class _ExactWeights:
-    solution: ExactSolution
+    solution: ExactTiles
     cross: Array
     prior: Array
 

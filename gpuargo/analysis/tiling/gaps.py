@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gpuargo.analysis.tiling.solution import OnEngine, Solution, by_tile, correlations_among
+from gpuargo.analysis.tiling.solution import OnEngine, SolvedTiles, by_tile, correlations_among
 from gpuargo.backends.engine import Array, solved
 
 FEW_ROWS = 24  # Systems with up to so many are taken together. Beyond that, those with up to 1.5 times as many are.
@@ -20,7 +20,7 @@ class Gaps:
     """Of some systems that have the same nearest anchor, on the rows that any of them lacks or doubts."""
 
     def __init__(
-        self, arrays: OnEngine, solution: Solution, factors: Array, chosen: np.ndarray, rows: tuple[np.ndarray, ...]
+        self, arrays: OnEngine, solution: SolvedTiles, factors: Array, chosen: np.ndarray, rows: tuple[np.ndarray, ...]
     ) -> None:
         """`factors` are the anchors'. `rows` are masks (chosen, tiles, given) of the lacked and the doubted."""
         engine = self._engine = solution.engine
@@ -62,7 +62,7 @@ class Gaps:
         self._engine.mix(xp.ones((len(copies), 1)), matrix[None], self._marks, square, copies)
         return copies
 
-    def _inverse_doubts(self, solution: Solution, is_doubted: Array) -> Array:
+    def _inverse_doubts(self, solution: SolvedTiles, is_doubted: Array) -> Array:
         """D⁻¹ on the first rows, in the anchor's units."""
         engine = self._engine
         xp = engine.xp
@@ -118,7 +118,7 @@ class Gaps:
         return self._scale[:, None, None] * self._engine.sum_squares(weights)
 
 
-def gaps_of(arrays: OnEngine, solution: Solution, factors: Array) -> Iterator[Gaps]:
+def gaps_of(arrays: OnEngine, solution: SolvedTiles, factors: Array) -> Iterator[Gaps]:
     problem = solution.problem
     group = solution.group
     assert group.blends is not None

@@ -9,7 +9,7 @@ import numpy as np
 from gpuargo.analysis.tiling.anchors import PowerLaws
 from gpuargo.analysis.tiling.gaps import gaps_of
 from gpuargo.analysis.tiling.problem import TileGroup
-from gpuargo.analysis.tiling.solution import OnEngine, Solution, by_tile
+from gpuargo.analysis.tiling.solution import OnEngine, SolvedTiles, by_tile
 from gpuargo.backends.engine import Array, Engine, solved
 
 LEAST_VARIANCE = 1e-10  # of the prior's. Less is rounding, at a target that has been measured.
@@ -29,7 +29,7 @@ def _users_of_anchors(engine: Engine, weights: np.ndarray) -> Iterator[_Users]:
             yield _Users(anchor, engine.put(rows), engine.put(shares[rows].reshape(-1, 1, 1, 1)))
 
 
-class SharedSolution(Solution):
+class SharedTiles(SolvedTiles):
     def __init__(self, arrays: OnEngine, group: TileGroup) -> None:
         super().__init__(arrays, group, arrays.problem.of_suspects.start)
         engine = self.engine
@@ -76,7 +76,7 @@ class SharedSolution(Solution):
 
 
 class _SharedWeights:
-    def __init__(self, solution: SharedSolution, cross: Array, prior: Array) -> None:
+    def __init__(self, solution: SharedTiles, cross: Array, prior: Array) -> None:
         """The noise of a new measurement is each system's own, so the anchors do not stand in for that."""
         engine = self._engine = solution.engine
         xp = engine.xp

@@ -56,7 +56,7 @@ class Weights(Protocol):
         """
 
 
-class Solution(ABC):
+class SolvedTiles(ABC):
     def __init__(self, arrays: OnEngine, group: TileGroup, n_fields: int) -> None:
         """It has the correlations among the data for the first `n_fields`."""
         engine = self.engine = arrays.engine

@@ -8,10 +8,10 @@ from typing import Protocol
 import numpy as np
 
 from gpuargo.analysis.covariance.field_set import prior_variance
-from gpuargo.analysis.tiling.exact import ExactSolution
+from gpuargo.analysis.tiling.exact import ExactTiles
 from gpuargo.analysis.tiling.problem import TargetBatch, TileGroup, TileProblem, add_to_targets, with_spare_row
-from gpuargo.analysis.tiling.shared import SharedSolution
-from gpuargo.analysis.tiling.solution import OnEngine, Solution, Weights
+from gpuargo.analysis.tiling.shared import SharedTiles
+from gpuargo.analysis.tiling.solution import OnEngine, SolvedTiles, Weights
 from gpuargo.analysis.tiling.tiles import Tile
 from gpuargo.backends.engine import Array, Engine
 from gpuargo.errors import InputError
@@ -23,7 +23,7 @@ THIN_SHARE = 0.5
 class Follower(Protocol):
     """A further use of the kriging weights."""
 
-    def begin(self, solution: Solution) -> None: ...
+    def begin(self, solution: SolvedTiles) -> None: ...
 
     def add(self, batch: TargetBatch, weights: Weights) -> None: ...
 
@@ -85,8 +85,8 @@ class TileSolver:
                 if len(thin := np.flatnonzero(is_taken & is_thin)):
                     yield TileGroup(self._narrowed(tiles, thin), thin, None)
 
-    def solution(self, group: TileGroup) -> Solution:
-        return ExactSolution(self._arrays, group) if group.blends is None else SharedSolution(self._arrays, group)
+    def solution(self, group: TileGroup) -> SolvedTiles:
+        return ExactTiles(self._arrays, group) if group.blends is None else SharedTiles(self._arrays, group)
 
     def _batches(self, tiles: list[Tile]) -> Iterator[TargetBatch]:
         most = max(len(tile.rows) for tile in tiles)
@@ -98,7 +98,7 @@ class TileSolver:
         for part in np.array_split(np.arange(most), -(-most // self._arrays.portions.targets)):
             yield TargetBatch(self.engine.put(rows[:, part]), self.engine.put(weights[:, part]))
 
-    def _cross(self, solution: Solution, batch: TargetBatch) -> Array:
+    def _cross(self, solution: SolvedTiles, batch: TargetBatch) -> Array:
         cross = self.engine.xp.empty((len(self._target_sites), *batch.rows.shape, solution.given.shape[1]))
         for k, sites in enumerate(self._target_sites):
             self.engine.correlations(sites[batch.rows], solution.sites[k], cross[k])
