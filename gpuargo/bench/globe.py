@@ -38,7 +38,7 @@ def timed_estimate(job: dict[str, Any], out: str) -> dict[str, float]:
 
 
 def _skill(ocean: Globe, path: Path) -> list[Row]:
-    """Of the last month's temperature at one pressure."""
+    """Of the last month's temperature at one pressure, in the sea that has floats."""
     with xr.open_dataset(path) as stored:
         mapped = stored[["temperature", "temperature_sd"]].sel(pressure=record.CHECKED_DBAR).isel(time=[-1]).load()
     times = Times.monthly(mapped.time.values.astype("M8[M]"))
@@ -46,7 +46,7 @@ def _skill(ocean: Globe, path: Path) -> list[Row]:
     places = times.of(Points.at(mapped.latitude.values[:, None], mapped.longitude.values, 0.0))
     truth = ocean.truth(places, np.array([record.CHECKED_DBAR]), times.days[0])[:, 0, 0]
     errors = mapped.temperature.values.ravel() - truth
-    known = np.isfinite(errors)
+    known = np.isfinite(errors) & ocean.is_open(places.latitude, places.longitude)
     typical = float(np.median(np.abs(errors[known])))
     require(typical < record.WORST_RMSE, f"the map is {typical:.2g} °C from the truth")
     covered = np.abs(errors[known]) < Z_90 * mapped.temperature_sd.values.ravel()[known]

@@ -51,7 +51,8 @@ class Globe:
             ]
         return values
 
-    def _is_open(self, latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
+    def is_open(self, latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
+        """Whether floats go there."""
         south, north, west, east = self.box
         inside = (latitude > south) & (latitude < north) & ((longitude - west) % 360 < east - west)
         return inside & (shipped_depth_m(latitude, longitude) > SHALLOWEST_M)
@@ -62,13 +63,13 @@ class Globe:
         south, north, west, east = self.box
         count = round((north - south) * (east - west) / SQUARE_DEGREES**2)
         latitude, longitude = random.uniform([south, west], [north, east], (count, 2)).T
-        is_open = self._is_open(latitude, longitude)
-        latitude, longitude = latitude[is_open], longitude[is_open]
+        afloat = self.is_open(latitude, longitude)
+        latitude, longitude = latitude[afloat], longitude[afloat]
         for day in range(n_days):
             floats = np.arange(day % CYCLE_DAYS, len(latitude), CYCLE_DAYS)
             step = random.normal(0, STEP_KM / sphere.KM_PER_DEGREE, (2, len(floats)))
             moved = latitude[floats] + step[0], longitude[floats] + step[1] / np.cos(np.radians(latitude[floats]))
-            may_move = self._is_open(*moved)
+            may_move = self.is_open(*moved)
             latitude[floats[may_move]] = moved[0][may_move]
             longitude[floats[may_move]] = sphere.wrap_longitude(moved[1][may_move])
             time = start.astype("M8[s]") + day * 86_400 + random.integers(86_400, size=len(floats))

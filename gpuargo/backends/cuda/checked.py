@@ -133,9 +133,8 @@ class Fallback:
                 self._on_device = self._on_device or self._make_on_device()
                 return work(self._on_device)
             del self._shares[0]
-            _warn_of_memory(
-                "its batches are made smaller" if self._shares else "what it has no room for runs on the CPU"
-            )
+            remedy = "its batches are made smaller" if self._shares else "what it has no room for runs on the CPU"
+            _warn_of_memory(remedy)
             self._on_device = None
             device.probe().cupy.get_default_memory_pool().free_all_blocks()  # Other workers may be short too.
         self._on_cpu = self._on_cpu or self._make_on_cpu()
