@@ -4,18 +4,20 @@ One is `--dry-run`'s. The other is the `record` suite's projection from four reg
 """
 
 import tempfile
+import time
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from gpuargo.api import sweeping
 from gpuargo.api.dry_run import estimate
 from gpuargo.bench import record
 from gpuargo.bench.measure import Request, Row, in_fresh_process, require
 from gpuargo.inference.calibration import Z_90
 from gpuargo.points import Points
-from gpuargo.resources import threads
+from gpuargo.resources import limits, threads
 from gpuargo.simulated.globe import Globe
 from gpuargo.sweep.job import job_from
 from gpuargo.sweep.run import StoredRun
@@ -56,16 +58,23 @@ def _skill(ocean: Globe, path: Path) -> list[Row]:
     ]
 
 
+def timed_when_warm(job: dict[str, Any], out: str) -> dict[str, float]:
+    """The second of two sweeps in this process. Starting up would be much of so short a job."""
+    from distributed import Client
+
+    client = Client(processes=False, n_workers=1, threads_per_worker=1, dashboard_address=None, protocol="inproc://")
+    with client, limits(1):
+        sweeping.run(job | {"regions": {"centres": job["regions"]["centres"][:1]}}, f"{out}-first", client)
+        began = time.process_time()
+        sweeping.run(job, out, client)
+        return {"seconds": time.process_time() - began}
+
+
 def _seconds_of_a_region(folder: Path, days: int) -> float:
-    """From the `record` suite's four, less what a sweep costs that has next to nothing to do."""
+    """From the `record` suite's four."""
     Globe(record.BASIN.box).write(folder / "basin", START, days)
-    tables = record.products(file="map.nc")
-    four = _job(folder / "basin", {"centres": record.CENTRES}, **tables)
-    token = {"map": {"pressures": [record.CHECKED_DBAR], "grid_degrees": 4}, "select": {"pressure": [90, 110]}}
-    idle = _job(folder / "basin", {"centres": record.CENTRES[:2]}, **token)
-    whole = in_fresh_process(record.timed_sweep, four, str(folder / "four"))["all"]
-    start = in_fresh_process(record.timed_sweep, idle, str(folder / "idle"))["all"]
-    return (whole - start) / len(record.CENTRES)
+    job = _job(folder / "basin", {"centres": record.CENTRES}, **record.products(file="map.nc"))
+    return in_fresh_process(timed_when_warm, job, str(folder / "four"))["seconds"] / len(record.CENTRES)
 
 
 def globe(request: Request) -> list[Row]:

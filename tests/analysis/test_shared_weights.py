@@ -147,6 +147,19 @@ def test_layers_members_and_sums_agree_with_the_reference(krigers):
     np.testing.assert_allclose(sd, exact_sd, rtol=0.06)
 
 
+def test_members_keep_the_steps_between_levels_and_do_not_depend_on_which_are_asked_for(krigers):
+    shared, _ = krigers
+
+    def members(kriger, pressures):
+        request = GridRequest(PLACES, MONTHS, list(pressures), [], np.zeros((len(PLACES), 0)))
+        return GridKriging(kriger, request).predict(Ensemble(40)).members[:, :, :, :2]
+
+    found, wanted = (members(kriger, shared.levels) for kriger in krigers)
+    steps, exact_steps = (np.diff(each, axis=2).std((0, 1, 4)) for each in (found, wanted))
+    np.testing.assert_allclose(steps, exact_steps, rtol=0.1)
+    np.testing.assert_allclose(members(shared, shared.levels[4:5]), found[:, :, 4:5], atol=1e-4)
+
+
 def test_few_profiles_and_a_record_that_lacks_a_season_keep_a_factorisation_for_each_level(record):
     table, model = record
     assert LevelKriger.of(inner(model), read_points(table[table.float_id < 1002]), "cpu").blends is None

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpuargo.analysis.kriging.ocean_draws import OceanDraws
 from gpuargo.analysis.kriging.spectral import Waves
 from gpuargo.analysis.tiling.problem import TargetBatch, add_to_targets
 from gpuargo.analysis.tiling.solution import SolvedTiles, Weights
@@ -37,16 +38,19 @@ class GridDepths:
 class Members:
     """Its result is (parts, times, cells, variables, depths, members): the ocean's, and at instants the noise."""
 
-    def __init__(self, solver: TileSolver, waves: Waves, grid: GridDepths, xi: np.ndarray, of_anomalies: bool) -> None:
+    def __init__(
+        self, solver: TileSolver, waves: Waves, grid: GridDepths, ocean: OceanDraws, of_anomalies: bool
+    ) -> None:
         self._of_anomalies = of_anomalies
         self._solver = solver
         self._waves = waves
         self._grid = grid
-        self._xi = solver.engine.put(xi.take(waves.kept, 1))
+        self._ocean = ocean
+        self._xi = xi = ocean.xi
         xp = solver.engine.xp
         heads = grid.data[solver.problem.profiles]
         blocks = [heads[first : first + PLACES_AT_ONCE] for first in range(0, len(heads), PLACES_AT_ONCE)]
-        self._at_data = xp.concatenate([waves.summed(waves.at(b), self._xi) + waves.noise(b, self._xi) for b in blocks])
+        self._at_data = xp.concatenate([ocean.at(waves.at(b)) + waves.noise(b, xi) for b in blocks])
         self._kriged = xp.zeros((len(solver.system), len(solver.slot), len(xi)), np.float32)
 
     def begin(self, solution: SolvedTiles) -> None:
@@ -68,7 +72,7 @@ class Members:
         step = max(1, PLACES_AT_ONCE // len(grid.times))
         for first in range(0, len(grid.places), step):
             waves = in_time[:, None] * self._waves.in_space(grid.places[first : first + step])
-            summed = self._waves.summed(waves.reshape(-1, self._waves.n_ocean), self._xi)
+            summed = self._ocean.at(waves.reshape(-1, self._waves.n_ocean))
             draws[:, first : first + step] = summed.reshape(len(grid.times), -1, *shape)
         return draws.reshape(-1, *shape)
 

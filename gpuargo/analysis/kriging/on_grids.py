@@ -10,6 +10,7 @@ from gpuargo.analysis.kriging import spectral
 from gpuargo.analysis.kriging.grid_errors import GridDepths, Members
 from gpuargo.analysis.kriging.interpolation import Interpolation, LayerMean, layer_nodes
 from gpuargo.analysis.kriging.loadings import Loadings
+from gpuargo.analysis.kriging.ocean_draws import OceanDraws
 from gpuargo.analysis.kriging.on_levels import Kriged, LevelKriger, LevelTargets
 from gpuargo.analysis.tiling.solver import Follower, TileSolver
 from gpuargo.inference.simulate import mode_coefficients
@@ -118,7 +119,8 @@ class GridKriging:
             followers: list[Follower] = [Loadings(solver, waves, summed, parts, len(kriger.levels))] if summed else []
             if depths and ensemble:
                 xi = mode_coefficients(ensemble.seed, ensemble.members, spectral.MODES)
-                followers.append(Members(solver, waves, depths, xi, ensemble.of_anomalies))
+                ocean = OceanDraws(solver.engine, kriger, waves, self._targets.levels, xi)
+                followers.append(Members(solver, waves, depths, ocean, ensemble.of_anomalies))
             return followers
 
         kriged = kriger.krige(self._targets, bool(self._layers), followers_of)

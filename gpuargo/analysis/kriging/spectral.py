@@ -38,7 +38,6 @@ CLIMATOLOGY_KM = np.geomspace(40, 10_000, 9)
 TREND_KM = np.geomspace(2500, 15_000, 4)
 ANOMALY_DAYS = np.geomspace(4, 2000, 7)
 SLOTS = 2 * len(vertical.LEVELS)  # of levels, for each variable
-LOADS_AT_ONCE = 512  # slots times members; bounds the working memory
 FAINT_SHARE = 0.005  # of each field's variance: the modes that hold it are left out, where levels share their weights
 
 
@@ -116,7 +115,7 @@ def _spectra(kriger: LevelKriger) -> tuple[list[tuple[slice, np.ndarray]], np.nd
     return spectra, np.flatnonzero(is_kept)
 
 
-def _amplitudes(engine: Engine, kriger: LevelKriger, wanted: np.ndarray, spectra: list) -> Array:
+def amplitudes_of(engine: Engine, kriger: LevelKriger, wanted: np.ndarray, spectra: list) -> Array:
     """A, (slots, MODES). The symmetric root changes little from one region's parameters to the next's."""
     xp = engine.xp
     levels = kriger.levels
@@ -148,9 +147,10 @@ class Waves:
     def __init__(self, engine: Engine, kriger: LevelKriger, levels: np.ndarray) -> None:
         self._engine = engine
         self._kriger = kriger
-        spectra, self.kept = _spectra(kriger)
+        self.spectra, self.kept = _spectra(kriger)
         self.n_ocean = int((self.kept < OCEAN_MODES).sum())
-        self.amplitudes = engine.xp.take(_amplitudes(engine, kriger, levels, spectra), engine.put(self.kept), 1)
+        amplitudes = amplitudes_of(engine, kriger, levels, self.spectra)
+        self.amplitudes = engine.xp.take(amplitudes, engine.put(self.kept), 1)
         modes = _modes()
         turns = np.column_stack([modes.wavenumber, modes.frequency])[self.kept[: self.n_ocean]] / (2 * np.pi)
         self._turns_a_day = turns[:, -1]
@@ -218,19 +218,6 @@ class Waves:
                 products = weights[:, part] @ engine.put(by_mode).view(np.float32)
                 sums[engine.put(distinct)] += products.view(np.complex64).T
         return xp.ascontiguousarray(sums.T)
-
-    def summed(self, waves: Array, xi: Array) -> Array:
-        """(places, slots, members): draws of the ocean, from its `waves` at some places."""
-        n_slots = len(self.amplitudes)
-        draws = self._engine.xp.empty((len(waves), n_slots, len(xi)), np.float32)
-        conjugates = xi[:, : self.n_ocean].conj()
-        step = max(1, LOADS_AT_ONCE // len(xi))
-        for first in range(0, n_slots, step):
-            # The real part of a product is a real product with the conjugate, of both parts side by side.
-            loads = self.amplitudes[first : first + step, None, : self.n_ocean].conj() * conjugates
-            products = waves.view(np.float32) @ loads.reshape(-1, self.n_ocean).view(np.float32).T
-            draws[:, first : first + step] = products.reshape(len(waves), -1, len(xi))
-        return draws
 
     def noise(self, heads: Points, xi: Array) -> Array:
         """(profiles, slots, members): what a measurement adds to the ocean."""
