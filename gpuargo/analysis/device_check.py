@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 
 from gpuargo.analysis.kriging.on_grids import GridKriging
-from gpuargo.analysis.kriging.on_levels import LevelKriger
+from gpuargo.analysis.kriging.on_levels import SHARING_PROFILES, SHARING_SYSTEMS, LevelKriger
 from gpuargo.backends.cuda.checked import require_agreement
 from gpuargo.method.prediction import Ensemble, GridRequest
 from gpuargo.models import registry
@@ -18,23 +18,26 @@ from gpuargo.times import Times
 
 PROFILES = 24
 LEVELS = np.array([10.0, 100, 300])
+MANY_LEVELS = np.geomspace(10, 300, SHARING_SYSTEMS // 2).round()  # These and a whole year make levels share weights.
+YEAR = 365
 # A long record's climatology, and all members and series, have parts in single precision.
 TOLERANCES = {"map": 1e-6, "members": 1e-3, "series": 1e-3}
 
 
-def _made_up(n_profiles: int) -> Points:
+def _made_up(n_profiles: int, sharing: bool) -> Points:
+    levels, n_days = (MANY_LEVELS, YEAR) if sharing else (LEVELS, n_profiles)
     random = np.random.default_rng(0)
-    latitude, longitude, days = random.uniform([-34, -26, 0], [-28, -18, n_profiles], (n_profiles, 1, 3)).T.mT
-    points = Points.at(latitude, longitude, LEVELS, np.datetime64("2022-01-01") + days.astype("timedelta64[D]"))
-    profile = np.arange(len(points)) // len(LEVELS)
+    latitude, longitude, days = random.uniform([-34, -26, 0], [-28, -18, n_days], (n_profiles, 1, 3)).T.mT
+    points = Points.at(latitude, longitude, levels, np.datetime64("2022-01-01") + days.astype("timedelta64[D]"))
+    profile = np.arange(len(points)) // len(levels)
     values = random.normal([15, 35], [0.5, 0.05], (len(points), 2))
     values[::7, 1] = np.nan
     return replace(points, values=values, profile=profile, float_id=profile % 8).sorted()
 
 
-def differences(n_profiles: int) -> dict[str, float]:
+def differences(n_profiles: int, sharing: bool = False) -> dict[str, float]:
     """From the CPU, each relative to the largest of its kind."""
-    data = _made_up(n_profiles)
+    data = _made_up(n_profiles, sharing)
     family = next(family for family in registry.families().values() if family.method == "analysis")
     model = CovarianceModel.of(family.first_guess(data, Form()))
     places = Points.at([-33, -31, -29], [-25, -22, -19], 0)
@@ -53,13 +56,13 @@ def differences(n_profiles: int) -> dict[str, float]:
 
 
 @cache
-def self_check() -> None:
+def self_check(sharing: bool = False) -> None:
     """Raises DeviceError if the device is wrong."""
-    for what, size in differences(PROFILES).items():
+    for what, size in differences(SHARING_PROFILES if sharing else PROFILES, sharing).items():
         require_agreement(what, size, TOLERANCES[what])
 
 
 def checked(kriger: LevelKriger) -> LevelKriger:
     if kriger.backend == "cuda":
-        self_check()
+        self_check(kriger.blends is not None)
     return kriger

@@ -10,13 +10,14 @@ from support.device_arrays import HiddenCopy
 from support.emulator import Emulator, forget_device
 
 import gpuargo
+from gpuargo.analysis import device_check
 from gpuargo.analysis.checks.cross_validation import LeftOut, left_out
 from gpuargo.analysis.climate import record_mean, regression
 from gpuargo.analysis.covariance.field_set import FieldSet
 from gpuargo.analysis.covariance.parameters import Suspect, with_suspects
 from gpuargo.analysis.kriging.on_grids import GridKriging
 from gpuargo.analysis.kriging.on_levels import LevelKriger, LevelTargets
-from gpuargo.analysis.tiling import tiles
+from gpuargo.analysis.tiling import gaps, tiles
 from gpuargo.backends.choice import on_engine
 from gpuargo.backends.cuda import checked, device, kriging
 from gpuargo.backends.interface import Blocks
@@ -119,6 +120,24 @@ def test_a_doubted_float_changes_its_neighbours_errors_as_a_new_factorisation_wo
 
     for backend in ("cpu", "cuda"):
         np.testing.assert_allclose(on_engine(backend, updated), expected, atol=1e-8)
+
+
+def test_the_first_check_of_a_device_covers_shared_weights(monkeypatch):
+    Emulator().install(monkeypatch)
+    try:
+        device_check.self_check(sharing=True)
+        device_check.self_check.cache_clear()
+        right = gaps.Gaps.fill
+
+        def not_on_the_device(self, data):
+            if isinstance(data, np.ndarray):
+                right(self, data)
+
+        monkeypatch.setattr(gaps.Gaps, "fill", not_on_the_device)
+        with pytest.raises(DeviceError):
+            device_check.self_check(sharing=True)
+    finally:
+        forget_device()
 
 
 def test_only_results_come_back_and_the_bench_counts_what_the_device_is_asked(gpu, region):
