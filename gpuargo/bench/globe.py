@@ -1,6 +1,7 @@
 """The whole ocean for a few months, from daily files to the report, beside the two estimates of what that costs.
 
-One is `--dry-run`'s. The other is the `record` suite's projection from four regions. Times are CPU seconds.
+One is `--dry-run`'s. The other is projected from the `record` suite's four regions, by the profiles in regions.
+Times are CPU seconds.
 """
 
 import tempfile
@@ -70,11 +71,18 @@ def timed_when_warm(job: dict[str, Any], out: str) -> dict[str, float]:
         return {"seconds": time.process_time() - began}
 
 
-def _seconds_of_a_region(folder: Path, days: int) -> float:
-    """From the `record` suite's four."""
+def _profiles_in_regions(folder: Path) -> int:
+    """Each counts once for every fitted region that has it."""
+    run = StoredRun(str(folder))
+    return sum(run.n_profiles[k] for k in run.fitted("m5"))
+
+
+def _seconds_of_a_profile(folder: Path, days: int) -> float:
+    """In a region, from the `record` suite's four."""
     Globe(record.BASIN.box).write(folder / "basin", START, days)
     job = _job(folder / "basin", {"centres": record.CENTRES}, **record.products(file="map.nc"))
-    return in_fresh_process(timed_when_warm, job, str(folder / "four"))["seconds"] / len(record.CENTRES)
+    seconds = in_fresh_process(timed_when_warm, job, str(folder / "four"))["seconds"]
+    return seconds / _profiles_in_regions(folder / "four")
 
 
 def globe(request: Request) -> list[Row]:
@@ -88,16 +96,17 @@ def globe(request: Request) -> list[Row]:
         n_profiles = ocean.write(folder / "argo", START, days)
         tables: dict[str, dict] = record.products(file="map.nc") | {"report": {}}
         job = _job(folder / "argo", {"grid_degrees": record.REGION_DEGREES}, **tables)
-        of_a_region = _seconds_of_a_region(folder, days)
+        of_a_profile = _seconds_of_a_profile(folder, days)
         estimated = in_fresh_process(timed_estimate, job, str(folder / "run"))["seconds"]
         timed = in_fresh_process(record.timed_sweep, job, str(folder / "run"))
         regions = StoredRun(str(folder / "run")).status()["done"]
         seconds = timed["all"]
+        projected = of_a_profile * _profiles_in_regions(folder / "run")
         return [
             *_skill(ocean, folder / "run/map.nc"),
             Row(f"{n_profiles:,} profiles, {regions:,} regions: reading and fits", timed["fit"], "s"),
             Row("with maps, series and the report", seconds, "s"),
-            Row("projected from four regions", regions * of_a_region, "s", regions * of_a_region / seconds, "of that"),
+            Row("projected from four regions", projected, "s", projected / seconds, "of that"),
             Row("as --dry-run has it", estimated, "s", estimated / seconds, "of that"),
             Row("a worker's peak", timed["worker"], "MB"),
             Row("the driver's peak", timed["megabytes"], "MB"),
