@@ -56,7 +56,7 @@ def _settle(spilled: dict[str, spill.Spilled], scratch: str, run: Runner) -> dic
     return {task[-1]: settled for task, settled in zip(tasks, run(spill.settle, tasks, "Sorting"))}
 
 
-def _write_chunks(settled: dict[str, spill.Settled], columns: list[str], root: Path, run: Runner) -> str:
+def _write_chunks(settled: dict[str, spill.Settled], columns: list[str], root: Path, scratch: str, run: Runner) -> str:
     """From the sorted files. Returns the store's fingerprint."""
     for name in columns:
         (root / name / "c").mkdir(parents=True)
@@ -64,16 +64,16 @@ def _write_chunks(settled: dict[str, spill.Settled], columns: list[str], root: P
     edges = np.cumsum([0, *(part.counts.sum() for part in settled.values())])
     heads = np.concatenate([part.heads for part in settled.values()])
     ends = np.cumsum(heads["count"])
+    np.save(f"{scratch}/heads.npy", heads)
     step = CHUNKS_TOGETHER * reading.CHUNK_POINTS
     tasks = []
     for start in range(0, edges[-1], step):
         inside = np.clip(edges, start, start + step)
         counts = np.diff(inside)
         spans = [Span(paths[k], 0, 0, int(inside[k] - edges[k]), int(counts[k])) for k in np.flatnonzero(counts)]
-        profiles = slice(np.searchsorted(ends, start, "right"), np.searchsorted(ends, start + step) + 1)
-        own = heads[profiles].copy()
-        own["count"] = np.diff(np.minimum(ends[profiles], start + step), prepend=start)
-        tasks.append((own, spans, start // reading.CHUNK_POINTS, columns, str(root)))
+        first, last = np.searchsorted(ends, [start + 1, start + counts.sum()]).tolist()
+        profiles = spill.ProfileRange(f"{scratch}/heads.npy", first, last, int(ends[first]) - start)
+        tasks.append((profiles, spans, start // reading.CHUNK_POINTS, columns, str(root)))
     digests = [digest for of_task in run(spill.write_chunks, tasks, "Writing") for digest in of_task]
     return hashlib.sha256(b"".join(digests)).hexdigest()
 
@@ -145,7 +145,7 @@ def _build(reader: Reader, paths: list[str], root: Path, run: Runner) -> Summary
             raise nothing_left(", ".join(paths[:3]), summary)
         columns = sorted({*spill.ALWAYS, *(name for part in parts for name in part.columns)})
         written = [*columns, "marks", "raw_pressure"] if len(winners.best) else list(columns)
-        fingerprint = _write_chunks(settled, written, root, run)
+        fingerprint = _write_chunks(settled, written, root, scratch, run)
     groups = {"index": _index(list(settled.values()), "time" in columns)}
     if len(winners.best):
         groups["copies"] = {name: winners.best[name] for name in CLAIM.names or ()}

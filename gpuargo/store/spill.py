@@ -17,6 +17,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -155,12 +156,29 @@ def settle(scratch: str, pieces: Pieces, out: str) -> Settled:
     return Settled(np.concatenate(heads), dropped)
 
 
-def write_chunks(heads: np.ndarray, spans: list[Span], first: int, columns: list[str], root: str) -> list[bytes]:
+class ProfileRange(NamedTuple):
+    """Those that have rows in some chunks, from a file of all the sorted heads."""
+
+    path: str
+    first: int
+    last: int
+    rows_of_first: int  # that are not in earlier chunks
+
+    def heads(self, n_rows: int) -> np.ndarray:
+        """With the counts of their rows among so many."""
+        heads = np.array(np.load(self.path, mmap_mode="r")[self.first : self.last + 1])
+        heads["count"][0] = self.rows_of_first
+        heads["count"][-1] -= heads["count"].sum() - n_rows
+        return heads
+
+
+def write_chunks(profiles: ProfileRange, spans: list[Span], first: int, columns: list[str], root: str) -> list[bytes]:
     """The chunks from number `first` on, of these profiles and the spans of their levels. Returns a hash of each."""
     from numcodecs import Zstd
 
     codec = Zstd(level=1, checksum=True)
-    casts = CastRows(heads, read_levels(spans))
+    levels = read_levels(spans)
+    casts = CastRows(profiles.heads(len(levels)), levels)
     digests = [hashlib.sha256() for _ in range(0, len(casts.levels), reading.CHUNK_POINTS)]
     for name in columns:
         chunks = np.zeros((len(digests), reading.CHUNK_POINTS), COLUMN_TYPES[name])
