@@ -10,11 +10,19 @@ from scipy.spatial import KDTree
 from gpuargo import sphere
 from gpuargo.errors import InputError
 from gpuargo.points import Points
-from gpuargo.store.tables import EXTENTS, packed, unpacked
+from gpuargo.store.tables import EXTENTS, Columns, packed, unpacked
 from gpuargo.sweep.centres import in_period
 from gpuargo.sweep.context import Context
 
 HEAD = ("latitude", "longitude", "time", "float_id")
+
+
+def selected_extents(context: Context) -> tuple[Points, Columns]:
+    """The profiles that the job selects, and their rows of that table."""
+    table = context.tables.read(EXTENTS, partial(in_period, select=context.job.select))
+    if table is None:
+        raise InputError("no measurement lies in the dates and pressures that [select] gives; widen them")
+    return table
 
 
 @dataclass(frozen=True)
@@ -26,10 +34,7 @@ class Ledger:
 
     @classmethod
     def of(cls, context: Context) -> "Ledger":
-        table = context.tables.read(EXTENTS, partial(in_period, select=context.job.select))
-        if table is None:
-            raise InputError("no measurement lies in the dates and pressures that [select] gives; widen them")
-        heads, columns = table
+        heads, columns = selected_extents(context)
         return cls(heads, **columns)
 
     def to_bytes(self) -> bytes:

@@ -1,18 +1,16 @@
 """Which places are near data at their own depth."""
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from gpuargo import sphere
-from gpuargo.errors import InputError
 from gpuargo.models.vertical import widest_gap
 from gpuargo.points import Points
-from gpuargo.store.tables import EXTENTS
-from gpuargo.sweep.centres import in_period
 from gpuargo.sweep.context import Context
+from gpuargo.sweep.ledger import selected_extents
 
 NEAREST = 16
 
@@ -27,10 +25,7 @@ class Coverage:
 
     @classmethod
     def of(cls, context: Context) -> "Coverage":
-        table = context.tables.read(EXTENTS, partial(in_period, select=context.job.select))
-        if table is None:
-            raise InputError("no measurement lies in the dates and pressures that [select] gives; widen them")
-        heads, columns = table
+        heads, columns = selected_extents(context)
         return cls(heads, columns["top"], columns["bottom"])
 
     def in_year(self, year: int) -> "Coverage":
