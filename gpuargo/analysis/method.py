@@ -9,10 +9,12 @@ from gpuargo.analysis.climate.record_mean import has_many_years
 from gpuargo.analysis.covariance.parameters import AnalysisParameters
 from gpuargo.analysis.covariance.wide_priors import has_unseen_season
 from gpuargo.analysis.device_check import checked
+from gpuargo.analysis.findings import findings
 from gpuargo.analysis.fitting.blocks import fit_workload
 from gpuargo.analysis.fitting.fitter import AnalysisFitter
 from gpuargo.analysis.kriging.on_levels import LevelKriger
 from gpuargo.analysis.levels.profiles import STANDARD_LEVELS, LevelProfiles, StandardProfiles
+from gpuargo.analysis.mixed_layer import MixedLayer
 from gpuargo.analysis.predictor import AnalysisPredictor
 from gpuargo.analysis.review import reviewed
 from gpuargo.analysis.stored import stored_kriger
@@ -21,7 +23,7 @@ from gpuargo.backends.workload import Workload
 from gpuargo.errors import log
 from gpuargo.folder import Folder
 from gpuargo.inference.settings import FitSettings
-from gpuargo.method.abilities import Changes, Review
+from gpuargo.method.abilities import Changes, Findings, Review
 from gpuargo.method.interface import Method
 from gpuargo.method.region import Region, RegionSource, as_measured
 from gpuargo.models import vertical
@@ -142,3 +144,16 @@ class Analysis(Method):
 
     def review(self, model: CovarianceModel, source: RegionSource, changes: Changes, backend: str) -> Review:
         return reviewed(stored_kriger(model, source, backend), changes, backend)
+
+    def mixed_layer(self, model: CovarianceModel, source: RegionSource, backend: str) -> MixedLayer | None:
+        return MixedLayer.of(model, source, backend)
+
+    def screened(self, model: CovarianceModel, region: Region, backend: str) -> Findings:
+        levels = AnalysisParameters.of(model).levels
+        profiles = (
+            region.profiles.on(levels) if isinstance(region, LevelRegion) else LevelProfiles.of(region.train, levels)
+        )
+        return findings(LevelKriger(model, profiles, backend), np.zeros(0, np.uint64))
+
+    def findings(self, model: CovarianceModel, source: RegionSource, wanted: np.ndarray, backend: str) -> Findings:
+        return findings(stored_kriger(model, source, backend), wanted)

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from gpuargo.analysis.kriging.columns import StableColumns
 from gpuargo.analysis.kriging.interpolation import Interpolation, LayerMean
 from gpuargo.analysis.kriging.on_grids import GridKriging
 from gpuargo.analysis.kriging.on_levels import Kriged, LevelKriger, LevelTargets
@@ -33,7 +34,7 @@ def _given_temperature(kriger: LevelKriger, wanted: np.ndarray, kriged: Kriged, 
     """Salinity, corrected by what kriging missed of the column's own temperature on the same level."""
     covariances = np.einsum("klilj->klij", kriger.field_set.covariances)[:, wanted]
     joint = np.tensordot(kriged.shares, covariances, 1)
-    missed = (measured - kriged.value[..., 0]) / kriged.sd[..., 0]
+    missed = (measured - kriged.value[..., 0]) / np.where(kriged.sd[..., 0] > 0, kriged.sd[..., 0], np.nan)
     rho = joint[..., 0, 1] / np.sqrt(joint[..., 0, 0] * joint[..., 1, 1])
     rho[~np.isfinite(missed)] = 0
     value = kriged.value.copy()
@@ -64,14 +65,17 @@ class AnalysisPredictor:
         """Krige the levels around each target, and interpolate between them."""
         kriger = self._kriger
         heads, column = _columns(kriger, targets)
+        stable = StableColumns(kriger)
         given_temperature &= kriger.model.variables == VARIABLES
         prediction = Prediction.empty(len(targets), len(VARIABLES))
         blind = np.empty((len(targets), len(kriger.model.variables)), bool)
         for first in range(0, len(heads), COLUMNS_AT_ONCE):
             rows = np.flatnonzero((column >= first) & (column < first + COLUMNS_AT_ONCE))
             pressure = targets.pressure[rows]
-            levels = kriger.levels_for(pressure)
-            kriged = kriger.krige(LevelTargets(heads[first : first + COLUMNS_AT_ONCE], levels), given_temperature)
+            wanted = kriger.levels_for(pressure)
+            levels = stable.levels_with(wanted)
+            in_columns = LevelTargets(heads[first : first + COLUMNS_AT_ONCE], levels, with_errors=wanted)
+            kriged = stable.estimate(kriger.krige(in_columns, given_temperature))
             if given_temperature:
                 measured = replace(heads[column[rows]], pressure=pressure, values=targets.values[rows])
                 temperatures = _own_temperatures(kriger, measured, column[rows], kriger.levels[levels])

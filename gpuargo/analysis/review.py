@@ -1,13 +1,10 @@
 """What changed profiles mean for a region that keeps its fit: its floats are judged again."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from gpuargo.analysis.checks.suspects import suspect_floats
 from gpuargo.analysis.covariance.parameters import Suspect, amendment, with_suspects
 from gpuargo.analysis.kriging.on_levels import LevelKriger
-from gpuargo.analysis.levels.main_basin import main_basin_only
 from gpuargo.analysis.tiling.tiles import MOST_NEIGHBOURS
 from gpuargo.method.abilities import Changes, Review
 from gpuargo.variables import VARIABLES
@@ -28,9 +25,8 @@ def _judged(kriger: LevelKriger, is_due: np.ndarray, backend: str) -> list[Suspe
     # The last stretch is a whole one, since that is where profiles are added.
     for end in range(len(by_time), 0, -MOST_NEIGHBOURS):
         if is_due[by_time[max(end - MOST_NEIGHBOURS, 0) : end]].any():
-            table = kriger.table(np.sort(by_time[: max(end, MOST_NEIGHBOURS)][-MOST_NEIGHBOURS:]))
-            table = replace(table, values=main_basin_only(table.values, table.basins))
-            found += suspect_floats(unbiased, table, backend)
+            rows = np.sort(by_time[: max(end, MOST_NEIGHBOURS)][-MOST_NEIGHBOURS:])
+            found += suspect_floats(unbiased, kriger.evidence(rows), backend)
     return sorted(found, key=lambda suspect: abs(suspect.offset))
 
 

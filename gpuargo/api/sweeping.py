@@ -15,10 +15,11 @@ from gpuargo.points import Points
 from gpuargo.products import writing
 from gpuargo.products.at_targets import as_dataset, from_run, with_target_columns
 from gpuargo.products.atlas.gridded import make_estimates
+from gpuargo.products.audit import make_audit
 from gpuargo.products.chunks.kriging import KEPT, make_all
 from gpuargo.products.chunks.planning import prepare_masks
 from gpuargo.products.chunks.scratch import remove_scratch, scratch_for
-from gpuargo.products.export import check_table_name, csv_text, write_frame
+from gpuargo.products.export import check_table_name, csv_text, write_frame, write_table
 from gpuargo.products.maps import files, mapping
 from gpuargo.products.maps.mapping import MapWork, make_map
 from gpuargo.products.maps.requests import EstimatesRequest
@@ -92,6 +93,10 @@ class Run(Tabular):
         It is also written to `out` (.csv, .parquet or .nc) if given. `options` are the keys of [series].
         """
         return series_run(self._now(), Path(out) if out else None, options, theirs=self._running_client())
+
+    def audit(self, out: str | os.PathLike | None = None) -> xr.Dataset:
+        """A row for each profile that was read, with what became of it. `out` is .csv, .parquet or .nc."""
+        return audit_run(self._now(), Path(out) if out else None, theirs=self._running_client())
 
     def _running_client(self) -> Any:
         return self._client if getattr(self._client, "status", None) == "running" else None
@@ -182,6 +187,16 @@ def series_run(
         writing.write(dataset, str(out))
     elif out:
         write_frame(as_table(dataset), out)
+    return dataset
+
+
+def audit_run(run: StoredRun, out: Path | None, workers: int | None = None, theirs: Any = None) -> xr.Dataset:
+    if out:
+        check_table_name(out, list(run.manifest.inputs))
+    with _pool(run, workers, theirs) as pool:
+        dataset = make_audit(run, pool)
+    if out:
+        write_table(dataset, out)
     return dataset
 
 

@@ -17,7 +17,7 @@ from gpuargo.resources import defer_cupy, reuse_freed_memory
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
     *(sweeping.sweep, sweeping.demo, sweeping.status, sweeping.evaluate),
-    *(sweeping.map_, sweeping.series, sweeping.report),
+    *(sweeping.map_, sweeping.series, sweeping.audit, sweeping.report),
     *(fitting.fit, fitting.predict, fitting.simulate, doctor.doctor),
     *(data.download, data.ingest, data.residuals, bench.bench),
 ):

@@ -151,6 +151,26 @@ def status(run: RunFolder, as_json: Json = False) -> None:
     print(json.dumps(state, indent=2) if as_json else describe_status(state))
 
 
+def audit(
+    run: RunFolder,
+    out: Annotated[
+        Path | None, Option(metavar="FILE.csv", help="Or .parquet or .nc. Default: standard output.")
+    ] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """List every profile that was read, and say whether it was used, suspect, screened or excluded."""
+    from gpuargo.api.sweeping import audit_run, ingested
+    from gpuargo.products.export import csv_text
+
+    table = audit_run(ingested(run), out, workers, scheduler).to_dataframe()
+    if out is None:
+        print(csv_text(table), end="")
+        return
+    counts = ", ".join(f"{count:,} {state}" for state, count in table.status.value_counts().items())
+    print(f"{len(table):,} profiles: {counts}\nAudit: {out}")
+
+
 def report(
     run: RunFolder,
     region: Annotated[list[int] | None, Option(help="A region to show in detail, by its number; repeatable.")] = None,
@@ -179,6 +199,10 @@ def map_(
     seed: Seed = None,
     fields: Fields = None,
     derived: Annotated[bool, Option("--derived", help="Add density, mixed-layer depth and steric height.")] = False,
+    sampling: Annotated[
+        bool,
+        Option("--sampling", help="Add the count of profiles, and the share of variance that is left."),
+    ] = False,
     max_distance_km: MaxDistance = None,
     sea_floor: SeaFloor = None,
     pressure_name: Annotated[str | None, Option(help="pressure (the default), or pres for compliance-checker.")] = None,

@@ -11,8 +11,9 @@ import numpy as np
 
 from gpuargo.folder import Folder
 from gpuargo.method.prediction import Ensemble, GridRequest, Prediction
-from gpuargo.method.region import RegionSource
+from gpuargo.method.region import Region, RegionSource
 from gpuargo.models.covariance_model import CovarianceModel
+from gpuargo.points import Points
 
 
 @runtime_checkable
@@ -90,3 +91,36 @@ class KeepsClimatology(Protocol):
 
     def review(self, model: CovarianceModel, source: RegionSource, changes: Changes, backend: str) -> Review:
         """`source` has the new data."""
+
+
+class MixedLayerPredictor(Protocol):
+    def on_grid(self, request: GridRequest, ensemble: Ensemble | None) -> Prediction:
+        """(cells, times): its depth in m."""
+
+
+@runtime_checkable
+class MapsMixedLayer(Protocol):
+    """A method that maps the depths of single profiles' mixed layers."""
+
+    def mixed_layer(self, model: CovarianceModel, source: RegionSource, backend: str) -> MixedLayerPredictor | None:
+        """None where too few profiles have one. What it fits, it keeps in the run."""
+
+
+@dataclass(frozen=True)
+class Findings:
+    """Of a region's profiles."""
+
+    heads: Points
+    dropped: np.ndarray  # (profiles, VARIABLES): on how many levels the screen drops each
+    misfits: np.ndarray  # (profiles, 3): from the other floats, in temperature, salinity and pressure; or NaN
+
+
+@runtime_checkable
+class ChecksProfiles(Protocol):
+    """A method that screens single values, and judges each float by the others."""
+
+    def screened(self, model: CovarianceModel, region: Region, backend: str) -> Findings:
+        """Of a region that has just been fitted, without misfits."""
+
+    def findings(self, model: CovarianceModel, source: RegionSource, wanted: np.ndarray, backend: str) -> Findings:
+        """With the misfits of at least those profiles whose `place_hash` is wanted."""

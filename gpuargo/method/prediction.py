@@ -42,6 +42,7 @@ class GridRequest:
     pressures: list[float]
     layers: list[Layer]
     bottoms: np.ndarray  # (cells, layers): where each ends, in dbar, or NaN if it is masked
+    with_prior: bool = False  # Whether `Prediction.prior_sd` is wanted.
 
     def only(self, cells: np.ndarray) -> "GridRequest":
         return replace(self, places=self.places[cells], bottoms=self.bottoms[cells])
@@ -66,6 +67,7 @@ class Prediction:
     trust: np.ndarray | float = 1.0  # a factor on its region's weight
     members: np.ndarray | None = None  # with members last: draws of the ocean's departure from the value
     noise: np.ndarray | None = None  # likewise, of what a new measurement adds
+    prior_sd: np.ndarray | None = None  # what `sd` would be with a known climatology, far from any profile
 
     @classmethod
     def empty(cls, *shape: int) -> "Prediction":

@@ -62,7 +62,7 @@ class RegionSource:
 
     read: Callable[[Centre, float], Points]  # the job's selection within so many km of a place, sorted
     tables: Tables
-    in_period: Callable[[Points], np.ndarray]  # Which rows lie in the job's dates.
+    is_selected: Callable[[Points], np.ndarray]  # Which rows have the job's dates and floats.
     folder: Folder  # the run's, which keeps the means
     centre: Centre
     radius_km: float

@@ -20,7 +20,7 @@ from gpuargo.variables import CF_UNITS
 TABLE_SUFFIXES = (".csv", ".parquet", ".nc")
 
 
-def _labels(codes: np.ndarray, names: dict[int, str]) -> np.ndarray:
+def labels_of(codes: np.ndarray, names: dict[int, str]) -> np.ndarray:
     unique, inverse = np.unique(codes, return_inverse=True) if names else (codes[:0], codes)
     if not any(code in names for code in unique.tolist()):
         return codes
@@ -33,11 +33,11 @@ def to_dataset(points: Points, **pairs: np.ndarray) -> xr.Dataset:
     for suffix, values in {"": points.values, **{f"_{name}": pair for name, pair in pairs.items()}}.items():
         for name, slot in zip(points.variables, slots(points.variables)):
             columns[name + suffix] = np.ascontiguousarray(values[:, slot])
-    columns["profile"] = _labels(points.profile, points.names)
+    columns["profile"] = labels_of(points.profile, points.names)
     if points.time is not None:
         columns["time"] = points.time
     if points.float_id is not None:
-        columns["float_id"] = _labels(points.float_id, points.names)
+        columns["float_id"] = labels_of(points.float_id, points.names)
     units = {name: CF_UNITS.get(name.split("_")[0]) for name in columns}
     return xr.Dataset(
         {name: ("point", c, {"units": units[name]} if units[name] else {}) for name, c in columns.items()}

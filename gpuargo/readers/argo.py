@@ -3,7 +3,7 @@
 Every layout is first brought to profiles by levels. A table of points is then profiles of one level each.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -39,6 +39,7 @@ from gpuargo.readers.headers import (
     match_columns,
 )
 from gpuargo.readers.parsing import CellParser, to_the_second, without_fills
+from gpuargo.readers.rejections import rejections
 from gpuargo.readers.rules import Rules
 from gpuargo.variables import MAX_PRESSURE, VARIABLES
 
@@ -158,6 +159,11 @@ class _Source:
             names = np.where(self.casts, 0, self.platform)[by_place]
             labels[by_place] = cast_labels(latitude, longitude, self.time[by_place], names, by_profile)
         return labels
+
+    @property
+    def heads(self) -> Points:
+        places = Points.at(self.numbers("LATITUDE")[:, 0], self.numbers("LONGITUDE")[:, 0], 0.0, self.time)
+        return replace(places, profile=self.profile, float_id=self.platform)
 
     @cached_property
     def _implied_mode(self) -> np.ndarray:
@@ -285,9 +291,11 @@ def _screen(source: _Source, rules: Rules, order: int, tally: Tally) -> Batch:
     }
     shape = np.broadcast_shapes(level.shape, *(parameter.values.shape for parameter in measured))
     good = has_level = np.broadcast_to(~np.isnan(level), shape)
+    emptied: dict = {"no measurement": ~has_level.any(1)}
     for reason, passes in (of_profiles | (for_research if rules.research else {}) | of_levels).items():
         tally[reason] += int(np.count_nonzero(good & ~passes))
         good = good & passes
+        emptied[reason] = ~good.any(1)
     for name, parameter in zip(VARIABLES, measured):
         tally[f"bad {name} (the level is kept)"] += int(
             np.count_nonzero(good & ~parameter.passes(rules) & ~np.isnan(parameter.values))
@@ -328,6 +336,7 @@ def _screen(source: _Source, rules: Rules, order: int, tally: Tally) -> Batch:
         rows_of(level).astype(float),
         np.asarray(marks, np.int8),
         _claims(source, rank, placed[:, 0], claiming),
+        rejections(source.heads, emptied),
     )
 
 

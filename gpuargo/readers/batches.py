@@ -24,7 +24,8 @@ def _of_table(table: RawTable, scans: ScanJoiner, rules: Rules, order: int, tall
         batch = argo.screen(table, cells, rules, order, tally)
         labelled = "CYCLE_NUMBER" in map(field_name, table.columns)
     else:
-        batch = Batch.plain(observations_from(table, cells, tally))
+        points, rejected = observations_from(table, cells, tally)
+        batch = replace(Batch.plain(points), rejected=rejected)
         labelled = "profile" in map(canonical, table.columns)
     return replace(batch, points=scans.joined(batch.points, labelled))
 

@@ -42,6 +42,11 @@ def order_bits(ordinal: int, member: int) -> int:
     return FILE_BIT + (FILE_BIT - 1) - (min(ordinal, 2**22 - 1) << 20) - (member % 2**18 << 2)
 
 
+def ordinal_of(rank: np.ndarray) -> np.ndarray:
+    """The number of the input that `order_bits` was given."""
+    return (FILE_BIT - 1 - (rank & (FILE_BIT - 1))) >> 20
+
+
 def archive_rank(archive: str, order: int) -> int:
     return (ARCHIVES.index(archive) << UPDATE_SHIFT) + order
 

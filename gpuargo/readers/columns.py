@@ -13,6 +13,7 @@ from gpuargo.points import Points, as_pairs, scramble
 from gpuargo.readers.arrays import in_memory
 from gpuargo.readers.headers import COORDINATES, RawTable, letters, match_columns
 from gpuargo.readers.parsing import CellParser
+from gpuargo.readers.rejections import rejections
 from gpuargo.readers.rules import Tally
 from gpuargo.readers.synonyms import resolved
 from gpuargo.readers.values import is_code, warn_of_codes
@@ -105,25 +106,21 @@ def _unplaced(points: Points) -> np.ndarray:
     return missing if points.time is None else missing | np.isnat(points.time)
 
 
-def usable_rows(points: Points, tally: Tally) -> np.ndarray:
-    """Which rows can be used. The others are counted under the first reason that applies."""
+def observations_from(table: RawTable, cells: CellParser, tally: Tally) -> tuple[Points, np.ndarray]:
+    """The rows that can be used, and the `rejections` of the others. Each is counted under its first reason."""
+    points = _labelled(_parse(table, cells, COORDINATES, measured=True))
+    failures = {
+        "no position, pressure or time": _unplaced(points),
+        "pressure below 0 dbar": points.pressure < 0,
+        f"deeper than {MAX_PRESSURE:g} dbar": points.pressure > MAX_PRESSURE,
+        "neither temperature nor salinity": np.isnan(points.values[:, 0]) & np.isnan(points.values[:, 1]),
+    }
     keep = np.ones(len(points), bool)
-    for reason, wrong in (
-        ("no position, pressure or time", _unplaced(points)),
-        ("pressure below 0 dbar", points.pressure < 0),
-        (f"deeper than {MAX_PRESSURE:g} dbar", points.pressure > MAX_PRESSURE),
-        ("neither temperature nor salinity", np.isnan(points.values[:, 0]) & np.isnan(points.values[:, 1])),
-    ):
+    for reason, wrong in failures.items():
         tally[reason] += int((keep & wrong).sum())
         keep &= ~wrong
-    return keep
-
-
-def observations_from(table: RawTable, cells: CellParser, tally: Tally) -> Points:
-    points = _labelled(_parse(table, cells, COORDINATES, measured=True))
-    keep = usable_rows(points, tally)
     points = replace(points, longitude=sphere.wrap_longitude(points.longitude))
-    return points if keep.all() else points[keep]
+    return points if keep.all() else points[keep], rejections(points, failures)
 
 
 def targets_from(table: Any, source: str | CellParser = "targets", columns: bool = False) -> Points:

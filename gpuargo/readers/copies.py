@@ -5,7 +5,7 @@ rank decides. Other archives thin and convert levels, so such a copy wins or los
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from gpuargo import sphere
 from gpuargo.points import Points, changes
 from gpuargo.readers.claims import CLAIM, QUALITY_SHIFT, best_of
 from gpuargo.readers.matching import SAME_TIME_NS, aliases_among, find, relabelled
+from gpuargo.readers.rejections import NO_REJECTIONS
 from gpuargo.readers.rules import Tally
 
 # A row's marks: for each variable, whether its source has the column, and whether it passes the research rules.
@@ -35,6 +36,8 @@ class Batch:
     raw_pressure: np.ndarray  # It names a level, since a new adjustment moves the pressure that is used.
     marks: np.ndarray
     claims: np.ndarray  # a CLAIM for every copy seen, even one without rows. A rejected one has no latitude.
+    rejected: np.ndarray = field(default_factory=NO_REJECTIONS.copy)  # Other rows or copies may yet save these.
+    source: int = 0  # its place among the inputs
 
     @classmethod
     def plain(cls, points: Points) -> "Batch":
@@ -43,12 +46,12 @@ class Batch:
 
     @classmethod
     def join(cls, parts: Sequence["Batch"]) -> "Batch":
-        columns = [
-            np.concatenate([getattr(part, name) for part in parts])
+        columns: dict[str, Any] = {
+            name: np.concatenate([getattr(part, name) for part in parts])
             for name in ("rank", "raw_pressure", "marks", "claims")
-        ]
+        }
         filled = [part.points for part in parts if len(part.points)]
-        return cls(Points.join(filled or [parts[0].points]), *columns)
+        return cls(Points.join(filled or [parts[0].points]), **columns)
 
     def __getitem__(self, rows: np.ndarray) -> "Batch":
         return Batch(self.points[rows], self.rank[rows], self.raw_pressure[rows], self.marks[rows], self.claims)

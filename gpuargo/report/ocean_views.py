@@ -169,8 +169,8 @@ def when_of(mapped: xr.Dataset) -> list[str]:
     return mapped.time.values.astype("M8[M]" if "time_bounds" in mapped else "M8[D]").astype(str).tolist()
 
 
-def date_axis(ax: Axes) -> None:
-    ax.xaxis.set_major_locator(AutoDateLocator(minticks=2, maxticks=9))
+def date_axis(ax: Axes, most_ticks: int = 8) -> None:
+    ax.xaxis.set_major_locator(AutoDateLocator(minticks=2, maxticks=most_ticks + 1))
     ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
 
 

@@ -31,6 +31,7 @@ from gpuargo.report.atlas import atlas_figures
 from gpuargo.report.drawn import Drawn
 from gpuargo.report.overview import FEWEST_TO_MAP
 from gpuargo.report.style import render
+from gpuargo.report.suspects import suspect_figures, suspect_table
 from gpuargo.report.true_model import true_model_figure
 from gpuargo.report.viewer import viewer
 from gpuargo.resources import serial_blas
@@ -211,10 +212,11 @@ def write_report(run: StoredRun, regions: list[int] | None = None, save_as: str 
         frames["estimates"] = tables.long_form(results, "model")
         page |= {"verdict": tables.verdict(results), "warnings": tables.warnings(results)}
         page |= builder.sea()
-        suspects = tables.suspects(run, done if "suspect_floats" in results else [])
+        suspects = suspect_table(run, done if "suspect_floats" in results else [])
         if len(suspects):
-            frames["suspect_floats"] = suspects
-            page["suspects"] = _table(suspects)
+            frames["suspect_floats"] = suspects.drop(columns="label")
+            page["suspects"] = _table(frames["suspect_floats"])
+            page["suspect_figures"] = [builder.image(*drawn) for drawn in suspect_figures(run, suspects)]
         fitted = np.isfinite(results.aic).any("model").sum()
         if fitted >= (1 if save_as else FEWEST_TO_MAP):
             drawn = overview.estimates(results, job.regions.grid_degrees)

@@ -6,13 +6,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gpuargo import sphere
 from gpuargo.models import registry
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.parameters import get, leaves
 from gpuargo.report.ranking import Ranking
 from gpuargo.scoring.scores import METRICS
-from gpuargo.sweep.run import StoredRun
 from gpuargo.variables import VARIABLE
 from gpuargo.wording import counted
 
@@ -80,19 +78,6 @@ def warnings(results: xr.Dataset) -> list[str]:
         if counts := [f"{name} in {_count(n)}" for name, n in zip(results.model.values, where.sum(0)) if n]:
             lines.append(f"{reason.capitalize()}: {', '.join(counts)}.")
     return lines
-
-
-def suspects(run: StoredRun, regions: list[int]) -> pd.DataFrame:
-    """A row for each float and variable that some region weighs down."""
-    rows = []
-    for index in regions:
-        for entry in run.fits(index).values():
-            for suspect in entry.get("model", {}).get("suspects", ()):
-                rows.append((suspect["name"], suspect["variable"], suspect["offset"], *run.centres[index]))
-    table = pd.DataFrame(rows, columns=["float", "variable", "offset", "latitude", "longitude"])
-    table["near"] = [sphere.place_name(*place) for place in zip(table.latitude, table.longitude)]
-    summaries = {"offset": ("offset", "median"), "regions": ("offset", "size"), "near": ("near", "first")}
-    return table.groupby(["float", "variable"], as_index=False).agg(**summaries)
 
 
 def _place(results: xr.Dataset) -> dict[str, Any]:

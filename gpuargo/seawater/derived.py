@@ -11,14 +11,13 @@ import numpy as np
 
 from gpuargo.errors import InputError
 from gpuargo.models import vertical
+from gpuargo.seawater.mixed_layer import MIXED_LAYER_STEP, MIXED_LAYER_TOP
 from gpuargo.seawater.water import WaterColumns
 from gpuargo.variables import MAX_PRESSURE, VARIABLES
 
 COLUMN_PRESSURES = vertical.LEVELS  # on which a field of the whole column is found, whatever else is mapped
 FEWEST_MEMBERS = 30  # for the errors, which are then good to 13%
-# de Boyer Montégut and others (2004): the depth at which density exceeds that at 10 dbar by this, in kg m⁻³.
-MIXED_LAYER_STEP = 0.03
-MIXED_LAYER_TOP = 10.0
+MIXED_LAYER = "mixed_layer_depth"
 GRAVITY = 9.7963  # TEOS-10's, in m s⁻²
 
 
@@ -34,7 +33,7 @@ class DerivedField:
     # For the second kind, `compute` is given the water on COLUMN_PRESSURES.
     on_pressures: bool
     needs: tuple[str, ...] = VARIABLES
-    compute: Callable[[WaterColumns], np.ndarray]
+    compute: Callable[[WaterColumns], np.ndarray] | None  # The mixed layer has none, being mapped from profiles.
 
 
 def conservative_temperature(water: WaterColumns) -> np.ndarray:
@@ -43,22 +42,6 @@ def conservative_temperature(water: WaterColumns) -> np.ndarray:
 
 def potential_density(water: WaterColumns) -> np.ndarray:
     return water.sigma0
-
-
-def mixed_layer_depth(water: WaterColumns) -> np.ndarray:
-    """NaN where the column ends before the step is reached."""
-    import gsw
-
-    inside = water.pressures >= MIXED_LAYER_TOP
-    pressure = water.pressures[inside]
-    density = water.sigma0[:, inside]
-    excess = density - density[:, :1] - MIXED_LAYER_STEP
-    is_mixed = excess < 0
-    below = is_mixed.argmin(1)
-    under, over = (np.take_along_axis(excess, rows[:, None], 1)[:, 0] for rows in (below, below - 1))
-    with np.errstate(invalid="ignore", divide="ignore"):
-        base = pressure[below] - (pressure[below] - pressure[below - 1]) * under / (under - over)
-    return -gsw.z_from_p(np.where(below > 0, base, np.nan), water.places.latitude[:, None])
 
 
 def steric_height(water: WaterColumns) -> np.ndarray:
@@ -92,14 +75,14 @@ _ROWS = [
         compute=potential_density,
     ),
     DerivedField(
-        name="mixed_layer_depth",
+        name=MIXED_LAYER,
         long_name=f"mixed-layer depth, by {MIXED_LAYER_STEP:g} kg m-3 from {MIXED_LAYER_TOP:g} dbar",
         units="m",
         cf_units="m",
         standard_name="ocean_mixed_layer_thickness_defined_by_sigma_theta",
         colours="deep",
         on_pressures=False,
-        compute=mixed_layer_depth,
+        compute=None,
     ),
     DerivedField(
         name="steric_height",
@@ -124,12 +107,14 @@ def require_variables(names: Iterable[str], variables: tuple[str, ...]) -> None:
 
 def pressures_for(names: Iterable[str], pressures: Iterable[float]) -> list[float]:
     """Those that must be kriged, to have these fields beside these pressures."""
-    needs_column = any(not FIELDS[name].on_pressures for name in names)
+    needs_column = any(FIELDS[name].compute and not FIELDS[name].on_pressures for name in names)
     return sorted({*map(float, pressures), *(COLUMN_PRESSURES.tolist() if needs_column else ())})
 
 
 def computed(names: Iterable[str], water: WaterColumns) -> dict[str, np.ndarray]:
     """`water` is on the `pressures_for` these fields."""
-    fields = [FIELDS[name] for name in names]
-    column = water if all(field.on_pressures for field in fields) else water.on(COLUMN_PRESSURES)
-    return {field.name: field.compute(water if field.on_pressures else column) for field in fields}
+    fields = {}
+    for field in (FIELDS[name] for name in names):
+        if field.compute:
+            fields[field.name] = field.compute(water if field.on_pressures else water.on(COLUMN_PRESSURES))
+    return fields

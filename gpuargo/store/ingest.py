@@ -18,6 +18,7 @@ from gpuargo.readers.claims import CLAIM, UPDATE_SHIFT
 from gpuargo.readers.copies import Winners
 from gpuargo.readers.rules import Rules
 from gpuargo.store import reading, spill
+from gpuargo.store.origins import origin_groups
 from gpuargo.store.scratch_rows import COLUMN_TYPES, Span, remove
 from gpuargo.store.sources import STANDARD, Reader, Summary, nothing_left
 from gpuargo.variables import CF_UNITS, VARIABLES
@@ -78,9 +79,8 @@ def _write_chunks(settled: dict[str, spill.Settled], columns: list[str], root: P
     return hashlib.sha256(b"".join(digests)).hexdigest()
 
 
-def _index(settled: list[spill.Settled], timed: bool) -> dict[str, np.ndarray]:
-    heads = np.concatenate([part.heads for part in settled])
-    counts = np.concatenate([part.counts for part in settled])
+def _index(heads: np.ndarray, timed: bool) -> dict[str, np.ndarray]:
+    counts = heads["count"]
     tile = reading.tile_of(heads["latitude"], heads["longitude"])
     sizes = np.bincount(tile + 1, counts, reading.TILE_ROWS * reading.TILE_COLUMNS + 1).astype(np.int64)
     index = {
@@ -113,7 +113,7 @@ def _describe(
     for title, arrays in groups.items():
         inner = group.create_group(title)
         for name, array in arrays.items():
-            dimension = "tile" if name == "tile_start" else "profile"
+            dimension = {"tile_start": "tile", "sources": "source_byte", "reasons": "reason_byte"}.get(name, "profile")
             inner.create_array(name, data=np.ascontiguousarray(array), dimension_names=[dimension])
     group.update_attributes(attributes)
     with warnings.catch_warnings():
@@ -146,7 +146,9 @@ def _build(reader: Reader, paths: list[str], root: Path, run: Runner) -> Summary
         columns = sorted({*spill.ALWAYS, *(name for part in parts for name in part.columns)})
         written = [*columns, "marks", "raw_pressure"] if len(winners.best) else list(columns)
         fingerprint = _write_chunks(settled, written, root, scratch, run)
-    groups = {"index": _index(list(settled.values()), "time" in columns)}
+    heads = np.concatenate([part.heads for part in settled.values()])
+    groups = {"index": _index(heads, "time" in columns)}
+    groups |= origin_groups([part.sightings for part in parts], heads, winners, paths, "time" in columns)
     if len(winners.best):
         groups["copies"] = {name: winners.best[name] for name in CLAIM.names or ()}
         groups["copies"]["rank"] = winners.best["rank"] >> UPDATE_SHIFT << UPDATE_SHIFT

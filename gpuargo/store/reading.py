@@ -2,7 +2,8 @@
 
 The root holds one array for each column, along `point`. The group `index` holds the first row of each tile, and the
 position, time and size of each profile. A store of Argo data also holds what `copies` needs to update it: each
-row's `raw_pressure` and `marks`, and in the group `copies` the best claim to each profile.
+row's `raw_pressure` and `marks`, and in the group `copies` the best claim to each profile. The groups `origins`,
+`rejected` and `texts` say what was read, and from where. Stores from before 0.6 lack them.
 """
 
 from collections.abc import Iterator
@@ -21,6 +22,7 @@ from gpuargo.readers import copies
 from gpuargo.readers.claims import CLAIM, FILE_BIT, QUALITY_SHIFT, UNKNOWN_QUALITY, is_numbered, order_bits
 from gpuargo.readers.copies import Batch
 from gpuargo.readers.rules import Rules, Tally
+from gpuargo.store.origins import texts_in
 from gpuargo.variables import VARIABLES
 
 FORMAT_VERSION = 1
@@ -105,7 +107,7 @@ class Store:
         return {name: self._group[name] for name in self.attributes["columns"]}
 
     def _index(self, name: str) -> np.ndarray:
-        return self._group[f"index/{name}"][:]  # type: ignore[index, return-value]
+        return self._array(f"index/{name}")
 
     @cached_property
     def _tile_starts(self) -> np.ndarray:
@@ -212,6 +214,44 @@ class Store:
         """Each profile's position and time, and its number of points. No observation is read."""
         time = self._index("time").view("M8[ns]") if "time" in self.attributes["columns"] else None
         return Points.at(self._index("latitude"), self._index("longitude"), 0.0, time), self._index("count")
+
+    def _array(self, path: str) -> np.ndarray:
+        return self._group[path][:]  # type: ignore[index, return-value]
+
+    def _of_first_rows(self, name: str) -> np.ndarray:
+        """A column's value in each profile."""
+        if "origins" in self._group:
+            return self._array(f"origins/{name}")
+        counts = self._index("count")
+        return self._arrays[name].get_coordinate_selection(np.cumsum(counts) - counts)
+
+    @cached_property
+    def identified(self) -> Points:
+        """As `profiles` gives them, with their labels and floats."""
+        floats = self._of_first_rows("float_id") if "float_id" in self._arrays else None
+        return replace(self.profiles[0], profile=self._of_first_rows("profile"), float_id=floats, names=self.names)
+
+    def sources(self) -> np.ndarray:
+        """The name of the input that each profile came from, or "" if the store does not know."""
+        if "origins" not in self._group:
+            return np.full(len(self.profiles[0]), "", object)
+        return texts_in(self._array("texts/sources"))[self._array("origins/source")]
+
+    def rejected(self) -> tuple[Points, np.ndarray, np.ndarray]:
+        """The profiles that were read and have no value left; and the input and the reason of each."""
+        if "rejected" not in self._group:
+            return self.identified[:0], np.zeros(0, object), np.zeros(0, object)
+        time = self._array("rejected/time").view("M8[ns]") if "time" in self._arrays else None
+        heads = Points.at(self._array("rejected/latitude"), self._array("rejected/longitude"), 0.0, time)
+        floats = self._array("rejected/float_id") if "float_id" in self._arrays else None
+        sources, reasons = (
+            texts_in(self._array(f"texts/{name}s"))[self._array(f"rejected/{name}")] for name in ("source", "reason")
+        )
+        return (
+            replace(heads, profile=self._array("rejected/profile"), float_id=floats, names=self.names),
+            sources,
+            reasons,
+        )
 
     def near(self, centre: tuple[float, float], radius_km: float) -> Points:
         """The points within a great-circle distance, sorted."""

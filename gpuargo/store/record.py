@@ -54,14 +54,15 @@ class Record:
         parts = [store.near(centre, radius_km) for store in self.stores]
         return Points.join([part[self.counts(store, part)] for store, part in zip(self.stores, parts)]).sorted()
 
-    def profiles(self) -> tuple[Points, np.ndarray]:
-        """As `Store.profiles`."""
-        if self.recent is None:
-            return self.base.profiles
+    def profiles(self, identified: bool = False) -> tuple[Points, np.ndarray]:
+        """As `Store.profiles`. If they are `identified`, they have their labels and floats too."""
         heads = []
         sizes = []
         for store in self.stores:
             of_store, counts = store.profiles
+            of_store = store.identified if identified else of_store
+            if self.recent is None:
+                return of_store, counts
             kept = self.counts(store, of_store)
             heads.append(of_store[kept])
             sizes.append(counts[kept])

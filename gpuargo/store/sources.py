@@ -178,7 +178,7 @@ class Reader:
                 for time in (batch.points.time, batch.claims["time"].view("M8[ns]")):
                     if time is not None and len(time):  # A copy that has no good value still replaces another.
                         summary.saw(path, time)
-                yield batch
+                yield replace(batch, source=ordinal)
 
 
 def nothing_left(name: str, summary: Summary) -> InputError:

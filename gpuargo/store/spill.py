@@ -27,6 +27,7 @@ from gpuargo.points import changes, scramble
 from gpuargo.readers.columns import Tally
 from gpuargo.readers.copies import Batch, Winners
 from gpuargo.store import reading
+from gpuargo.store.origins import Sightings
 from gpuargo.store.scratch_rows import COLUMN_TYPES, CastRows, Span, heads_path, read_levels
 from gpuargo.store.sources import Reader, Summary
 from gpuargo.variables import VARIABLES
@@ -47,9 +48,11 @@ class Spilled:
     columns: set[str] = field(default_factory=set)
     variables: set[str] = field(default_factory=set)
     warnings: list[str] = field(default_factory=list)
+    sightings: Sightings = field(default_factory=Sightings)
 
     def note(self, batch: Batch) -> None:
         self.claims.append(batch.claims)
+        self.sightings.note(batch)
         self.names |= batch.points.names
         if len(batch.points):
             self.variables |= set(batch.points.variables)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from gpuargo import sphere
-from gpuargo.errors import InputError
+from gpuargo.errors import InputError, log
 from gpuargo.points import DAY, Points
 from gpuargo.store.record import Record
 from gpuargo.sweep.anchors import is_crowded, is_neighboured
@@ -57,10 +57,36 @@ def in_period(points: Points, select: Select) -> np.ndarray:
     return keep & np.isin(points.year, select.years) if select.years else keep
 
 
+def is_excluded(points: Points, select: Select) -> np.ndarray:
+    if not select.exclude_floats:
+        return np.zeros(len(points), bool)
+    from gpuargo.readers.float_list import float_labels
+
+    if points.float_id is None:
+        raise InputError("the job has select.exclude_floats, but the data have no float_id column; remove that key")
+    return np.isin(points.float_id, float_labels(select.exclude_floats))
+
+
+def is_selected(points: Points, select: Select) -> np.ndarray:
+    return in_period(points, select) & ~is_excluded(points, select)
+
+
+def _warn_of_unknown_floats(record: Record, select: Select) -> None:
+    from gpuargo.readers.float_list import float_labels
+
+    names = np.array(select.exclude_floats)
+    unknown = names[~np.isin(float_labels(select.exclude_floats), record.profiles(identified=True)[0].float_or_profile)]
+    if len(unknown):
+        listed = ", ".join(unknown[:5]) + (f" and {len(unknown) - 5:,} more" if len(unknown) > 5 else "")
+        log.warning("select.exclude_floats names floats that the data do not have: %s", listed)
+
+
 def selected_profiles(record: Record, select: Select) -> tuple[Points, np.ndarray]:
-    profiles, counts = record.profiles()
-    keep = in_period(profiles, select)
+    profiles, counts = record.profiles(identified=bool(select.exclude_floats))
+    keep = is_selected(profiles, select)
     if not keep.any():
+        if in_period(profiles, select).any():
+            raise InputError("select.exclude_floats leaves no profile; exclude fewer")
         raise InputError("no profile lies in the dates that [select] gives; widen them")
     return profiles if keep.all() else profiles[keep], np.minimum(counts[keep], select.max_levels or counts.max())
 
@@ -79,6 +105,8 @@ def plan_regions(job: Job, record: Record | None) -> RegionTable:
     if record is None:
         return table
     profiles, counts = selected_profiles(record, job.select)
+    if job.select.exclude_floats:
+        _warn_of_unknown_floats(record, job.select)
     tree = KDTree(sphere.unit_vectors(profiles.latitude, profiles.longitude), balanced_tree=False)
     places = sphere.unit_vectors(*centres.T)
     n_profiles = []

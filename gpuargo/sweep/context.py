@@ -20,7 +20,7 @@ from gpuargo.store.ingest import in_turn
 from gpuargo.store.reading import open_store
 from gpuargo.store.record import Record
 from gpuargo.store.tables import ProfileTable, Tables
-from gpuargo.sweep.centres import in_period, selected_profiles
+from gpuargo.sweep.centres import is_selected, selected_profiles
 from gpuargo.sweep.cluster import Pool
 from gpuargo.sweep.job import Job
 from gpuargo.sweep.method_table import method_of
@@ -52,14 +52,14 @@ class Context:
     def selected(self, centre: Centre, radius_km: float) -> Points:
         points = self.record.near(centre, radius_km)
         top, bottom = self.job.select.pressure
-        return points[in_period(points, self.job.select) & (points.pressure >= top) & (points.pressure <= bottom)]
+        return points[is_selected(points, self.job.select) & (points.pressure >= top) & (points.pressure <= bottom)]
 
     def source(self, placement: Placement) -> RegionSource:
         job = self.job
         return RegionSource(
             read=self.selected,
             tables=self.tables,
-            in_period=partial(in_period, select=job.select),
+            is_selected=partial(is_selected, select=job.select),
             folder=self.folder,
             centre=placement.centre,
             radius_km=placement.radius_km or job.regions.radius_km,

@@ -1,11 +1,13 @@
 """Job files."""
 
 import io
+import operator
 import os
 import re
 import tomllib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from datetime import date, datetime
+from numbers import Real
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 
@@ -32,6 +34,7 @@ NEEDED_ABILITIES: dict[str, type] = {  # by the key of [map]
     "members": DrawsMembers,
     "derived": DrawsMembers,
     "fields": DrawsMembers,
+    "sampling": DrawsMembers,
     "trend": DrawsMembers,
     "baseline": MapsMonths,
     "climatology": MapsClimatology,
@@ -51,6 +54,17 @@ def _paths(value: Any) -> Any:
         if isinstance(value, list)
         else value
     )
+
+
+def _float_names(value: Any) -> Any:
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, str | Mapping):
+        return value
+    names = np.ravel(np.array(list(value) if isinstance(value, Iterable) else value, object))
+    if not all(isinstance(name, str | Real) and not isinstance(name, bool) for name in names):
+        raise ValueError("give a list of floats' numbers or names, or the path of a file that lists them")
+    return sorted({str(name) for name in names})
 
 
 def _iso_only(value: Any) -> Any:
@@ -154,6 +168,8 @@ class Select(Schema):
     years: list[int] | None = Field(default=None, min_length=1)
     pressure: PressureRange = (0.0, MAX_PRESSURE)
     max_levels: int | None = Field(default=None, ge=1)
+    # Or a file of them, which `job_from` reads. Runs are known by a hash of this table, so it is left out when empty.
+    exclude_floats: Annotated[list[str] | str, BeforeValidator(_float_names), Field(exclude_if=operator.not_)] = []
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
@@ -243,11 +259,12 @@ class MapGrid(Gridded):
 class Map(Monthly, MapGrid):
     """The [map] table. `products.maps.requests` turns it into the one kind of map that it asks for."""
 
-    NOT_IN_CLIMATOLOGY: ClassVar = ("time", "trend", "baseline", "members", "derived", "fields")
+    NOT_IN_CLIMATOLOGY: ClassVar = ("time", "trend", "baseline", "members", "derived", "fields", "sampling")
     NOT_IN_ESTIMATES: ClassVar = (*NOT_IN_CLIMATOLOGY, "months", "layers", "climatology")
 
     time: Annotated[list[Moment], BeforeValidator(_moments), Field(min_length=1)] | None = None
     derived: bool = False
+    sampling: bool = False
     trend: bool = False
     climatology: bool = False
     estimates: bool = False  # of the fits themselves, in place of predictions
@@ -360,6 +377,11 @@ def job_from(plain: Any, source: str, base: Path) -> Job:
     """A validated job, with its inputs taken from the folder `base`."""
     job = validate(Job, plain, source)
     inputs = [path if is_url(path) else os.path.join(base, os.path.expanduser(path)) for path in job.data.input]
+    if isinstance(listing := job.select.exclude_floats, str):
+        from gpuargo.readers.float_list import read_float_list
+
+        names = sorted(set(read_float_list(os.path.join(base, os.path.expanduser(listing)))))
+        job = job.model_copy(update={"select": job.select.model_copy(update={"exclude_floats": names})})
     for table, key in (("map", "sea_floor"), ("series", "sea_floor"), ("series", "mask")):
         options = getattr(job, table)
         if options and getattr(options, key):

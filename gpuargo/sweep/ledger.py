@@ -11,7 +11,7 @@ from gpuargo import sphere
 from gpuargo.errors import InputError
 from gpuargo.points import Points
 from gpuargo.store.tables import EXTENTS, Columns, packed, unpacked
-from gpuargo.sweep.centres import in_period
+from gpuargo.sweep.centres import is_selected
 from gpuargo.sweep.context import Context
 
 HEAD = ("latitude", "longitude", "time", "float_id")
@@ -19,7 +19,7 @@ HEAD = ("latitude", "longitude", "time", "float_id")
 
 def selected_extents(context: Context) -> tuple[Points, Columns]:
     """The profiles that the job selects, and their rows of that table."""
-    table = context.tables.read(EXTENTS, partial(in_period, select=context.job.select))
+    table = context.tables.read(EXTENTS, partial(is_selected, select=context.job.select))
     if table is None:
         raise InputError("no measurement lies in the dates and pressures that [select] gives; widen them")
     return table

@@ -30,7 +30,7 @@ from gpuargo.sweep.run import StoredRun
 # Less input than this takes the driver about as long as starting the workers would.
 DRIVER_FILES = 32
 DRIVER_BYTES = 64_000_000
-EXTENDED_KEYS = ("end", "years")  # of [select], which an update may change
+EXTENDED_KEYS = ("end", "years", "exclude_floats")  # of [select], which an update may change
 
 Inputs = dict[str, InputFile]  # by path
 
@@ -74,7 +74,13 @@ def _fingerprint(path: str, known: Inputs) -> InputFile:
 
 
 def _settings_by_name(job: Job) -> dict[str, Any]:
-    return {name_of(path): value for path, value in leaves(job.settings()) if value is not None}
+    settings = job.settings()
+    if names := settings["select"].get("exclude_floats"):
+        digest = hashlib.sha256(str(names).encode()).hexdigest()[:6]
+        settings["select"]["exclude_floats"] = (
+            ", ".join(names) if len(names) <= 5 else f"{len(names):,} floats ({digest})"
+        )
+    return {name_of(path): value for path, value in leaves(settings) if value is not None}
 
 
 def fingerprints(paths: list[str], known: Inputs) -> Inputs:

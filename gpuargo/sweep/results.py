@@ -19,7 +19,7 @@ from gpuargo.scoring import scores
 from gpuargo.scoring.evaluate import BASELINES
 from gpuargo.seawater import layers
 from gpuargo.sweep.method_table import method_of
-from gpuargo.sweep.run import StoredRun
+from gpuargo.sweep.run import SCREEN_COUNTS, StoredRun
 from gpuargo.variables import VARIABLES
 
 FIT_FIELDS = {"loglik": np.nan, "aic": np.nan, "seconds": np.nan, "converged": False, "evaluations": 0}
@@ -57,6 +57,8 @@ class Results:
         self.run = run
         self.predictors = [*run.models, *BASELINES] if job.evaluate else []
         self.coordinates: dict[str, Any] = {"model": run.models, "coefficient": np.arange(longest)}
+        self._screened: dict[str, int] = {}  # how many values, by profile. Regions share their profiles.
+        self._suspects: set[int] = set()
         self._arrays: dict[str, np.ndarray] = {}
         self._dimensions: dict[str, tuple[str, ...]] = {}
         for name, fill in (FIT_FIELDS | dict.fromkeys(FIT_TEXTS, "")).items():
@@ -113,6 +115,9 @@ class Results:
                 self._arrays[field][at] = "; ".join(value) if isinstance(value, list) else value
         if "model" not in entry:  # It is a baseline.
             return
+        for profile, count in entry.get("screened", {}).items():
+            self._screened[profile] = max(count, self._screened.get(profile, 0))
+        self._suspects |= {suspect["float_id"] for suspect in entry["model"].get("suspects", ())}
         model = CovarianceModel.of(entry["model"])
         for name, text in method_of(model.family.name).remarks(model).items():
             self._arrays[name][at] = text
@@ -151,6 +156,13 @@ class Results:
             "records": digest(run),
         }
         attributes |= {"job": json.dumps(run.manifest.plain_job), "input_fingerprint": run.manifest.fingerprint}
+        counts = (
+            len(self._screened),
+            sum(self._screened.values()),
+            len(self._suspects),
+            self._arrays["n_outliers"].sum(),
+        )
+        attributes |= dict(zip(SCREEN_COUNTS, map(int, counts)))
         variables = {name: (self._dimensions[name], values) for name, values in self._arrays.items()}
         dataset = xr.Dataset(variables, coordinates, attributes)
         if self.predictors and run.variables != VARIABLES:

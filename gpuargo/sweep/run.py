@@ -8,6 +8,7 @@
     sparse/KEY~MODEL.json          the model of a skipped region that fills a gap
     levels/, extents/              each profile on the standard levels; and its top and bottom
     climatology/KEY~HASH.npz.zst   that region's climatology
+    mixed_layer/, mixed_layer_depths/  its analysis of the mixed layer; and that layer's depth in each profile
     sums/                          each month's totals of a series, and the means of a baseline
     published/                     the fingerprints of the map files that were made from it
     maps/                          chunks, until their map is written
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
     from gpuargo.sweep.job import Job
 
 STATES = ("done", "skipped", "failed", "pending")
+SCREEN_COUNTS = ("screened_profiles", "screened_values", "suspect_floats", "outliers")  # attributes of results.zarr
 
 
 class Placement(NamedTuple):
@@ -196,7 +198,23 @@ class StoredRun:
             for k, state in enumerate(states)
             if state == "failed"
         ]
-        return {state: counts[state] for state in STATES} | {"total": len(states), "failures": failures}
+        attributes = ((self.folder / "results.zarr").read_json("zarr.json") or {}).get("attributes", {})
+        screens = {name: attributes.get(name, 0) for name in SCREEN_COUNTS}
+        return {state: counts[state] for state in STATES} | {"total": len(states), "failures": failures} | screens
+
+
+def _screen_lines(status: dict[str, Any]) -> list[str]:
+    lines = []
+    if status["screened_values"]:
+        values, profiles = counted(status["screened_values"], "value"), counted(status["screened_profiles"], "profile")
+        lines.append(f"screened: {values} on the analysis's levels, in {profiles}")
+    if status["suspect_floats"]:
+        lines.append(f"weighed down: {counted(status['suspect_floats'], 'suspect float')}")
+    if lines:
+        lines[-1] += "; `gpuargo audit` lists them"
+    if status["outliers"]:
+        lines.append(f"screened by the mean field: {counted(status['outliers'], 'value')}, summed over the regions")
+    return lines
 
 
 def describe_status(status: dict[str, Any], most: int = 10) -> str:
@@ -206,4 +224,4 @@ def describe_status(status: dict[str, Any], most: int = 10) -> str:
         lines.append("failed: region {region} at {latitude:g}, {longitude:g}: {reason}".format(**failure))
     if status["failed"] > most:
         lines.append(f"... and {status['failed'] - most:,} more; `gpuargo status --json` lists them all")
-    return "\n".join(lines)
+    return "\n".join(lines + _screen_lines(status))

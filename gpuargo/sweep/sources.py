@@ -13,12 +13,13 @@ from scipy.spatial import KDTree
 
 from gpuargo import sphere
 from gpuargo.errors import InputError, RunError
-from gpuargo.method.abilities import KeepsClimatology
+from gpuargo.method.abilities import KeepsClimatology, MapsMixedLayer, MixedLayerPredictor
 from gpuargo.method.interface import Predictor
 from gpuargo.method.region import TooFewProfiles
 from gpuargo.models import registry
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.resources import serial_blas
+from gpuargo.seawater.mixed_layer import MIXED_LAYER_DEPTHS
 from gpuargo.sweep.cluster import Pool
 from gpuargo.sweep.context import Context, context_of, expect_work, make_tables, open_context
 from gpuargo.sweep.method_table import method_of
@@ -144,3 +145,27 @@ def settle(run: StoredRun, model: str, sources: Collection[Source], pool: Pool |
         expect_work(run, pool, [model], fit=False, months=1)
         context = context_of(run, pool.workers(len(sizes)).backend)
         pool.run(settle_region, [(context, source, model, for_good) for source in lacking], "Climatologies")
+
+
+def load_mixed_layer(context: Context, source: Source, model: str, backend: str) -> MixedLayerPredictor | None:
+    method = method_of(model)
+    assert isinstance(method, MapsMixedLayer)
+    fitted = model_of(context, source, model)
+    return method.mixed_layer(fitted, context.source(source.placement), backend) if fitted else None
+
+
+def settle_mixed_layer(context: str, source: Source, model: str) -> bool:
+    opened = open_context(context)
+    with serial_blas:
+        load_mixed_layer(opened, source, model, opened.ready_backend())
+    return True
+
+
+def settle_mixed_layers(run: StoredRun, model: str, sources: Collection[Source], pool: Pool | None) -> None:
+    """As `settle`."""
+    make_tables(run, [MIXED_LAYER_DEPTHS], pool)
+    fitted = {name.partition("~")[0] for name in (run.folder / "mixed_layer").names()}
+    lacking = [source for source in sources if source.key not in fitted]
+    if pool and lacking and run.folder.is_writable:
+        context = context_of(run, pool.workers(len(lacking)).backend)
+        pool.run(settle_mixed_layer, [(context, source, model) for source in lacking], "Mixed layers")

@@ -11,6 +11,7 @@ from typing import Any
 from gpuargo.errors import DeviceError, InputError, RunError
 from gpuargo.inference.estimators.estimate import Hint
 from gpuargo.inference.estimators.fit import Fitter
+from gpuargo.method.abilities import ChecksProfiles
 from gpuargo.method.region import Region, TooFewProfiles
 from gpuargo.models import registry
 from gpuargo.paper.atlas_column import summary_of
@@ -38,6 +39,10 @@ def fit_entry(fitter: Fitter, region: Region, name: str, hints: list[Hint] | Non
     if name in registry.families():
         fit, uncertainty = fitter.fit_with_uncertainty(registry.family_named(name), hints)
         entry = fit.to_dict() | (uncertainty.to_dict() if registry.with_atlas([name]) else {})
+        if isinstance(method := method_of(name), ChecksProfiles):
+            found = method.screened(fit.model, region, fitter.likelihood.backend)
+            counts = found.dropped.sum(1)
+            entry["screened"] = dict(zip(map(str, found.heads.place_hash[counts > 0]), counts[counts > 0].tolist()))
     if len(region.test):
         training = Region.of(region.train, region.mean)
         predictor = method_of(name).predictor(fit.model, training, fitter.likelihood.backend) if fit else name

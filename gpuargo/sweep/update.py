@@ -21,6 +21,7 @@ from gpuargo.method.region import TooFewProfiles
 from gpuargo.models import registry
 from gpuargo.readers.claims import FLOAT_LISTING, SYNTHETIC_LISTING
 from gpuargo.resources import serial_blas
+from gpuargo.seawater.mixed_layer import MIXED_LAYER_DEPTHS
 from gpuargo.store.ingest import ingest
 from gpuargo.store.reading import Store
 from gpuargo.store.record import Span, in_spans, merged
@@ -290,7 +291,7 @@ def _remove_other_editions(run: StoredRun) -> None:
         place, _, edition = key.partition("@")
         return editions.get(place, "") == edition
 
-    for part in ("regions", "climatology", "sparse", "means"):
+    for part in ("regions", "climatology", "sparse", "means", "mixed_layer"):
         for name in (run.folder / part).names():
             key = name.removesuffix(".npz").partition("~")[0]
             if key != "node" and not is_current(key):
@@ -310,7 +311,7 @@ def tidy(run: StoredRun) -> None:
         if re.fullmatch(r"\.?store(-[0-9a-f]{16})?\.zarr(\..*\.partial)?", name) and folder.path(name) not in kept:
             folder.remove(name)
     keys = {tables.key(store) for store in tables.record.stores}
-    for table in (EXTENTS, *(table for method in by_method(run.models) for table in method.tables)):
+    for table in (EXTENTS, MIXED_LAYER_DEPTHS, *(table for method in by_method(run.models) for table in method.tables)):
         for name in (folder / table.name).names():
             if name not in keys and folder.path(f"{table.name}/{name}") not in kept:
                 folder.remove(f"{table.name}/{name}")

@@ -1,145 +1,146 @@
-"""Floats that disagree with their neighbours, as one with a drifting sensor does."""
+"""Floats that disagree with their neighbours for some profiles on end, as one does whose sensor drifts or jumps."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from gpuargo import sphere
-from gpuargo.analysis.checks.cross_validation import LeftOut
-from gpuargo.analysis.covariance.field_set import FieldSet
-from gpuargo.analysis.covariance.parameters import Suspect, with_suspects
-from gpuargo.analysis.levels.departures import LevelTable
+from gpuargo.analysis.checks.misfits import Evidence, Stretch
+from gpuargo.analysis.covariance.parameters import PRESSURE, Suspect
 from gpuargo.analysis.tiling import tiles
 from gpuargo.backends.choice import on_engine
 from gpuargo.backends.engine import Engine
 from gpuargo.inference.calibration import nearness, weighted_quantile
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.points import NO_FLOAT, Points
-from gpuargo.variables import VARIABLE
+from gpuargo.variables import SALINITY, TEMPERATURE, VARIABLE
 
-DEEP_SHARE = 0.25  # of the levels. The ocean is quietest there, so that a sensor's offset stands out.
-SUSPECT_SPREADS = 5.0
-NEARBY_QUANTILE = 0.68  # of the size of other floats' errors, which for normal ones is their sd
+# The median score that makes a suspect of so many of a float's profiles on end. A float stays in one water mass for
+# months, so its scores in salinity average out least. Waves heave it up and down, and those in pressure do so most.
+RUNS = (2, 3, 5, 9, 15)
+SUSPECT_SCORES = {
+    TEMPERATURE.name: (8.0, 6.0, 4.5, 3.0, 2.4),
+    SALINITY.name: (8.0, 6.0, 4.5, 3.3, 2.7),
+    PRESSURE: (12.0, 9.0, 5.5, 3.5, 2.6),
+}
+LATE_START_SHARE = 0.35  # of that score, for a float whose profiles also begin deeper by about its offset in pressure
+CANDIDATE_SHARE = 0.6  # of that score, with which a float is tried
+LEAST_OFFSETS = {name: variable.least_offset for name, variable in VARIABLE.items()} | {PRESSURE: 15.0}
+LIKELIER = {SALINITY.name: 1.5}  # Water that is too salty can look too cold. Conductivity cells fail most, so go first.
+NEARBY_QUANTILE = 0.68  # of the size of other floats' scores, which for normal ones is their sd
 FEWEST_FLOATS = 5
-CANDIDATE_SPREADS = 3.0
 MOST_ACQUITTED = 3  # candidates, after which the rest are taken to be sound
-LATEST_SHARE = 0.3  # of a float's profiles: the worst, which for a drift are the latest
 
-
-def _beyond_temperature(errors: np.ndarray) -> np.ndarray:
-    """With salinity less its regression on temperature, level by level. Eddies move both, and a bad sensor one."""
-    if errors.shape[-1] == 1:
-        return errors
-    adjusted = errors.copy()
-    for on_level in adjusted.swapaxes(0, 1):
-        both = np.isfinite(on_level).all(1)
-        if both.sum() > FEWEST_FLOATS:
-            temperature, salinity = on_level[both].T
-            ratios = salinity / np.where(temperature == 0, 1, temperature)
-            on_level[both, 1] -= weighted_quantile(ratios, np.abs(temperature), 0.5) * temperature
-    return adjusted
+Sensor = tuple[int, str]  # a float, and what is measured
 
 
 @dataclass(frozen=True)
-class _Offset:
-    size: float  # in the variable's units
-    overall: float  # in spreads of all the floats' offsets
-    nearby: float  # and of those near it
+class _Charge:
+    """Against one sensor, from the run of its profiles that looks worst."""
+
+    rows: np.ndarray
+    offset: float  # in the sensor's units
+    strength: float  # over that which makes a suspect
+    scores: np.ndarray  # of all the profiles
 
 
-def _worst_offsets(errors: np.ndarray, sd: np.ndarray, heads: Points) -> dict[int, _Offset]:
-    """Of each float's worst profiles. Both arrays are (profiles, levels)."""
-    judged = np.isfinite(errors).sum(1) > errors.shape[1] // 2
-    floats = heads.float_or_profile[judged]
-    if len(np.unique(floats)) < FEWEST_FLOATS:
-        return {}
-    known = np.isfinite(errors[judged])
-    errors = np.nan_to_num(errors[judged])
-    # The model is not yet fitted, so only the errors' own spread can be trusted. Quiet levels say the most.
-    spreads = np.array(
-        [np.median(np.abs(on_level[rows])) if rows.any() else np.inf for on_level, rows in zip(errors.T, known.T)]
+_NONE = _Charge(np.zeros(0, int), 0.0, 0.0, np.zeros(0))
+
+
+def _by_float(heads: Points) -> np.ndarray:
+    """(floats, most profiles): the rows of each float in order of time, filled up with -1."""
+    assert heads.float_id is not None
+    order = np.lexsort((heads.days, heads.float_id))
+    order = order[heads.float_id[order] != NO_FLOAT]
+    _, first, number = np.unique(heads.float_id[order], return_index=True, return_inverse=True)
+    place = np.arange(len(order)) - first[number]
+    rows = np.full((len(first), place.max(initial=0) + 1), -1)
+    rows[number, place] = order
+    return rows
+
+
+def _sure_medians(windows: np.ndarray) -> np.ndarray:
+    """Along the last axis, the middle value that is nearer to zero. It is zero where the window has a NaN."""
+    ordered = np.sort(windows)
+    count = windows.shape[-1]
+    medians = np.maximum(ordered[..., (count - 1) // 2], 0) + np.minimum(ordered[..., count // 2], 0)
+    return np.where(np.isnan(ordered[..., -1]), 0.0, medians)
+
+
+def _start_late(stretch: Stretch, offsets: np.ndarray, rows: np.ndarray, count: int) -> np.ndarray:
+    """(floats, runs): whether the profiles begin too deep by about their offsets, as they do if those are real."""
+    lateness, offset = (
+        _sure_medians(sliding_window_view(np.append(values, np.nan)[rows], count, 1))
+        for values in (stretch.tops - np.median(stretch.tops), offsets)
     )
-    weights = np.where(known, 1 / np.maximum(spreads, 1e-9) ** 2, 0.0)
-    offset = np.average(errors, 1, weights)
-    score = offset / np.average(np.nan_to_num(sd[judged]), 1, weights)
-    score /= max(np.median(np.abs(score)) / 0.6745, 1e-9)
-    place = sphere.local_km(heads.latitude, heads.longitude, (heads.latitude[0], heads.longitude[0]))[judged]
-    offsets = {}
-    for label in np.unique(floats[heads.float_id[judged] != NO_FLOAT]).tolist():  # type: ignore[index]
-        rows = np.flatnonzero(floats == label)
-        worst = rows[np.argsort(-np.abs(score[rows]))[: max(2, round(LATEST_SHARE * len(rows)))]]
-        near = np.where(floats == label, 0.0, nearness(place[worst], place).mean(0)) + 1e-9
-        overall = abs(float(score[worst].mean()))
-        spread = max(weighted_quantile(np.abs(score), near, NEARBY_QUANTILE), 1.0)
-        offsets[label] = _Offset(float(offset[worst].mean()), overall, overall / spread)
-    return offsets
+    return (lateness >= LEAST_OFFSETS[PRESSURE]) & (offset > lateness / 2) & (offset < 2.5 * lateness)
 
 
-class _Stretch:
-    """The floats of one stretch of time, judged on its deepest levels."""
-
-    def __init__(self, engine: Engine, model: CovarianceModel, table: LevelTable) -> None:
-        counts = np.isfinite(table.values).any(2).sum(0)
-        well_sampled = np.flatnonzero(counts >= counts.max() / 2)
-        deep_count = int(np.ceil(DEEP_SHARE * len(well_sampled)))
-        steps_up = np.arange(0, deep_count, 2)  # Every second level will do.
-        deep = np.sort(well_sampled[-1 - steps_up])
-        self._model = model
-        self._heads = table.heads
-        self._left_out = LeftOut(engine, model, FieldSet(with_suspects(model, [])), table, deep)
-        self._errors, self._sd = self._left_out.errors()
-
-    def offsets(self, weighed_down: list[Suspect]) -> dict[tuple[int, str], _Offset]:
-        """By float and variable. A float's own errors do not change when it is weighed down, but its neighbours' do."""
-        model = with_suspects(self._model, weighed_down)
-        errors = self._errors
-        if weighed_down:
-            errors = self._left_out.errors_doubting(FieldSet(model), [suspect.float_id for suspect in weighed_down])
-        errors = _beyond_temperature(errors)
-        return {
-            (label, name): offset
-            for i, name in enumerate(model.variables)
-            for label, offset in _worst_offsets(errors[..., i], self._sd[..., i], self._heads).items()
-            if abs(offset.size) > VARIABLE[name].least_offset
-        }
-
-    def suspects(self) -> list[Suspect]:
-        """A bad float makes its neighbours look bad too, so each is judged while it and the others are weighed down."""
-        offsets = self.offsets([])
-        guilty: list[Suspect] = []
-        tried: set[tuple[int, str]] = set()
-        while len(tried) - len(guilty) < MOST_ACQUITTED:
-            left = {
-                key: offset
-                for key, offset in offsets.items()
-                if key not in tried and offset.overall > CANDIDATE_SPREADS
-            }
-            if not left:
+def _charges(stretch: Stretch, weighed_down: list[Suspect]) -> dict[Sensor, _Charge]:
+    """Those that are strong enough to be tried."""
+    charges: dict[Sensor, _Charge] = {}
+    for name, offsets, scores in zip(stretch.sensors, *stretch.misfits(weighed_down)):
+        judged = np.flatnonzero(np.isfinite(scores))
+        heads = stretch.heads[judged]
+        if len(np.unique(heads.float_or_profile)) < FEWEST_FLOATS or not heads.has_floats:
+            continue
+        rows = np.append(judged, -1)[_by_float(heads)]
+        in_turn = np.append(scores, np.nan)[rows]
+        for count, needed in zip(RUNS, SUSPECT_SCORES[name]):
+            if count > rows.shape[1]:
                 break
-            key = max(left, key=lambda key: left[key].overall)
-            tried.add(key)
-            label, variable = key
-            candidate = Suspect(label, self._heads.names.get(label, str(label)), variable, round(left[key].size, 4))
-            after = self.offsets([*guilty, candidate])
-            if _is_off(after.get(key)):
-                offsets = after
-                guilty = [suspect for suspect in [*guilty, candidate] if _is_off(after.get(suspect.sensor))]
-        return guilty
+            strengths = np.abs(_sure_medians(sliding_window_view(in_turn, count, 1))) / needed
+            if name == PRESSURE:
+                strengths[_start_late(stretch, offsets, rows, count)] /= LATE_START_SHARE
+            for k in np.flatnonzero(strengths.max(1) > CANDIDATE_SHARE):
+                run = rows[k, strengths[k].argmax() :][:count]
+                charge = _Charge(run, float(np.median(offsets[run])), float(strengths[k].max()), scores)
+                sensor = int(stretch.heads.float_or_profile[run[0]]), name
+                if abs(charge.offset) > LEAST_OFFSETS[name] and charge.strength > charges.get(sensor, _NONE).strength:
+                    charges[sensor] = charge
+    return charges
 
 
-def _is_off(offset: _Offset | None) -> bool:
-    return offset is not None and offset.nearby > SUSPECT_SPREADS
+def _holds(charge: _Charge, heads: Points) -> bool:
+    """Whether it is still strong beside the scores of the floats nearby, which are larger where the ocean is rough."""
+    if charge.strength <= 1:
+        return False
+    place = sphere.local_km(heads.latitude, heads.longitude, (heads.latitude[0], heads.longitude[0]))
+    floats = heads.float_or_profile
+    others = np.isfinite(charge.scores) & (floats != floats[charge.rows[0]])
+    near = nearness(place[charge.rows], place[others]).mean(0) + 1e-9
+    return charge.strength > weighted_quantile(np.abs(charge.scores[others]), near, NEARBY_QUANTILE)
 
 
-def suspect_floats(model: CovarianceModel, table: LevelTable, backend: str) -> list[Suspect]:
+def _suspects_in(stretch: Stretch) -> list[Suspect]:
+    """A bad float makes its neighbours look bad too, so each is judged while it and the others are weighed down."""
+    heads = stretch.heads
+    charges = _charges(stretch, [])
+    guilty: list[Suspect] = []
+    tried: set[Sensor] = set()
+    while len(tried) - len(guilty) < MOST_ACQUITTED and (left := sorted(charges.keys() - tried)):
+        sensor = max(left, key=lambda sensor: charges[sensor].strength * LIKELIER.get(sensor[1], 1))
+        tried.add(sensor)
+        label, name = sensor
+        candidate = Suspect(label, heads.names.get(label, str(label)), name, round(charges[sensor].offset, 4))
+        after = _charges(stretch, [*guilty, candidate])
+        if _holds(after.get(sensor, _NONE), heads):
+            charges = after
+            guilty = [suspect for suspect in [*guilty, candidate] if _holds(after.get(suspect.sensor, _NONE), heads)]
+    return guilty
+
+
+def suspect_floats(model: CovarianceModel, evidence: Evidence, backend: str) -> list[Suspect]:
     """Over a record of any length, each with its largest offset in any stretch of time."""
+    table = evidence.table
     if not table.heads.has_floats:
         return []
 
     def judge(engine: Engine) -> list[Suspect]:
         stretches = tiles.even_parts(np.argsort(table.heads.days, kind="stable"))
-        return [suspect for rows in stretches for suspect in _Stretch(engine, model, table[rows]).suspects()]
+        return [suspect for rows in stretches for suspect in _suspects_in(Stretch(engine, model, evidence[rows]))]
 
     suspects = on_engine(backend, judge)
     largest = {suspect.sensor: suspect for suspect in sorted(suspects, key=lambda suspect: abs(suspect.offset))}
@@ -150,7 +151,8 @@ def without_suspects(
     values: np.ndarray, heads: Points, suspects: Sequence[Suspect], variables: tuple[str, ...]
 ) -> np.ndarray:
     """(profiles, levels, variables), with NaN for what the suspect sensors measured."""
-    values = values.copy()
+    values = values.copy() if suspects else values
     for suspect in suspects:
-        values[heads.float_id == suspect.float_id, :, variables.index(suspect.variable)] = np.nan
+        spoilt = np.array([suspect.spoils(name) for name in variables])
+        values[np.ix_(heads.float_or_profile == suspect.float_id, np.ones(values.shape[1], bool), spoilt)] = np.nan
     return values

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuargo.analysis.covariance.parameters import AnalysisParameters
+from gpuargo.analysis.covariance.parameters import PRESSURE, AnalysisParameters
 from gpuargo.backends.engine import Array, Engine
 from gpuargo.models.coordinates import Columns
 from gpuargo.models.covariance_model import CovarianceModel
@@ -18,11 +18,24 @@ MOMENTS = 4  # at which an anomaly is taken, for its mean over a month. The erro
 # A suspect float gets two fields of its own: one that changes as slowly as a sensor drifts, and one for jumps.
 SUSPECT_POSITIONS: list[list[Feature]] = [[{"platform": 1.0}, {}, {"days": 1 / 200}], [{"profile": 1.0}, {}, {}]]
 SUSPECT_SD = (3.0, 1.0)  # of those, in the float's offsets
+SLOPE_LEVELS = 3  # on each side
 
 
 class LevelField(NamedTuple):
     field: Field
     covariance: np.ndarray  # as `Field.on_levels` gives it
+
+
+def _signature(model: CovarianceModel, levels: np.ndarray, sensor: str) -> np.ndarray:
+    """(levels, variables): how large an error a unit of that sensor's offset makes.
+
+    A profile's thermocline is not quite where the mean's is, so each level takes the steepest slope around it.
+    """
+    if sensor != PRESSURE:
+        return np.tile(np.equal(model.variables, sensor), (len(levels), 1)).astype(float)
+    slopes = np.abs(np.diff(model.reference(levels), axis=0)) / np.diff(levels)[:, None]
+    padded = np.pad(slopes, ((SLOPE_LEVELS, SLOPE_LEVELS), (0, 0)))
+    return np.lib.stride_tricks.sliding_window_view(padded, 2 * SLOPE_LEVELS, 0).max(-1)
 
 
 class FieldSet:
@@ -38,14 +51,16 @@ class FieldSet:
         self.n_climatology = sum(field.in_climatology for field in self.fields)
         self.n_ocean = sum(field.scope == "ocean" for field in self.fields)
         self.wide_anomalies = slice(self.n_ocean - sum(not field.in_climatology for field, _ in wide), self.n_ocean)
+        self.anomalies = slice(self.n_climatology, self.wide_anomalies.start)  # the model's own
+        self.noise = slice(self.n_ocean, len(self.fields))
+        self.passing = np.r_[self.anomalies, self.noise]
         variances = list(np.einsum("klvlv->klv", self.covariances))
-        self._offsets: list[dict[int, float]] = []  # of the suspect floats, for each variable that has any
-        for name in model.variables:
+        self._offsets: list[dict[int, float]] = []  # of the suspect floats, for each sensor that has any
+        for name in (*model.variables, PRESSURE):
             suspects = [suspect for suspect in parameters.suspects if suspect.variable == name]
             if suspects:
                 self._offsets.append({suspect.float_id: suspect.offset for suspect in suspects})
-                affected = np.broadcast_to(np.equal(model.variables, name), variances[0].shape)
-                variances += [np.where(affected, sd**2, 0.0) for sd in SUSPECT_SD]
+                variances += [(sd * _signature(model, parameters.levels, name)) ** 2 for sd in SUSPECT_SD]
         self.variances = np.stack(variances, -1)  # (levels, variables, fields), with the suspects'
         self.of_suspects = slice(len(self.fields), len(variances))
 

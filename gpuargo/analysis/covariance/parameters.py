@@ -10,6 +10,8 @@ from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.fields import AnalysisFamily, Field, Spreads
 from gpuargo.sphere import Centre
 
+PRESSURE = "pressure"  # the sensor that is not one of the variables
+
 
 @dataclass(frozen=True)
 class Suspect:
@@ -17,12 +19,15 @@ class Suspect:
 
     float_id: int
     name: str  # the float's label, as the data give it
-    variable: str
-    offset: float  # from its neighbours, in the variable's units
+    variable: str  # or PRESSURE
+    offset: float  # from its neighbours, in the sensor's units
 
     @property
     def sensor(self) -> tuple[int, str]:
         return self.float_id, self.variable
+
+    def spoils(self, variable: str) -> bool:
+        return self.variable in (variable, PRESSURE)
 
 
 @dataclass(frozen=True)

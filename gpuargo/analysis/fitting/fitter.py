@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from gpuargo.analysis.checks.cross_validation import left_out
+from gpuargo.analysis.checks.misfits import Evidence
 from gpuargo.analysis.checks.suspects import suspect_floats, without_suspects
 from gpuargo.analysis.covariance.parameters import AnalysisParameters, Suspect, centre_of, finished
 from gpuargo.analysis.covariance.wide_priors import wide_fields
@@ -12,7 +13,7 @@ from gpuargo.analysis.fitting.blocks import FITTED_PROFILES, fit_workload, likel
 from gpuargo.analysis.levels.departures import LevelTable
 from gpuargo.analysis.levels.main_basin import commonest, in_main_basin, main_basin_only
 from gpuargo.analysis.levels.profiles import LevelProfiles
-from gpuargo.analysis.levels.spikes import without_spikes
+from gpuargo.analysis.levels.spikes import Screened
 from gpuargo.analysis.tiling import tiles
 from gpuargo.backends import choice
 from gpuargo.geography.barriers import Barriers
@@ -90,7 +91,7 @@ class AnalysisFitter(Fitter):
         self._in_basin = in_main_basin(heads, self._barriers, centre)
 
     def _on_levels(self, given: CovarianceModel | None) -> tuple[LevelProfiles, np.ndarray]:
-        """The fitted basin's profiles without their spikes, and their basins on each level."""
+        """The fitted basin's profiles, and their basins on each level."""
         rows = np.flatnonzero(self._in_basin)
         if self._profiles is None:
             points = self.points.profiles(rows)
@@ -102,9 +103,7 @@ class AnalysisFitter(Fitter):
             profiles.values[..., ~np.isin(VARIABLES, self.points.observed_variables)] = np.nan
             filled = np.flatnonzero(np.isfinite(profiles.values).any((0, 2)))
             profiles = profiles.on(profiles.levels[filled[0] : filled[-1] + 1])
-        basins = self._barriers.basins(profiles.heads, profiles.levels)
-        profiles, _ = without_spikes(profiles, basins)
-        return replace(profiles, values=main_basin_only(profiles.values, basins)), basins
+        return profiles, self._barriers.basins(profiles.heads, profiles.levels)
 
     def _solve(self, family: Family, given: CovarianceModel | None, hints: list[Hint]) -> Solution:
         """Screen the floats, maximise the composite likelihood under the prior, and calibrate the errors."""
@@ -113,17 +112,19 @@ class AnalysisFitter(Fitter):
         profiles, basins = self._on_levels(given)
         others = _in_same_basin([hint.maxima[0] for hint in hints], profiles.heads)
 
-        def start(suspects: list[Suspect]) -> tuple[CovarianceModel, LevelTable]:
-            sound = replace(profiles, values=without_suspects(profiles.values, profiles.heads, suspects, VARIABLES))
+        def start(suspects: list[Suspect]) -> tuple[CovarianceModel, LevelTable, Screened]:
+            trusted = without_suspects(profiles.values, profiles.heads, suspects, VARIABLES)
+            screened = Screened.of(profiles, basins, trusted)
+            sound = replace(profiles, values=main_basin_only(np.where(screened.dropped, np.nan, trusted), basins))
             model = given or constrained(
                 family.prior_model(sound.heads, sound.levels, sound.values, others), self.settings, sound.as_points()
             )
-            return model, LevelTable.of(model, sound, basins)
+            return model, LevelTable.of(model, sound, basins), screened
 
-        model, table = start([])
-        suspects = suspect_floats(model, table, backend)
+        model, table, screened = start([])
+        suspects = suspect_floats(model, Evidence.of(model, screened, basins), backend)
         if suspects:
-            model, table = start(suspects)
+            model, table, _ = start(suspects)
 
         stored = AnalysisParameters.of(model).prior_centre
         prior_centre = {

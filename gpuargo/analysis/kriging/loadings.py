@@ -6,21 +6,37 @@ those between them take their weights by interpolation.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from gpuargo.analysis.kriging import spectral
-from gpuargo.analysis.kriging.grid_errors import GridDepths
 from gpuargo.analysis.kriging.spectral import Waves
 from gpuargo.analysis.tiling.problem import TargetBatch, with_spare_row
 from gpuargo.analysis.tiling.solution import SolvedTiles, Weights
 from gpuargo.analysis.tiling.solver import TileSolver
 from gpuargo.backends.engine import Array
+from gpuargo.points import Points
+from gpuargo.times import Times
 
 LEVELS_A_TERM = 8  # For each so many of the model's levels, one more term may lie between two that are solved.
 MOST_MISPLACED = 0.05  # of a term's weight on the cells, by that interpolation. More is a sill or a shelf.
 PLACES_AT_ONCE = 512  # bounds the working memory
+
+
+@dataclass(frozen=True)
+class GridDepths:
+    """How the errors on a grid's levels make those at its depths."""
+
+    places: Points
+    times: Times
+    weights: np.ndarray  # (cells, variables, depths, levels), with the calibration
+    gap_sd: np.ndarray  # (cells, variables, depths)
+
+    @property
+    def dates(self) -> Points:
+        return self.times.of(self.places[:1])
 
 
 class _Terms(NamedTuple):
@@ -120,7 +136,7 @@ class Loadings:
         """(times, parts, terms, modes): the kriging weights times the modes at the data."""
         engine = self._solver.engine
         xp = engine.xp
-        heads = self._grid.data[self._solver.problem.profiles]
+        heads = self._waves.data[self._solver.problem.profiles]
         in_term = engine.put((np.arange(n_terms)[:, None] == self._term).astype(np.float32))
         by_term = xp.tensordot(in_term, self._on_data, 1).transpose(1, 3, 0, 2)
         sums = self._waves.weighted_sums(xp.ascontiguousarray(by_term).reshape(-1, len(heads)), heads, PLACES_AT_ONCE)

@@ -28,7 +28,7 @@ def _patterns(kriger: LevelKriger) -> tuple[np.ndarray, np.ndarray]:
     """The leading ones (slots, PATTERNS) of all the model's levels, in units of each slot's spread; and that."""
     field_set = kriger.field_set
     shares = np.full(field_set.n_ocean, LASTING_SHARE)
-    shares[field_set.n_climatology : field_set.wide_anomalies.start] = 1
+    shares[field_set.anomalies] = 1
     covariance = np.tensordot(shares, field_set.covariances[: field_set.n_ocean], 1)
     spread = np.sqrt(np.einsum("lvlv->lv", covariance)).ravel()
     vectors = np.linalg.eigh(covariance.reshape(len(spread), -1) / np.outer(spread, spread))[1]

@@ -6,15 +6,19 @@ from functools import cached_property
 
 import numpy as np
 
+from gpuargo.analysis.covariance.field_set import prior_variance
 from gpuargo.analysis.kriging import spectral
-from gpuargo.analysis.kriging.grid_errors import GridDepths, Members
+from gpuargo.analysis.kriging.columns import StableColumns
 from gpuargo.analysis.kriging.interpolation import Interpolation, LayerMean, layer_nodes
-from gpuargo.analysis.kriging.loadings import Loadings
+from gpuargo.analysis.kriging.loadings import GridDepths, Loadings
+from gpuargo.analysis.kriging.members import Members
 from gpuargo.analysis.kriging.ocean_draws import OceanDraws
 from gpuargo.analysis.kriging.on_levels import Kriged, LevelKriger, LevelTargets
 from gpuargo.analysis.tiling.solver import Follower, TileSolver
+from gpuargo.backends.engine import HOST
 from gpuargo.inference.simulate import mode_coefficients
 from gpuargo.method.prediction import Ensemble, GridRequest, Prediction
+from gpuargo.models.coordinates import profile_columns
 from gpuargo.points import slots
 from gpuargo.seawater.layers import QUANTITIES
 from gpuargo.variables import VARIABLES
@@ -33,9 +37,11 @@ class GridKriging:
         # A masked layer is worked out to its full depth, which is simpler than leaving it out.
         bottoms = np.where(np.isnan(request.bottoms), full_depths, request.bottoms).T
         spanned = [layer_nodes(top, bottom)[0] for top, bottom in zip(tops, bottoms)]
-        levels = kriger.levels_for(np.unique(np.concatenate([request.pressures, *spanned], axis=None)))
+        wanted = kriger.levels_for(np.unique(np.concatenate([request.pressures, *spanned], axis=None)))
+        self._stable = StableColumns(kriger, wanted=bool(request.pressures))
+        levels = self._stable.levels_with(wanted)
         days = None if request.times.days is None else request.times.days[self._time]
-        self._targets = LevelTargets(heads, levels, with_noise=False, days=days)
+        self._targets = LevelTargets(heads, levels, with_noise=False, days=days, with_errors=wanted)
         known = kriger.known(request.places, levels)
         cell = np.repeat(np.arange(len(known)), len(request.pressures))
         self._pressures = Interpolation(kriger, levels, known, cell, np.tile(request.pressures, len(known)) + 0.0)
@@ -67,33 +73,46 @@ class GridKriging:
 
     def _with_noise(self, kriged: Kriged) -> Kriged:
         field_set = self._kriger.field_set
-        noise = field_set.variances[self._targets.levels, :, field_set.n_ocean : len(field_set.fields)].sum(-1)
+        noise = field_set.variances[self._targets.levels, :, field_set.noise].sum(-1)
         return replace(kriged, sd=np.sqrt(kriged.sd**2 + noise * kriged.factors**2))
 
-    def _prediction(self, kriged: Kriged) -> Prediction:
-        """At an instant, the errors at pressures are those of a new measurement."""
-        at_pressures = self._pressures.prediction(self._with_noise(kriged) if self._targets.days is None else kriged)
+    def _prior_sd(self, kriged: Kriged) -> np.ndarray:
+        """At the pressures: what the error would be if the climatology were known, and no profile were near."""
+        field_set = self._kriger.field_set
+        first = self._request.times.of(self._request.places[:1])
+        days = np.zeros(len(first)) if self._request.times.days is None else self._request.times.days
+        sites = field_set.of_ocean(profile_columns(first, self._kriger.parameters.centre), days)[field_set.anomalies]
+        shares = np.array([prior_variance(HOST, of_field) for of_field in sites])
+        variances = np.moveaxis(field_set.variances[self._targets.levels, :, field_set.anomalies] @ shares, -1, 0)
+        prior = replace(kriged, sd=np.sqrt(variances)[self._time] * kriged.factors)
+        at_pressures = self._pressures.of((self._with_noise(prior) if self._targets.days is None else prior).sd)
+        in_layers = [np.full((len(self._time), len(QUANTITIES)), np.nan)] * len(self._layers)
+        return self._on_cells(at_pressures.reshape(-1, len(self._slots)), in_layers)
+
+    def _prediction(self, kriged: Kriged, stable: Kriged) -> Prediction:
+        """At an instant, the errors at pressures are those of a new measurement. Layers keep the kriged heat."""
+        at_pressures = self._pressures.prediction(self._with_noise(stable) if self._targets.days is None else stable)
         in_layers = [layer.prediction(kriged).arrays for layer in self._layers]
         arrays = {
             name: self._on_cells(array[:, self._slots], [layer[name] for layer in in_layers])
             for name, array in at_pressures.arrays.items()
         }
+        if self._request.with_prior:
+            arrays["prior_sd"] = self._prior_sd(kriged)
         masked = {name: np.where(self.trust > 0, array, np.nan) for name, array in arrays.items()}
         return Prediction(**masked, trust=self.trust)
 
     @cached_property
     def _depths(self) -> GridDepths:
-        """The same at all times, so it is taken from the first."""
+        """The same at all times, so it is taken from the first. Its weights are not yet calibrated."""
         request = self._request
-        kriger = self._kriger
         cells = len(request.places)
         at_pressures = self._pressures.level_weights()
         at_pressures = at_pressures.reshape(cells, len(request.pressures), *at_pressures.shape[1:])
         weights = np.concatenate([at_pressures, *(layer.level_weights[:cells, None] for layer in self._layers)], 1)
-        weights *= kriger.calibration(request.places, kriger.levels[self._targets.levels][None])[:, None]
         gap_sd = self._by_depth(self._pressures.gap_sd, [layer.gap_sd[:cells] for layer in self._layers])
         by_variable = np.ascontiguousarray(weights.transpose(0, 3, 1, 2), np.float32)
-        return GridDepths(request.places, request.times, kriger.heads, by_variable, gap_sd.mT)
+        return GridDepths(request.places, request.times, by_variable, gap_sd.mT)
 
     def _as_quantities(self, draws: np.ndarray) -> np.ndarray:
         """(times, cells, variables, depths, members) as (cells, times, depths, QUANTITIES, members)."""
@@ -104,39 +123,62 @@ class GridKriging:
             quantities[:, :, k, -1] = quantities[:, :, k, 0] * layer.heat_per_degree[: len(by_cell), None, None]
         return quantities
 
+    def _at_depths(self, draws: np.ndarray, depths: slice) -> np.ndarray:
+        """(targets, levels, variables, members) as (times, cells, variables, depths, members)."""
+        by_cell = draws.reshape(len(self._request.times), -1, *draws.shape[1:]).swapaxes(2, 3)
+        return self._depths.weights[:, :, depths] @ by_cell
+
+    def _with_members(
+        self, prediction: Prediction, stable: Kriged, draws: np.ndarray, ensemble: Ensemble
+    ) -> Prediction:
+        """`draws` are as `Members` gives them. A member is stable with its noise, and without it."""
+        ocean, *noise = draws.reshape(*draws.shape[:2], *stable.value.shape[1:], -1)
+        for part in (ocean, *noise):
+            part *= stable.factors.astype(np.float32)[..., None]
+        n_pressures = len(self._request.pressures)
+        at_pressures = self._at_depths(self._stable.members(stable.value, ocean), slice(n_pressures))
+        in_layers = self._at_depths(ocean, slice(n_pressures, None))
+        members = np.concatenate([at_pressures, in_layers], 3)
+        shape_error = mode_coefficients(ensemble.seed, ensemble.members, spectral.MODES)[:, spectral.SHAPE_MODE].real
+        if self._depths.gap_sd.any():
+            members += self._depths.gap_sd.astype(np.float32)[..., None] * shape_error
+        if not noise:
+            return replace(prediction, members=self._as_quantities(members))
+        measured = self._at_depths(self._stable.members(stable.value, ocean + noise[0]), slice(n_pressures))
+        added = np.concatenate([measured - at_pressures, np.zeros_like(in_layers)], 3)  # Layers have no noise.
+        return replace(prediction, members=self._as_quantities(members), noise=self._as_quantities(added))
+
     def _kriged(
         self, ensemble: Ensemble | None, summed: GridDepths | None = None, parts: Sequence[bool] = ()
     ) -> tuple[Prediction, Sequence]:
         """With any members. And the loadings of `summed`, for the values or the anomalies."""
         request = self._request
         kriger = self._kriger
-        depths = self._depths if ensemble else None
 
         def followers_of(solver: TileSolver) -> list[Follower]:
-            if not (depths or summed):
+            if not (ensemble or summed):
                 return []
             waves = spectral.Waves(solver.engine, kriger, self._targets.levels)
             followers: list[Follower] = [Loadings(solver, waves, summed, parts, len(kriger.levels))] if summed else []
-            if depths and ensemble:
+            if ensemble:
                 xi = mode_coefficients(ensemble.seed, ensemble.members, spectral.MODES)
                 ocean = OceanDraws(solver.engine, kriger, waves, self._targets.levels, xi)
-                followers.append(Members(solver, waves, depths, ocean, ensemble.of_anomalies))
+                followers.append(Members(solver, waves, ocean, request.places, request.times, ensemble.of_anomalies))
             return followers
 
         kriged = kriger.krige(self._targets, bool(self._layers), followers_of)
-        prediction = self._prediction(kriged)
+        stable = self._stable.estimate(kriged)
+        prediction = self._prediction(kriged, stable)
         if not ensemble:
             return prediction, kriged.followed
-        members, *noise = map(self._as_quantities, kriged.followed[-1])
-        for of_instants in noise:
-            of_instants[:, :, len(request.pressures) :] = 0  # A layer's errors are the ocean's own.
-        return replace(prediction, members=members, noise=noise[0] if noise else None), kriged.followed[:-1]
+        return self._with_members(prediction, stable, kriged.followed[-1], ensemble), kriged.followed[:-1]
 
     def predict(self, ensemble: Ensemble | None = None) -> Prediction:
         return self._kriged(ensemble)[0]
 
     def climatology(self) -> Prediction:
-        return self._prediction(self._kriger.krige_climatology(self._targets))
+        kriged = self._kriger.krige_climatology(self._targets)
+        return self._prediction(kriged, self._stable.estimate(kriged))
 
     def with_loadings(
         self, weights: np.ndarray, depths: np.ndarray, of_anomalies: bool, ensemble: Ensemble | None = None
@@ -149,6 +191,8 @@ class GridKriging:
             return self.predict(ensemble), loadings
         own = weights[..., self._slots].mT
         by_level = self._depths.weights[:, :, depths] * own[..., None].astype(np.float32)
+        factors = self._kriger.calibration(self._request.places, self._kriger.levels[self._targets.levels][None])
+        by_level *= factors.mT[:, :, None].astype(np.float32)
         summed = replace(self._depths, weights=by_level, gap_sd=self._depths.gap_sd[:, :, depths] * own)
         prediction, followed = self._kriged(ensemble, summed, parts)
         loadings[..., self._slots, :] = followed[0]

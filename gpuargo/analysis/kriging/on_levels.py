@@ -8,6 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from gpuargo.analysis.checks.misfits import Evidence
 from gpuargo.analysis.checks.suspects import without_suspects
 from gpuargo.analysis.climate import record_mean
 from gpuargo.analysis.climate.climatology import Climatology
@@ -17,7 +18,7 @@ from gpuargo.analysis.covariance.parameters import AnalysisParameters
 from gpuargo.analysis.covariance.wide_priors import has_unseen_season, wide_fields
 from gpuargo.analysis.levels.departures import LevelTable
 from gpuargo.analysis.levels.profiles import LevelProfiles
-from gpuargo.analysis.levels.spikes import are_spikes, excess, without_spikes
+from gpuargo.analysis.levels.spikes import Screened
 from gpuargo.analysis.tiling import tiles
 from gpuargo.analysis.tiling.anchors import Blends, blends_of
 from gpuargo.analysis.tiling.problem import Systems, TileGroup, TileProblem
@@ -30,6 +31,7 @@ from gpuargo.geography.barriers import Barriers
 from gpuargo.models.coordinates import Columns, profile_columns
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.points import Points, as_pairs, slots
+from gpuargo.variables import VARIABLES
 
 OTHER_BASIN_TRUST = 1e-9  # Such a region counts only where no better one reaches.
 JITTER = 1e-11  # of the variance, against rounding
@@ -45,6 +47,7 @@ class LevelTargets:
     levels: np.ndarray  # the rising numbers of the model's levels that are wanted
     with_noise: bool = True  # a new measurement, or else the ocean itself
     days: np.ndarray | None = None  # The ocean's mean over so many days about each time.
+    with_errors: np.ndarray | None = None  # Those of the levels whose errors are wanted. By default, all.
 
     @cached_property
     def places(self) -> tuple[Points, np.ndarray]:
@@ -99,18 +102,26 @@ class LevelKriger:
         return cls(model, LevelProfiles.of(data.sorted(), AnalysisParameters.of(model).levels), backend, climatology)
 
     @cached_property
-    def _screened(self) -> tuple[LevelProfiles, np.ndarray]:
-        return without_spikes(self.profiles, self._basins)
+    def _trusted(self) -> np.ndarray:
+        """The profiles' values, without those of suspect sensors."""
+        return without_suspects(self.profiles.values, self.heads, self.parameters.suspects, VARIABLES)
+
+    @cached_property
+    def _all_screened(self) -> Screened:
+        return Screened.of(self.profiles, self._basins, self._trusted)
+
+    def screened(self, rows: np.ndarray) -> Screened:
+        """With a stored climatology, only these profiles are screened."""
+        if self._stored is None:
+            return self._all_screened[rows]
+        spread = as_pairs(self._stored.spike_spread, self.model.variables)
+        return Screened.of(self.profiles, self._basins, self._trusted, rows, spread)
 
     def table(self, rows: np.ndarray) -> LevelTable:
-        """Of some profiles. With a stored climatology, only these are screened for spikes."""
-        if self._stored is None:
-            profiles = self._screened[0][rows]
-        else:
-            profiles = self.profiles[rows]
-            sizes = excess(self.heads, self.profiles.values, self._basins, rows)
-            profiles.values[are_spikes(sizes, as_pairs(self._stored.spike_spread, self.model.variables))] = np.nan
-        return LevelTable.of(self.model, profiles, self._basins[rows])
+        return LevelTable.of(self.model, self.screened(rows).kept, self._basins[rows])
+
+    def evidence(self, rows: np.ndarray) -> Evidence:
+        return Evidence.of(self.model, self.screened(rows), self._basins[rows])
 
     @cached_property
     def _basins_with_data(self) -> list[list[np.ndarray]]:
@@ -193,11 +204,13 @@ class LevelKriger:
             return None
         return blends_of(self.field_set, self._typical_variances())
 
-    def _systems(self, table: LevelTable, guess: np.ndarray, levels: np.ndarray, basins: np.ndarray) -> Systems:
-        """The systems that targets in `basins` (targets, levels) need.
+    def _systems(self, table: LevelTable, guess: np.ndarray, targets: LevelTargets) -> Systems:
+        """Those that the targets need.
 
         What is kriged is the departure from the `guess` (profiles, levels, variables), or without one from the mean.
         """
+        levels = targets.levels
+        basins = self._basins_of(targets)
         n_variables = len(self._slots)
         system = np.zeros((len(basins), len(levels) * n_variables), int)
         known = np.zeros(system.shape, bool)
@@ -213,8 +226,14 @@ class LevelKriger:
         by_slot = (table.values[:, levels] - np.nan_to_num(guess)).reshape(len(guess), -1).T
         departures = np.where(np.reshape(joined, (len(slot), len(guess))), by_slot[slot], np.nan)
         centred = np.isnan(guess).reshape(len(guess), -1).T[slot] & np.isfinite(departures)
+        is_sound = np.isfinite(
+            without_suspects(table.values, table.heads, self.parameters.suspects, self.model.variables)
+        )
+        sound = centred & is_sound[:, levels].reshape(len(guess), -1).T[slot]
+        centred = np.where(sound.any(1, keepdims=True), sound, centred)
         variances = self.field_set.variances[levels].reshape(len(by_slot), -1)[slot]
         numbers = (n_variables * levels[:, None] + np.arange(n_variables)).ravel()[slot]
+        with_errors = levels if targets.with_errors is None else targets.with_errors
         return Systems(
             variances=np.vstack([variances, self._typical_variances()]),
             departures=np.vstack([departures, np.zeros(len(guess))]),
@@ -222,6 +241,7 @@ class LevelKriger:
             slot=np.array([*slot, 0]),
             taken=np.where(known, system, len(slot)),
             known=known,
+            with_errors=np.append(np.isin(numbers // n_variables, with_errors), False),
             blends=None if self.blends is None else self.blends[np.append(numbers, -1)],
         )
 
@@ -247,7 +267,7 @@ class LevelKriger:
             profiles=needed,
             sites=self.field_set.of_data(table.heads, profile_columns(table.heads, self.parameters.centre)),
             target_sites=self._sites_of(targets, columns),
-            systems=self._systems(table, guess, targets.levels, self._basins_of(targets)),
+            systems=self._systems(table, guess, targets),
             jitter=JITTER + self.model.plan.nugget[0],
             n_climatology=self.field_set.n_climatology,
             n_ocean=self.field_set.n_ocean,
@@ -293,7 +313,7 @@ class LevelKriger:
     def climatology(self) -> Climatology:
         if self._stored is not None:
             return self._stored
-        spread = self._screened[1][:, self._slots]
+        spread = self._all_screened.spread[:, self._slots]
         if not self.is_long:
             return self._whole_climatology(spread)
         regressed = self._regressed(lambda regression: regression.climatology(spread))
@@ -350,10 +370,13 @@ class LevelKriger:
         factors = self._calibration_at(targets)
         columns = profile_columns(targets.heads, self.parameters.centre)
         sites = self._sites_of(targets, columns)
-        sd = self._regressed(lambda regression: regression.errors(sites, targets.levels, self._basins_of(targets)))
+        wanted = np.isin(targets.levels, targets.levels if targets.with_errors is None else targets.with_errors)
+        levels, basins = targets.levels[wanted], self._basins_of(targets)[:, wanted]
+        sd = np.zeros(value.shape)
+        sd[:, wanted] = self._regressed(lambda regression: regression.errors(sites, levels, basins))
         value[np.isnan(sd)] = np.nan
         # Its errors are mostly anomalies that did not average out, and have their shape in depth.
         shares = np.zeros((len(value), len(self.field_set.fields)))
-        shares[:, self.field_set.n_climatology : self.field_set.wide_anomalies.start] = 1
+        shares[:, self.field_set.anomalies] = 1
         sd = np.hypot(sd * factors, self._climatology_at(targets, self.climatology.correction))
         return Kriged(value, value, sd, factors, shares)

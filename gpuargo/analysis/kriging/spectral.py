@@ -147,6 +147,7 @@ class Waves:
     def __init__(self, engine: Engine, kriger: LevelKriger, levels: np.ndarray) -> None:
         self._engine = engine
         self._kriger = kriger
+        self.data = kriger.heads
         self.spectra, self.kept = _spectra(kriger)
         self.n_ocean = int((self.kept < OCEAN_MODES).sum())
         amplitudes = amplitudes_of(engine, kriger, levels, self.spectra)

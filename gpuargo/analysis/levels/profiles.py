@@ -79,7 +79,7 @@ class StandardProfiles:
 
     @classmethod
     def of(cls, source: RegionSource) -> "StandardProfiles | None":
-        table = source.tables.read(STANDARD_LEVELS, source.in_period, (source.centre, source.radius_km))
+        table = source.tables.read(STANDARD_LEVELS, source.is_selected, (source.centre, source.radius_km))
         if table is None:
             return None
         heads, columns = table

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpuargo.analysis.tiling.problem import TileGroup
-from gpuargo.analysis.tiling.solution import OnEngine, SolvedTiles
+from gpuargo.analysis.tiling.solution import OnEngine, SolvedTiles, run_or_rows
 from gpuargo.backends.engine import Array, solved
 
 
@@ -60,7 +60,10 @@ class _ExactWeights:
         solution = self.solution
         engine = solution.engine
         variances = engine.xp.tensordot(solution.variances[:, : len(self.prior)], self.prior, 1)
-        for systems in solution.parts:
+        wanted = np.flatnonzero(solution.with_errors)
+        step = solution.parts[0].stop
+        for first in range(0, len(wanted), step):
+            systems = run_or_rows(engine, wanted[first : first + step])
             mixed = self._mixed(systems)
             engine.solve(solution.factors[systems], mixed)
             variances[systems] -= engine.sum_squares(mixed)

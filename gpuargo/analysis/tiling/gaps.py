@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gpuargo.analysis.tiling.solution import OnEngine, SolvedTiles, by_tile, correlations_among
+from gpuargo.analysis.tiling.solution import OnEngine, SolvedTiles, by_tile, correlations_among, run_or_rows
 from gpuargo.backends.engine import Array, solved
 
 FEW_ROWS = 24  # Systems with up to so many are taken together. Beyond that, those with up to 1.5 times as many are.
@@ -49,17 +49,17 @@ class Gaps:
         self._tail = slice(first, None)
         self._whitened = (self._rows[..., None] == xp.arange(first, rank.shape[1])).astype(np.float64)
         engine.solve(xp.ascontiguousarray(self._factor[:, first:, first:]), self._whitened)
-        self._factors = self._masked(self._whitened @ self._whitened.swapaxes(1, 2), square=True)
+        self._factors = self._masked(self._whitened @ self._whitened.swapaxes(1, 2), self._marks, square=True)
         if count := int((rank == 0).sum(1).max()):
             is_doubted = np.take_along_axis(doubted, order[None, :, :count], 2)
             self._factors[:, :, :count, :count] += self._inverse_doubts(solution, engine.put(is_doubted))
         arrays.singular |= engine.factor(self._factors).any()
 
-    def _masked(self, matrix: Array, square: bool = False) -> Array:
+    def _masked(self, matrix: Array, marks: Array, square: bool = False) -> Array:
         """For each system, a copy of (tiles, any, rows) without the rows that take no part."""
         xp = self._engine.xp
-        copies = xp.empty((len(self._marks), *matrix.shape))
-        self._engine.mix(xp.ones((len(copies), 1)), matrix[None], self._marks, square, copies)
+        copies = xp.empty((len(marks), *matrix.shape))
+        self._engine.mix(xp.ones((len(copies), 1)), matrix[None], marks, square, copies)
         return copies
 
     def _inverse_doubts(self, solution: SolvedTiles, is_doubted: Array) -> Array:
@@ -111,11 +111,14 @@ class Gaps:
             on_rows = weights[self._on_rows(own)].swapaxes(2, 3)
             weights[own] -= by_tile(self._spread, self._solved(on_rows, self._engine.put(chosen)))
 
-    def error_variances(self, whitened: Array) -> Array:
-        """(systems, tiles, targets), from L⁻¹ times the anchor's covariances with the targets."""
-        weights = self._masked(whitened[..., self._tail] @ self._whitened.swapaxes(1, 2))
-        self._engine.solve(self._factors, weights)
-        return self._scale[:, None, None] * self._engine.sum_squares(weights)
+    def add_error_variances(self, variances: Array, whitened: Array, with_errors: np.ndarray) -> None:
+        """To (systems, tiles, targets), from L⁻¹ times the anchor's covariances with the targets."""
+        if not with_errors[self._chosen].any():
+            return
+        wanted = run_or_rows(self._engine, np.flatnonzero(with_errors[self._chosen]))
+        weights = self._masked(whitened[..., self._tail] @ self._whitened.swapaxes(1, 2), self._marks[wanted])
+        self._engine.solve(self._factors[wanted], weights)
+        variances[self.systems[wanted]] += self._scale[wanted][:, None, None] * self._engine.sum_squares(weights)
 
 
 def gaps_of(arrays: OnEngine, solution: SolvedTiles, factors: Array) -> Iterator[Gaps]:

@@ -28,6 +28,7 @@ class Systems:
     slot: np.ndarray  # (systems,): of each
     taken: np.ndarray  # (targets, slots): the system that each takes
     known: np.ndarray  # (targets, slots): whether its basin has data
+    with_errors: np.ndarray  # (systems,): whether its errors are wanted. The others' may be anything.
     blends: Blends | None = None  # Without them, each system has a factorisation of its own.
 
     @property

@@ -115,7 +115,7 @@ class _SharedWeights:
         solution = self._solution
         variances = self._by_law(solution.blends.errors)
         for gaps in solution.gaps:
-            variances[gaps.systems] += gaps.error_variances(self._whitened[gaps.anchor])
+            gaps.add_error_variances(variances, self._whitened[gaps.anchor], solution.with_errors)
         return variances + self._engine.xp.tensordot(solution.variances[:, : len(self._noise)], self._noise, 1)
 
     def shares(self) -> Array:

@@ -71,6 +71,7 @@ class SolvedTiles(ABC):
         departures, centred = (xp.take(of[self.used], self.given, 1) for of in (arrays.departures, arrays.centred))
         self.offsets = xp.where(centred, departures, 0.0).sum(-1) / xp.maximum(centred.sum(-1), 1)
         self.values = departures - self.offsets[..., None]  # (systems, tiles, given)
+        self.with_errors = self.problem.systems.with_errors[group.used]
         step = arrays.portions.systems
         self.parts = [slice(first, first + step) for first in range(0, len(self.used), step)]
 
@@ -97,6 +98,11 @@ class SolvedTiles(ABC):
         """
         wide = self.problem.wide_anomalies
         return (self.among[wide].mean(2, keepdims=True) @ self.coefficients[wide]).sum(0)[:, 0].T
+
+
+def run_or_rows(engine: Engine, rows: np.ndarray) -> Array | slice:
+    """An index for some rising rows. Where they are consecutive, it copies nothing."""
+    return slice(int(rows[0]), int(rows[-1]) + 1) if rows[-1] - rows[0] == len(rows) - 1 else engine.put(rows)
 
 
 def by_tile(work: Callable[[Array], Array], rows: Array) -> Array:

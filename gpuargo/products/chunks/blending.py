@@ -14,7 +14,7 @@ from gpuargo.products.blend import Share
 from gpuargo.products.layout.grid import Depths, Grid
 from gpuargo.seawater.layers import QUANTITIES
 from gpuargo.sweep.context import Context
-from gpuargo.sweep.sources import Source, load
+from gpuargo.sweep.sources import Source, load, load_mixed_layer
 from gpuargo.times import Times
 
 
@@ -46,12 +46,17 @@ class Chunk:
         centres = [source.placement.centre for source in self.sources]
         return list(blend.shares_of(self.grid.places, centres, self.reach_km))
 
+    @property
+    def _request(self) -> GridRequest:
+        depths = self.depths
+        return GridRequest(
+            self.grid.places, self.times, depths.pressures, depths.layers, self.grid.bottoms, depths.with_prior
+        )
+
     def regions(self, context: Context) -> Iterator[tuple[Predictor, GridRequest, Share]]:
         """Each source, loaded in its turn, with the cells that it reaches."""
         backend = context.ready_backend()
-        request = GridRequest(
-            self.grid.places, self.times, self.depths.pressures, self.depths.layers, self.grid.bottoms
-        )
+        request = self._request
         for source, share in zip(self.sources, self.shares()):
             if predictor := load(context, source, self.model, backend):
                 yield predictor, request.only(share.rows), share
@@ -62,12 +67,26 @@ class Chunk:
         total = blend.Blend(len(unmasked), len(self.times), unmasked.shape[1], len(QUANTITIES))
         for share, prediction in predictions:
             total.add(share, prediction)
-        arrays = total.result(unmasked[:, None, :, None]).arrays
+        dataset = self._labelled(total.result(unmasked[:, None, :, None]), ("cell", "time", "depth", "quantity"))
+        if self.depths.with_prior and "prior_sd" not in dataset:
+            dataset["prior_sd"] = dataset.sd
+        return dataset.assign_coords(quantity=list(QUANTITIES))
+
+    def _labelled(self, prediction: Prediction, dimensions: tuple[str, ...]) -> xr.Dataset:
+        arrays = prediction.arrays
         if self.depths.members and "members" not in arrays:  # No source could be loaded.
             arrays["members"] = np.full((*arrays["sd"].shape, self.depths.members), np.nan, np.float32)
-        dimensions = "cell", "time", "depth", "quantity", "member"
-        labelled = {name: (dimensions[: array.ndim], array) for name, array in arrays.items()}
-        return xr.Dataset(labelled, {"quantity": list(QUANTITIES)})
+        return xr.Dataset({name: ((*dimensions, "member")[: array.ndim], array) for name, array in arrays.items()})
+
+    def mixed_layer(self, context: Context) -> xr.Dataset:
+        """Likewise of the mixed layer's depth, along `cell`, `time` and `member`."""
+        backend = context.ready_backend()
+        request = self._request
+        total = blend.Blend(len(request.places), len(self.times))
+        for source, share in zip(self.sources, self.shares()):
+            if predictor := load_mixed_layer(context, source, self.model, backend):
+                total.add(share, predictor.on_grid(request.only(share.rows), self.depths.ensemble))
+        return self._labelled(total.result(), ("cell", "time"))
 
     def kriged(self, context: Context) -> xr.Dataset:
         """As `blended`."""

@@ -30,7 +30,7 @@ def derived_fields(names: Sequence[str], chunk: Chunk, versions: np.ndarray) -> 
     pressures = np.array(chunk.depths.pressures)
     by_time = [derived.computed(names, WaterColumns(places, pressures, *at_time)) for at_time in versions]
     fields = {}
-    for name in names:
+    for name in by_time[0]:
         in_column = ("depth", "version") if derived.FIELDS[name].on_pressures else ("version",)
         fields[name] = xr.DataArray(np.array([at_time[name] for at_time in by_time]), dims=("time", "cell", *in_column))
     return fields

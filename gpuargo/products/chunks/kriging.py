@@ -21,7 +21,7 @@ from gpuargo.sweep.cluster import Pool
 from gpuargo.sweep.context import Context, context_of, expect_work, open_context
 from gpuargo.sweep.dispatch import dispatch
 from gpuargo.sweep.run import StoredRun
-from gpuargo.sweep.sources import settle
+from gpuargo.sweep.sources import settle, settle_mixed_layers
 
 KEPT = "sums"  # the folder for what the job's own products need again in an update
 Finish = Callable[[Context, Chunk, xr.Dataset], Arrays]  # a chunk's file, from its blended cells
@@ -155,6 +155,8 @@ def _make_pass(run: StoredRun, orders: Sequence[Order], pool: Pool | None) -> No
     sources = {source.number: source for order in orders for source in order.plan.sources}
     expect_work(run, pool, [orders[0].plan.family.name], fit=False, months=len(orders[0].plan.times))
     settle(run, orders[0].plan.family.name, sources.values(), pool)
+    if any(order.plan.depths.mixed_layer for order in orders):
+        settle_mixed_layers(run, orders[0].plan.family.name, sources.values(), pool)
     if pool is None:
         for parts in track(tasks, "Mapping"):
             make_parts(context_of(run), parts)

@@ -58,7 +58,7 @@ class ChunkShape(NamedTuple):
 
 def numbers_per_column(depths: Depths) -> int:
     """That a worker holds for one cell at one time."""
-    levels = max(len(depths.pressures), len(vertical.LEVELS) if depths.layers else 0)
+    levels = max(len(depths.pressures), len(vertical.LEVELS) if depths.layers or depths.members else 0)
     return 2 * levels * (3 + 2 * depths.members)
 
 

@@ -49,6 +49,8 @@ class Depths:
     layers: list[Layer]
     ensemble: Ensemble | None = None
     of_climatology: bool = False  # in place of the ocean at a time
+    with_prior: bool = False  # as in `GridRequest`
+    mixed_layer: bool = False  # Whether that is mapped too.
 
     @property
     def ends(self) -> list[Layer]:

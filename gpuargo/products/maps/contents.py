@@ -11,6 +11,7 @@ from gpuargo.products.chunks.fields import derived_fields, versions_of
 from gpuargo.products.chunks.files import Arrays
 from gpuargo.products.layout.grid import Depths
 from gpuargo.products.maps.requests import ClimatologyRequest, KrigedRequest, TrendRequest
+from gpuargo.products.maps.sampling import CellAxes
 from gpuargo.products.maps.variables import MapVariable
 from gpuargo.seawater import derived
 from gpuargo.seawater.layers import QUANTITIES, layers_of
@@ -25,12 +26,15 @@ def depths_of(request: KrigedRequest) -> Depths:
     if isinstance(request, ClimatologyRequest):
         return Depths(list(map(float, request.grid.pressures)), layers, of_climatology=True)
     members = request.members
-    if request.fields:
+    if set(request.fields) - {derived.MIXED_LAYER}:
         members = max(members, derived.FEWEST_MEMBERS)
     if isinstance(request, TrendRequest):
         members = max(members, TREND_MEMBERS)
     pressures = derived.pressures_for(request.fields, request.grid.pressures)
-    return Depths(pressures, layers, Ensemble(members, request.seed) if members else None)
+    ensemble = Ensemble(members, request.seed) if members else None
+    return Depths(
+        pressures, layers, ensemble, with_prior=request.sampling, mixed_layer=derived.MIXED_LAYER in request.fields
+    )
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,7 @@ class Contents:
     members: int = 0
     trend_weights: dict[str, float] = field(default_factory=dict)  # by month, if there is a trend
     short_trend: bool = False  # Then its error counts what the climatology misses of the seasons.
+    axes: CellAxes | None = None  # if profiles are counted
 
     @property
     def derived_fields(self) -> list[str]:
@@ -63,6 +68,8 @@ def _with_errors(versions: xr.DataArray) -> xr.Dataset:
 def _values(variable: MapVariable, quantity: xr.Dataset, chunk: Chunk, contents: Contents) -> xr.DataArray:
     """One variable of the map, from the Dataset of its quantity. Of a trend, it is these months' part of the sum."""
     depths = chunk.depths
+    if variable.part == "pctvar":
+        quantity = (100 * (quantity.sd / quantity.prior_sd) ** 2).clip(max=100).to_dataset(name="pctvar")
     if variable.part in ("value", "anomaly", "sd"):  # The members would be copied too.
         quantity = quantity[[variable.part]]
     if variable.layer is not None:
@@ -82,7 +89,9 @@ def _values(variable: MapVariable, quantity: xr.Dataset, chunk: Chunk, contents:
 def map_arrays(contents: Contents, context: Context, chunk: Chunk, cells: xr.Dataset) -> Arrays:
     """Each variable in CF's order: members, times, pressures, latitudes and longitudes."""
     fields = {name: cells.sel(quantity=name) for name in QUANTITIES}
-    if contents.derived_fields:
+    if chunk.depths.mixed_layer:
+        fields[derived.MIXED_LAYER] = chunk.mixed_layer(context)
+    if set(contents.derived_fields) - {derived.MIXED_LAYER}:
         versions = derived_fields(contents.derived_fields, chunk, versions_of(chunk, cells))
         fields |= {name: _with_errors(of_field) for name, of_field in versions.items()}
     of_trends = cells
@@ -90,6 +99,11 @@ def map_arrays(contents: Contents, context: Context, chunk: Chunk, cells: xr.Dat
         of_trends = replace(chunk, depths=chunk.depths.with_errors_of_anomalies()).kriged(context)
     arrays = {}
     for variable in contents.variables:
+        if variable.part == "count":
+            assert contents.axes is not None
+            grid = chunk.grid
+            arrays[variable.name] = contents.axes.counts(context.profiles, chunk.times, grid.latitudes, grid.longitudes)
+            continue
         quantity = of_trends.sel(quantity=variable.quantity) if variable.is_trend else fields[variable.quantity]
         values = _values(variable, quantity, chunk, contents)
         values = values.transpose("member", "time", "depth", "cell", missing_dims="ignore")

@@ -28,6 +28,7 @@ from gpuargo.products.maps.requests import (
     ValuesRequest,
     kriged_request,
 )
+from gpuargo.products.maps.sampling import CellAxes
 from gpuargo.products.maps.variables import variables_of
 from gpuargo.seawater import derived
 from gpuargo.store.ingest import in_turn
@@ -92,7 +93,7 @@ def _baseline_plan(run: StoredRun, plan: MapPlan, baseline: str, fitted: list[in
     grid = plan.request.grid
     anomalies = Contents(grid.pressures, [each for each in plan.contents.variables if each.part == "anomaly"])
     months = Times.monthly(time_weights.baseline_months(chunks.times, baseline))
-    depths = replace(chunks.depths, ensemble=None)
+    depths = replace(chunks.depths, ensemble=None, with_prior=False, mixed_layer=False)
     of_years = plan_chunks(run, grid, chunks.grid, depths, months, anomalies.identity, chunks.shape, fitted)
     return MapPlan(ValuesRequest(grid), anomalies, of_years)
 
@@ -105,6 +106,8 @@ def plan_map(run: StoredRun, table: Map, fitted: list[int] | None = None) -> Map
     contents = _contents(run, request, times)
     depths = depths_of(request)
     cells = map_grid(run, request.grid, depths)
+    if table.sampling:
+        contents = replace(contents, axes=CellAxes(cells.latitudes, cells.longitudes, table.grid_degrees))
     chunks = plan_chunks(run, request.grid, cells, depths, times, contents.identity, fitted=fitted)
     plan = MapPlan(request, contents, chunks)
     if isinstance(request, ValuesRequest) and request.baseline:

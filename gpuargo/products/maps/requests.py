@@ -18,6 +18,7 @@ class ValuesRequest:
     members: int = 0
     seed: int = 0
     fields: tuple[str, ...] = ()
+    sampling: bool = False
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,6 @@ def kriged_request(table: Map) -> KrigedRequest:
     if table.climatology:
         return ClimatologyRequest(table, table.months)
     fields = tuple(dict.fromkeys([*(derived.USUAL if table.derived else ()), *table.fields]))
-    if table.trend:
-        return TrendRequest(table, None, table.months or "all", table.baseline, table.members, table.seed, fields)
-    return ValuesRequest(table, table.time, table.months, table.baseline, table.members, table.seed, fields)
+    kind = TrendRequest if table.trend else ValuesRequest
+    months = table.months or ("all" if table.trend else None)
+    return kind(table, table.time, months, table.baseline, table.members, table.seed, fields, table.sampling)

@@ -5,11 +5,13 @@ from typing import Literal, NamedTuple
 
 from gpuargo.products.cf import STANDARD_NAMES, UNITS, from_baseline, per_year
 from gpuargo.products.maps.requests import ClimatologyRequest, KrigedRequest, TrendRequest, ValuesRequest
+from gpuargo.products.maps.sampling import NEAR_DAYS
 from gpuargo.seawater import derived
 from gpuargo.seawater.layers import quantities_of
 from gpuargo.variables import VARIABLES
 
-PartName = Literal["anomaly", "sd", "value", "members", "trend", "trend_sd"]  # what a variable says of its quantity
+# What a variable says of its quantity.
+PartName = Literal["anomaly", "sd", "value", "members", "trend", "trend_sd", "pctvar", "count"]
 
 
 class Meaning(NamedTuple):
@@ -25,6 +27,7 @@ MEANINGS: dict[PartName, Meaning] = {
     "members": Meaning("_members", "conditional simulations of {}", ""),
     "trend": Meaning("_trend", "trend of {}", None),
     "trend_sd": Meaning("_trend_sd", "standard error of the trend of {}", None),
+    "pctvar": Meaning("_pctvar", "error variance of {}, as a percentage of the variance of its anomalies", None),
 }
 OF_DERIVED_FIELDS = ("value", "sd", "members")
 
@@ -51,7 +54,7 @@ class MapVariable:
 def _attributes(quantity: str, what: str, part: PartName, request: KrigedRequest, in_layer: bool) -> dict[str, str]:
     """`what` is the quantity in words."""
     meaning = MEANINGS[part]
-    kind = "qualityInformation" if part.endswith("sd") else "modelResult"
+    kind = "qualityInformation" if part.endswith(("sd", "pctvar")) else "modelResult"
     attributes = {"long_name": meaning.long_name.format(what), "units": UNITS[quantity], "coverage_content_type": kind}
     # The error of a mean is not a mean of errors, nor is a field of the mean water a mean of that field.
     is_mean = part in ("value", "anomaly", "members") and quantity not in derived.FIELDS
@@ -62,7 +65,9 @@ def _attributes(quantity: str, what: str, part: PartName, request: KrigedRequest
         if is_mean:
             attributes["cell_methods"] = "time: mean within years time: mean over years"
         return attributes
-    if part.startswith("trend"):
+    if part == "pctvar":
+        attributes["units"] = "percent"
+    elif part.startswith("trend"):
         attributes["units"] = per_year(UNITS[quantity])
     elif request.months and is_mean:
         attributes["cell_methods"] = "time: mean"
@@ -84,6 +89,13 @@ def _variable(quantity: str, part: PartName, request: KrigedRequest, layer: int 
         name = f"{quantity}_{top:g}_{bottom:g}".replace(".", "p")
     attributes = _attributes(quantity, what, part, request, in_layer=layer is not None)
     return MapVariable(name + MEANINGS[part].suffix, quantity, part, layer, on_levels, attributes)
+
+
+def _profile_count(request: ValuesRequest) -> MapVariable:
+    when = "in the month" if request.months else f"within {NEAR_DAYS} days"
+    attributes = {"long_name": f"number of selected profiles in the cell {when}", "units": "1"}
+    attributes |= {"standard_name": "number_of_observations", "coverage_content_type": "auxiliaryInformation"}
+    return MapVariable("profile_count", "profile", "count", None, False, attributes)
 
 
 def _parts(request: KrigedRequest, has_values: bool) -> list[PartName]:
@@ -108,4 +120,7 @@ def variables_of(request: KrigedRequest, variables: tuple[str, ...], has_values:
             listed += [_variable(name, part, request, layer) for name in quantities_of(variables)]
         if isinstance(request, ValuesRequest) and part in OF_DERIVED_FIELDS:
             listed += [_variable(name, part, request) for name in request.fields]
+    if isinstance(request, ValuesRequest) and request.sampling:
+        listed += [_variable(name, "pctvar", request) for name in variables]
+        listed.append(_profile_count(request))
     return listed

@@ -23,11 +23,21 @@ from gpuargo.sweep.job import Series
 from gpuargo.sweep.run import StoredRun
 
 
-def _sums(names: list[str], chunk: Chunk, cells: xr.Dataset) -> Arrays:
+def _mixed_layer_versions(context: Context, chunk: Chunk) -> xr.DataArray:
+    depth = chunk.mixed_layer(context).transpose("time", "cell", "member")
+    value = depth.value.values[..., None]
+    versions = [value, value + depth.members.values, value - depth.anomaly.values[..., None]]
+    return xr.DataArray(np.concatenate(versions, -1), dims=("time", "cell", "version"))
+
+
+def _sums(names: list[str], context: Context, chunk: Chunk, cells: xr.Dataset) -> Arrays:
     """For each field, its total and its area: (times, 2, pressures, versions). One of the column has one pressure."""
     assert chunk.grid.area_km2 is not None
+    fields = derived_fields(names, chunk, versions_of(chunk, cells, with_climatology=True))
+    if chunk.depths.mixed_layer:
+        fields[derived.MIXED_LAYER] = _mixed_layer_versions(context, chunk)
     sums = {}
-    for name, field in derived_fields(names, chunk, versions_of(chunk, cells, with_climatology=True)).items():
+    for name, field in fields.items():
         values = field.values if "depth" in field.dims else field.values[:, :, None]
         area_km2 = chunk.grid.area_km2[:, : values.shape[2], None]
         known = np.isfinite(values)
@@ -41,10 +51,10 @@ def _trend_key(name: str) -> str:
 
 
 def field_arrays(names: list[str], short_trend: bool, context: Context, chunk: Chunk, cells: xr.Dataset) -> Arrays:
-    arrays = _sums(names, chunk, cells)
+    arrays = _sums(names, context, chunk, cells)
     if short_trend:
-        of_anomalies = replace(chunk, depths=chunk.depths.with_errors_of_anomalies()).kriged(context)
-        arrays |= {_trend_key(name): sums for name, sums in _sums(names, chunk, of_anomalies).items()}
+        chunk = replace(chunk, depths=chunk.depths.with_errors_of_anomalies())
+        arrays |= {_trend_key(name): sums for name, sums in _sums(names, context, chunk, chunk.kriged(context)).items()}
     return arrays
 
 
@@ -80,7 +90,8 @@ class FieldsPlan:
         pressures = derived.pressures_for(options.fields, [pressure for own in by_depth for pressure in own])
         weights = np.array([[own.get(pressure, 0.0) for pressure in pressures] for own in by_depth])
         grid = series_grid(run, options.model_copy(update={"pressures": pressures, "layers": []})).grid
-        kriged = Depths(pressures, [], Ensemble(max(options.members, derived.FEWEST_MEMBERS), options.seed))
+        ensemble = Ensemble(max(options.members, derived.FEWEST_MEMBERS), options.seed)
+        kriged = Depths(pressures, [], ensemble, mixed_layer=derived.MIXED_LAYER in options.fields)
         contents = [options.fields, rows.has_short_trend]
         return cls(
             options.fields, plan_chunks(run, options, grid, kriged, rows.months, contents, None, fitted), rows, weights

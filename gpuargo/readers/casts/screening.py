@@ -1,6 +1,6 @@
 """Casts as each format's reader hands them on, and the values of them that count."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from gpuargo.readers.claims import CLAIM, archive_rank
 from gpuargo.readers.columns import refuse_kelvin
 from gpuargo.readers.copies import Batch
 from gpuargo.readers.parsing import CellParser, to_the_second
+from gpuargo.readers.rejections import rejections
 from gpuargo.readers.rules import Rules, Tally
 from gpuargo.variables import MAX_PRESSURE, VARIABLES
 
@@ -103,4 +104,7 @@ def screen(casts: Casts, cells: CellParser, rules: Rules, order: int, tally: Tal
     variables = tuple(name for name in VARIABLES if name in casts.variables)
     points = Points(latitude, longitude, pressure, values[kept], profile, time[cast], float_id, cells.names, variables)
     marks = np.where(provisional[cast], 0, copies.RESEARCH.sum()) + copies.HAS.sum()
-    return Batch(points, rank, pressure, marks.astype(np.int8), claims[np.unique(cast)])
+    heads = Points.at(claims["latitude"], claims["longitude"], 0.0, time)
+    heads = replace(heads, profile=claims["profile"], float_id=claims["float_id"])
+    failures = rejected | {"no good value": np.bincount(cast, minlength=len(claims)) == 0}
+    return Batch(points, rank, pressure, marks.astype(np.int8), claims[np.unique(cast)], rejections(heads, failures))

@@ -1,7 +1,7 @@
 """m5's prior. Its centre comes from other regions where a run has them, and otherwise from defaults."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import numpy as np
 
@@ -32,7 +32,18 @@ TYPICAL = {
     "platform": TypicalField((0.03,) * 6, 4.0, range_days=100.0),
     "profile": TypicalField((0.2, 0.3, 0.3, 0.3, 0.3, 0.3), 40.0),
 }
-EQUATORIAL_ASPECT = 2.0  # Anomalies stretch along the equator by this much more, fading over 10° of latitude.
+# The equator is a waveguide. Its waves are long from east to west and narrow from north to south. They pass in weeks,
+# have many vertical modes, and carry the annual and half-yearly cycles far below the thermocline.
+EQUATORIAL = {
+    "basin": TypicalField((0.8,) * 6, 1.5, 700.0, 5.0),
+    "fronts": TypicalField((0.15, 0.2, 0.25, 0.25, 0.3, 0.3), 4.5, 150.0, 4.0),
+    "annual": TypicalField((0.5, 0.35, 0.3, 0.25, 0.25, 0.25), 12.0, 330.0, 11.0),
+    "half_yearly": TypicalField((0.25, 0.35, 0.35, 0.25, 0.25, 0.25), 12.0, 330.0, 7.0),
+    "slow": TypicalField((0.4, 0.35, 0.25, 0.2, 0.2, 0.2), 4.5, 300.0, 4.2, 200.0),
+    "large": TypicalField((0.8,) * 6, 16.0, 120.0, 3.6, 28.0),
+    "eddies": TypicalField((0.45, 0.65, 0.75, 0.75, 0.7, 0.7), 11.0, 55.0, 3.2, 22.0),
+}
+EQUATORIAL_DEGREES = 10.0  # of latitude, over which that fades by a factor of e
 # Standard deviations, of logarithms where a parameter is positive. A curve's variation is the sum of a part common to
 # both variables and one of its own, each level with depth, and of two such parts that wander from node to node.
 LEVEL_SD = (0.5, 0.25)
@@ -45,17 +56,23 @@ REPEATS = 6.0  # The blocks count what one profile says about so many times, so 
 DEFAULT_WEIGHT = 1.0  # in regions
 
 
+def _typical_at(name: str, latitude: float) -> TypicalField:
+    tropical = float(np.exp(-((latitude / EQUATORIAL_DEGREES) ** 2)))
+    ends = zip(astuple(TYPICAL[name]), astuple(EQUATORIAL.get(name, TYPICAL[name])))
+    return TypicalField(*(usual and (usual + tropical * np.subtract(there, usual)).tolist() for usual, there in ends))
+
+
 def default_fields(latitude: float, variables: tuple[str, ...], half_yearly: bool) -> dict:
     """The fields' parameters before any data."""
-    tropical = EQUATORIAL_ASPECT * float(np.exp(-((latitude / 10) ** 2)))
     fields = {}
-    for name, typical in TYPICAL.items():
+    for name in TYPICAL:
+        typical = _typical_at(name, latitude)
         field: dict = {variable: list(typical.shares) for variable in variables}
         if variables == VARIABLES:
             field["rho"] = [0.3] * len(NODES)
         field |= {"warp": [typical.warp / 3] * 3, "vertical_shape": 0.9}
         if typical.range_north_km:
-            field["range_east_km"] = (typical.aspect + tropical) * typical.range_north_km
+            field["range_east_km"] = typical.aspect * typical.range_north_km
             field["range_north_km"] = typical.range_north_km
             field["tilt"] = 0.0
         if typical.range_days:

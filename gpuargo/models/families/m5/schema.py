@@ -58,8 +58,8 @@ class AnomalyField(ClimatologyField):
 class SuspectEntry(Schema):
     float_id: int
     name: str  # the float's label, as the data give it
-    variable: Literal["temperature", "salinity"]
-    offset: float  # from its neighbours, in the variable's units
+    variable: Literal["temperature", "salinity", "pressure"]
+    offset: float  # from its neighbours, in the sensor's units
 
 
 class Ocean(Schema):
