@@ -1,6 +1,7 @@
 """The demo: each of the two jobs on simulated data, and its results beside the truth."""
 
 import io
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,14 +14,15 @@ from gpuargo.points import Points
 from gpuargo.products import writing
 from gpuargo.products.export import csv_text, write_points
 from gpuargo.products.layout import time_weights
+from gpuargo.products.maps.mapping import make_map
 from gpuargo.products.series import summing
-from gpuargo.report.ocean_views import TRUE_MAP, TRUE_SERIES, stored_map
+from gpuargo.report.ocean_views import COMPARISON, TRUE_MAP, TRUE_SERIES, stored_map
 from gpuargo.report.true_model import TRUE_MODEL, beside_true_model
 from gpuargo.scoring import scores
 from gpuargo.seawater import layers
 from gpuargo.simulated.basin import Basin
 from gpuargo.simulated.profiles import simulated_profiles
-from gpuargo.sweep.job import Job
+from gpuargo.sweep.job import Job, Map
 from gpuargo.sweep.run import StoredRun
 from gpuargo.times import Times
 from gpuargo.variables import VARIABLES
@@ -28,10 +30,14 @@ from gpuargo.variables import VARIABLES
 BASIN = Basin(warming=0.4)
 FLOATS = 24
 DAYS = 740
-PRESSURES = np.array([5, 10, 50, 100, 200, 300, 400, 500, 700, 1000, 1500.0])
+PRESSURES = np.array([5, 10, 50, 100, 200, 300, 400, 500, 700, 1000, 1500, 2000.0])
+EDDIES = {"months": "2023-06", "pressures": [300], "grid_degrees": 0.5}  # the map that shows what sea level adds
 JOB = """\
 [data]
 input = ["basin.parquet"]
+
+[covariates]
+sea_level = "sea_level.nc"
 
 [regions]
 centres = [[-33.5, -26], [-33.5, -18]]
@@ -82,6 +88,7 @@ def write_jobs(folder: Path) -> tuple[Path, Path]:
     """That of m5, and that of the paper's models."""
     write_points(BASIN.profiles(FLOATS, DAYS, PRESSURES), folder / "basin.parquet")
     write_points(simulated_profiles(120, 30, truth=PAPER_TRUTH), folder / "residuals.parquet")
+    BASIN.sea_level(DAYS).to_netcdf(folder / "sea_level.nc")
     Folder(folder).write("job.toml", JOB.encode())
     Folder(folder).write("paper.toml", PAPER_JOB.encode())
     return folder / "job.toml", folder / "paper.toml"
@@ -110,6 +117,24 @@ def _true_heat(run: StoredRun, job: Job, times: Times) -> np.ndarray:
     area = grid.area_km2[:, 0] * summing.ZJ_PER_GJ_M2_KM2
     heat = [layers.heat_per_dbar(nodes, month.reshape(-1, 2)) for month in _monthly(grid.places, times, pressures)]
     return np.reshape(heat, (len(times), len(area), -1)) @ widths @ area
+
+
+def _added_by_sea_level(run: StoredRun, mapped: xr.Dataset, truth: xr.Dataset) -> str:
+    """Keeps one month's anomaly, with and without it, where the report finds it. Returns a table of their errors."""
+    floats_alone = StoredRun(str(run.folder), replace(run.manifest, gridded=None))
+    without = make_map(floats_alone, Map.model_validate(EDDIES), None)
+    climatology = without.temperature - without.temperature_anomaly
+    versions = {"Truth": truth, "Floats alone": without, "With sea level": mapped}
+    anomalies = [(each.temperature - climatology).squeeze(drop=True) for each in versions.values()]
+    side_by_side = xr.concat(anomalies, pd.Index(list(versions), name="version", dtype=object))
+    side_by_side = side_by_side.sel(latitude=slice(*BASIN.box[:2]), longitude=slice(*BASIN.box[2:]))
+    side_by_side.attrs = {
+        "long_name": "The eddies that sea level adds: temperature's anomaly at 300 dbar in June 2023."
+    }
+    writing.write(side_by_side.to_dataset(name="temperature_anomaly"), run.folder.path(COMPARISON))
+    errors = ((side_by_side[1:] - side_by_side[0]) ** 2).mean(("latitude", "longitude")) ** 0.5
+    rows = [[name.lower(), f"{error:.3f}"] for name, error in errors.to_series().items()]
+    return text_table(["temperature at 300 dbar", "RMS error"], rows)
 
 
 def paper_beside_truth(run: StoredRun) -> str:
@@ -147,4 +172,5 @@ def beside_truth(run: StoredRun) -> str:
     run.folder.write(TRUE_SERIES, csv_text(estimated[["time", "top", "bottom"]].assign(heat_content=heat)).encode())
     trend, trend_sd = estimated.heat_content_trend[0], estimated.heat_content_trend_sd[0]
     warming = ["0 to 700 dbar", f"{trend:.2f} ± {trend_sd:.2f}", f"{time_weights.trend(times) @ heat:.2f}"]
-    return f"{errors_table}\n\n{text_table(['warming', 'ZJ a year, by m5', 'truth'], [warming])}"
+    warming_table = text_table(["warming", "ZJ a year, by m5", "truth"], [warming])
+    return "\n\n".join([errors_table, _added_by_sea_level(run, mapped, truth), warming_table])

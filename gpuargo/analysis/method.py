@@ -2,28 +2,31 @@
 
 import calendar
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
+from gpuargo.analysis import regressions
+from gpuargo.analysis.aids.first_guess import FirstGuess
 from gpuargo.analysis.climate.record_mean import has_many_years
 from gpuargo.analysis.covariance.parameters import AnalysisParameters
 from gpuargo.analysis.covariance.wide_priors import has_unseen_season
-from gpuargo.analysis.device_check import checked
 from gpuargo.analysis.findings import findings
 from gpuargo.analysis.fitting.blocks import fit_workload
 from gpuargo.analysis.fitting.fitter import AnalysisFitter
 from gpuargo.analysis.kriging.on_levels import LevelKriger
 from gpuargo.analysis.levels.profiles import STANDARD_LEVELS, LevelProfiles, StandardProfiles
+from gpuargo.analysis.loading import departing, predictor_of, stored_kriger
 from gpuargo.analysis.mixed_layer import MixedLayer
 from gpuargo.analysis.predictor import AnalysisPredictor
 from gpuargo.analysis.review import reviewed
-from gpuargo.analysis.stored import stored_kriger
 from gpuargo.analysis.tiling.tiles import MOST_NEIGHBOURS, tile_workload
 from gpuargo.backends.workload import Workload
 from gpuargo.errors import log
 from gpuargo.folder import Folder
+from gpuargo.gridded.aids import Aids
 from gpuargo.inference.settings import FitSettings
-from gpuargo.method.abilities import Changes, Findings, Review
+from gpuargo.method.abilities import Changes, Explained, Findings, Review
 from gpuargo.method.interface import Method
 from gpuargo.method.region import Region, RegionSource, as_measured
 from gpuargo.models import vertical
@@ -72,8 +75,8 @@ class Analysis(Method):
 
     def warn_of_conditioning(self, family: Family) -> None:
         log.warning(
-            "%s is kriging all levels jointly, which ignores topographic barriers and bad floats. "
-            "`predict` with its default conditioning and profiles takes account of both",
+            "%s is kriging all levels jointly, which ignores topographic barriers, bad floats and covariates. "
+            "`predict` with its default conditioning and profiles takes account of them",
             family.name,
         )
 
@@ -106,16 +109,16 @@ class Analysis(Method):
         """Every level counts, since thinning a profile would move its thermocline."""
         standard = None if source.evaluate else StandardProfiles.of(source)
         if standard is None or not standard.resolved or standard.n_points <= MEASURED_POINTS:
-            return as_measured(source, None)
+            return replace(as_measured(source, None), aids=source.region_aids)
         source.split(standard.profiles.heads)
         profiles = standard.profiles.on(standard.spanned)
         sample = profiles[np.unique(spread_over(len(profiles), SAMPLED_PROFILES))].as_points()
-        return LevelRegion(sample, sample[:0], profiles=profiles, measured=standard.n_points)
+        return LevelRegion(sample, sample[:0], aids=source.region_aids, profiles=profiles, measured=standard.n_points)
 
     def fitter(self, region: Region, settings: FitSettings, centre: Centre | None = None) -> AnalysisFitter:
-        return AnalysisFitter(
-            region.train, settings, centre, region.profiles if isinstance(region, LevelRegion) else None
-        )
+        guess = FirstGuess.of(region.aids)
+        profiles = departing(region.profiles, guess) if isinstance(region, LevelRegion) else None
+        return AnalysisFitter(guess.from_points(region.train) if guess else region.train, settings, centre, profiles)
 
     def workload(self, n_variables: int, n_profiles: int, n_points: int, fit: bool, months: int) -> Workload:
         n_levels = min(len(vertical.LEVELS), -(-n_points // max(n_profiles, 1)))
@@ -128,19 +131,32 @@ class Analysis(Method):
         )
 
     def predictor(self, model: CovarianceModel, region: Region, backend: str) -> AnalysisPredictor:
-        return AnalysisPredictor(checked(LevelKriger.of(model, region.everything, backend)), lambda: region.everything)
+        guess = FirstGuess.of(region.aids)
+        profiles = LevelProfiles.of(region.everything.sorted(), AnalysisParameters.of(model).levels)
+        plain = LevelKriger(model, departing(profiles, guess), backend)
+        return predictor_of(plain, region.aids, guess, lambda: region.everything)
 
     def stored_predictor(self, model: CovarianceModel, source: RegionSource, backend: str) -> AnalysisPredictor:
-        return AnalysisPredictor(
-            checked(stored_kriger(model, source, backend)), lambda: source.read(source.centre, source.radius_km)
-        )
+        guess = FirstGuess.of(source.region_aids)
+        plain = stored_kriger(model, source, backend, guess=guess)
+        read = partial(source.read, source.centre, source.radius_km)
+        return predictor_of(plain, source.region_aids, guess, read, source.folder, source.key)
 
     def unsettled(self, folder: Folder, n_profiles: dict[str, int], for_good: bool = False) -> set[str]:
         stored = {name.partition("~")[0] for name in (folder / "climatology").names()}
         return {key for key, count in n_profiles.items() if for_good or count > MOST_NEIGHBOURS} - stored
 
     def settle(self, model: CovarianceModel, source: RegionSource, backend: str, for_good: bool = False) -> None:
-        stored_kriger(model, source, backend, for_good)
+        plain = stored_kriger(model, source, backend, for_good)
+        if source.aids.covariates:
+            regressions.Regressions(plain, source.region_aids, source.folder, source.key).settle()
+
+    def unregressed(self, folder: Folder, keys: set[str], aids: Aids) -> set[str]:
+        there = {f"{regressions.FOLDER}/{name}" for name in (folder / regressions.FOLDER).names()}
+        return {key for key in keys if aids.covariates and regressions.summary_file(key, aids) not in there}
+
+    def explained(self, folder: Folder, key: str, aids: Aids) -> Explained | None:
+        return regressions.explained(folder, key, aids)
 
     def review(self, model: CovarianceModel, source: RegionSource, changes: Changes, backend: str) -> Review:
         return reviewed(stored_kriger(model, source, backend), changes, backend)
@@ -153,7 +169,8 @@ class Analysis(Method):
         profiles = (
             region.profiles.on(levels) if isinstance(region, LevelRegion) else LevelProfiles.of(region.train, levels)
         )
-        return findings(LevelKriger(model, profiles, backend), np.zeros(0, np.uint64))
+        kriger = LevelKriger(model, departing(profiles, FirstGuess.of(region.aids)), backend)
+        return findings(kriger, np.zeros(0, np.uint64))
 
     def findings(self, model: CovarianceModel, source: RegionSource, wanted: np.ndarray, backend: str) -> Findings:
         return findings(stored_kriger(model, source, backend), wanted)

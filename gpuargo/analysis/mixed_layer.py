@@ -16,7 +16,7 @@ from gpuargo.analysis.fitting.fitter import AnalysisFitter
 from gpuargo.analysis.kriging.on_grids import GridKriging
 from gpuargo.analysis.kriging.on_levels import LevelKriger
 from gpuargo.analysis.levels.profiles import LevelProfiles
-from gpuargo.analysis.stored import kept_model, with_kept_climatology
+from gpuargo.analysis.stored import kept_json, with_kept_climatology
 from gpuargo.inference.settings import FitSettings
 from gpuargo.method.prediction import Ensemble, GridRequest, Prediction
 from gpuargo.method.region import RegionSource
@@ -57,16 +57,13 @@ class MixedLayer:
         if points is None:
             return None
 
-        def fit() -> CovarianceModel:
-            return (
-                AnalysisFitter(points, FitSettings.model_validate({"backend": backend}), source.centre)
-                .fit(model.family)
-                .model
-            )
+        def fit() -> dict:
+            settings = FitSettings.model_validate({"backend": backend})
+            return AnalysisFitter(points, settings, source.centre).fit(model.family).model.spec
 
-        own = kept_model(source.folder, f"{FOLDER}/{source.key}~model.json", fit)
+        own = CovarianceModel.validated(kept_json(source.folder, f"{FOLDER}/{source.key}~model.json", fit))
         profiles = LevelProfiles.of(points, np.array([STAND_IN_DBAR]))
-        return cls(checked(with_kept_climatology(own, profiles, source, FOLDER, backend)))
+        return cls(checked(with_kept_climatology(own, profiles, source.folder, f"{FOLDER}/{source.key}", backend)))
 
     def _variances(self, places: Points) -> tuple[np.ndarray, np.ndarray]:
         """(cells, 1) each, of the logarithm: of one profile's own part, and of the anomalies."""
@@ -90,7 +87,8 @@ class MixedLayer:
         of_ocean = np.clip(variance - of_noise if is_instant else variance, 0, of_anomalies)
         value = median * np.exp((of_ocean + of_noise) / 2)
         climatology = median * np.exp(-logarithms["anomaly"] + (of_anomalies + of_noise) / 2)
-        sd = value * np.sqrt(np.expm1(np.minimum(variance, 1)))
+        # With this sd, a symmetric 90% interval holds 90% of a log-normal, which is skewed.
+        sd = value * np.sqrt(variance) * np.exp(-np.minimum(variance, 1) / 2)
         prediction = Prediction(value, value - climatology, sd, np.asarray(kriged.trust)[:, :, 0, 0])
         if ensemble is None:
             return prediction

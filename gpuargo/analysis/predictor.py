@@ -5,10 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from gpuargo.analysis.aids.first_guess import FirstGuess
 from gpuargo.analysis.kriging.columns import StableColumns
 from gpuargo.analysis.kriging.interpolation import Interpolation, LayerMean
 from gpuargo.analysis.kriging.on_grids import GridKriging
 from gpuargo.analysis.kriging.on_levels import Kriged, LevelKriger, LevelTargets
+from gpuargo.analysis.kriging.parts import Question, RegionKriger
 from gpuargo.inference.kriging import krige, without_values
 from gpuargo.method.prediction import Ensemble, Forecast, Forecasts, GridRequest, KrigingOptions, Prediction
 from gpuargo.models.vertical import on_levels
@@ -30,9 +32,9 @@ def _columns(kriger: LevelKriger, targets: Points) -> tuple[Points, np.ndarray]:
     return targets[order[first]], column
 
 
-def _given_temperature(kriger: LevelKriger, wanted: np.ndarray, kriged: Kriged, measured: np.ndarray) -> Kriged:
+def _given_temperature(wanted: np.ndarray, kriged: Kriged, measured: np.ndarray) -> Kriged:
     """Salinity, corrected by what kriging missed of the column's own temperature on the same level."""
-    covariances = np.einsum("klilj->klij", kriger.field_set.covariances)[:, wanted]
+    covariances = np.einsum("klilj->klij", kriged.covariances)[:, wanted]
     joint = np.tensordot(kriged.shares, covariances, 1)
     missed = (measured - kriged.value[..., 0]) / np.where(kriged.sd[..., 0] > 0, kriged.sd[..., 0], np.nan)
     rho = joint[..., 0, 1] / np.sqrt(joint[..., 0, 0] * joint[..., 1, 1])
@@ -52,9 +54,11 @@ def _own_temperatures(kriger: LevelKriger, targets: Points, column: np.ndarray, 
 
 
 class AnalysisPredictor:
-    def __init__(self, kriger: LevelKriger, read: Callable[[], Points]) -> None:
+    def __init__(self, region: RegionKriger, read: Callable[[], Points], guess: FirstGuess | None = None) -> None:
         """`read` gives the measurements themselves, which only joint kriging needs."""
-        self._kriger = kriger
+        self._region = region
+        self._kriger = region.plain
+        self._guess = guess
         self._read = read
 
     def years_without_data(self, targets: Points) -> set[int]:
@@ -75,11 +79,11 @@ class AnalysisPredictor:
             wanted = kriger.levels_for(pressure)
             levels = stable.levels_with(wanted)
             in_columns = LevelTargets(heads[first : first + COLUMNS_AT_ONCE], levels, with_errors=wanted)
-            kriged = stable.estimate(kriger.krige(in_columns, given_temperature))
+            kriged = stable.estimate(self._region.answer(Question(in_columns, given_temperature)).kriged)
             if given_temperature:
                 measured = replace(heads[column[rows]], pressure=pressure, values=targets.values[rows])
                 temperatures = _own_temperatures(kriger, measured, column[rows], kriger.levels[levels])
-                kriged = _given_temperature(kriger, levels, kriged, temperatures)
+                kriged = _given_temperature(levels, kriged, temperatures)
             interpolation = Interpolation(kriger, levels, np.isfinite(kriged.value), column[rows] - first, pressure)
             prediction.put(rows, interpolation.prediction(kriged))
             blind[rows] = interpolation.blind
@@ -92,7 +96,10 @@ class AnalysisPredictor:
         prediction = self._by_levels(targets, options.given_temperature)
         if not options.sets_conditioning:
             return prediction
-        value, sd = krige(kriger.model, self._read(), targets, options.conditioning, options.profiles, kriger.backend)
+        data = self._guess.from_points(self._read()) if self._guess else self._read()
+        value, sd = krige(kriger.model, data, targets, options.conditioning, options.profiles, kriger.backend)
+        if self._guess:
+            value += self._guess.pattern_at(kriger.timed(targets))
         sd *= as_pairs(kriger.calibration(targets, targets.pressure[:, None])[:, 0], kriger.model.variables)
         return replace(prediction, value=value, anomaly=value - (prediction.value - prediction.anomaly), sd=sd)
 
@@ -104,7 +111,7 @@ class AnalysisPredictor:
         for first in range(0, len(places), COLUMNS_AT_ONCE):
             rows = slice(first, first + COLUMNS_AT_ONCE)
             heads = kriger.timed(places[rows])
-            kriged = kriger.krige(LevelTargets(heads, levels, with_noise), shares=True)
+            kriged = self._region.answer(Question(LevelTargets(heads, levels, with_noise), shares=True)).kriged
             known = np.isfinite(kriged.value)
             for k, (top, bottom) in enumerate(layers):
                 layer = LayerMean(kriger, levels, known, heads.latitude, top, np.full(len(heads), bottom))
@@ -113,19 +120,19 @@ class AnalysisPredictor:
         return replace(prediction, trust=np.where(blind, BLIND_TRUST, kriger.trust(places)[:, None, None]))
 
     def summable(self, request: GridRequest) -> GridKriging:
-        return GridKriging(self._kriger, request)
+        return GridKriging(self._region, request)
 
     def on_grid(self, request: GridRequest) -> Prediction:
-        return GridKriging(self._kriger, request).predict()
+        return GridKriging(self._region, request).predict()
 
     def monthly_means(self, request: GridRequest) -> Prediction:
-        return GridKriging(self._kriger, request).predict()
+        return GridKriging(self._region, request).predict()
 
     def with_members(self, request: GridRequest, ensemble: Ensemble) -> Prediction:
-        return GridKriging(self._kriger, request).predict(ensemble)
+        return GridKriging(self._region, request).predict(ensemble)
 
     def climatology(self, request: GridRequest) -> Prediction:
-        return GridKriging(self._kriger, request).climatology()
+        return GridKriging(self._region, request).climatology()
 
     def heat_errors(self, test: Points, layer: Layer) -> Forecast:
         """Errors and their sd in the heat content of each sorted test profile that spans the layer."""

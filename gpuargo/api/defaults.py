@@ -30,7 +30,8 @@ def completed(job: Job, out: str) -> Job:
     if not is_placed:
         message = "the job has no [regions], so they are of %g km, every %g°, wherever there are data"
         log.info(message, job.regions.radius_km, job.regions.grid_degrees)
-    if "models" in job.fit.model_fields_set or job.mean or (is_placed and not (job.predicted_map or job.series)):
+    is_analysis = job.predicted_map or job.series or job.covariates or job.data.first_guess
+    if "models" in job.fit.model_fields_set or job.mean or (is_placed and not is_analysis):
         return job
     sample = _first_points(job, out)
     if sample is None or not look_measured(sample, surely=is_placed):

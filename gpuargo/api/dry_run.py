@@ -296,6 +296,8 @@ def _estimates(job: Job, run: StoredRun, tasks: list[Task], scratch: str) -> tup
     of_samples = [path.stat().st_size for path in Path(scratch).glob("run/[cm]*/*")]  # climatologies and means
     kept = stored + tables + len(tasks) * (np.mean(of_samples or [0]) + RECORD_BYTES * len(job.fit.models))
     lines = [_disk(job, run, plans, steps, kept), f"Memory: about {_size(_worker_bytes(plans))} for each worker"]
+    if job.covariates or job.data.first_guess:
+        lines.append("Covariates and a first guess are not in these figures")
     return {name: step for name, step in steps.items() if step.items}, lines
 
 

@@ -30,7 +30,7 @@ FEWEST_DEGREES = 16  # of the sea's width and height, at the smallest size
 NEAR = (-33, -25)  # A smaller sea lies around this place.
 
 
-def _job(files: Path, regions: dict, **tables: Any) -> dict[str, Any]:
+def job_of(files: Path, regions: dict, **tables: Any) -> dict[str, Any]:
     job = {"data": {"input": [str(files)]}, "regions": regions, "fit": {"models": ["m5"], "backend": "cpu"}}
     return job | {"cluster": {"workers": threads()}} | tables
 
@@ -40,7 +40,7 @@ def timed_estimate(job: dict[str, Any], out: str) -> dict[str, float]:
     return {"seconds": sum(step.seconds for step in steps.values())}
 
 
-def _skill(ocean: Globe, path: Path) -> list[Row]:
+def skill_of(ocean: Globe, path: Path) -> list[Row]:
     """Of the last month's temperature at one pressure, in the sea that has floats."""
     with xr.open_dataset(path) as stored:
         mapped = stored[["temperature", "temperature_sd"]].sel(pressure=record.CHECKED_DBAR).isel(time=[-1]).load()
@@ -80,7 +80,7 @@ def _profiles_in_regions(folder: Path) -> int:
 def _seconds_of_a_profile(folder: Path, days: int) -> float:
     """In a region, from the `record` suite's four."""
     Globe(record.BASIN.box).write(folder / "basin", START, days)
-    job = _job(folder / "basin", {"centres": record.CENTRES}, **record.products(file="map.nc"))
+    job = job_of(folder / "basin", {"centres": record.CENTRES}, **record.products(file="map.nc"))
     seconds = in_fresh_process(timed_when_warm, job, str(folder / "four"))["seconds"]
     return seconds / _profiles_in_regions(folder / "four")
 
@@ -95,7 +95,7 @@ def globe(request: Request) -> list[Row]:
         folder = Path(scratch)
         n_profiles = ocean.write(folder / "argo", START, days)
         tables: dict[str, dict] = record.products(file="map.nc") | {"report": {}}
-        job = _job(folder / "argo", {"grid_degrees": record.REGION_DEGREES}, **tables)
+        job = job_of(folder / "argo", {"grid_degrees": record.REGION_DEGREES}, **tables)
         of_a_profile = _seconds_of_a_profile(folder, days)
         estimated = in_fresh_process(timed_estimate, job, str(folder / "run"))["seconds"]
         timed = in_fresh_process(record.timed_sweep, job, str(folder / "run"))
@@ -103,7 +103,7 @@ def globe(request: Request) -> list[Row]:
         seconds = timed["all"]
         projected = of_a_profile * _profiles_in_regions(folder / "run")
         return [
-            *_skill(ocean, folder / "run/map.nc"),
+            *skill_of(ocean, folder / "run/map.nc"),
             Row(f"{n_profiles:,} profiles, {regions:,} regions: reading and fits", timed["fit"], "s"),
             Row("with maps, series and the report", seconds, "s"),
             Row("projected from four regions", projected, "s", projected / seconds, "of that"),

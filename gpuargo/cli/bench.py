@@ -19,6 +19,7 @@ SUITES = (
     "gridders",
     "record",
     "globe",
+    "satellites",
     "device",
     "ingest",
     "scaling",
@@ -43,7 +44,7 @@ def bench(
 
     inputs = list(words or [])
     suite = inputs.pop(0) if inputs and inputs[0] in SUITES else SUITES[0]
-    if inputs and suite in ("record", "globe", "driver", "startup"):
+    if inputs and suite in ("record", "globe", "satellites", "driver", "startup"):
         raise InputError(f"the {suite} suite simulates its own data; leave out {inputs[0]}")
     module = {"accuracy": "likelihood", "predict": "region", "driver": "scaling", "startup": "scaling"}.get(
         suite, suite

@@ -22,7 +22,10 @@ Months = Annotated[
     str | None, Option(metavar="YYYY-MM:YYYY-MM", help="Monthly means, from the first to the last; or all.")
 ]
 MaxDistance = Annotated[float | None, Option(help="Mask cells further from data. Default: none with m5, else 300.")]
-Baseline = Annotated[str | None, Option(metavar="YYYY:YYYY", help="Anomalies from these years' mean for the month.")]
+Baseline = Annotated[
+    str | None,
+    Option(metavar="YYYY:YYYY|FILE", help="Anomalies from these years' mean, or from a gridded climatology."),
+]
 Members = Annotated[int | None, Option(help="Add so many conditional simulations.")]
 Fields = Annotated[
     list[str] | None,

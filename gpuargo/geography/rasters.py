@@ -43,7 +43,7 @@ def _evidence(variable: xr.DataArray, axis: str) -> int:
     return int(lettered and (bool(units) or whole_circle or not counts_cells))
 
 
-def _coordinate(dataset: xr.Dataset, grid: xr.DataArray, axis: str) -> xr.DataArray | None:
+def coordinate(dataset: xr.Dataset, grid: xr.DataArray | xr.Dataset, axis: str) -> xr.DataArray | None:
     candidates = [dataset[name].squeeze() if dataset[name].ndim > 1 else dataset[name] for name in dataset.variables]
     candidates = [variable for variable in candidates if variable.dims and set(variable.dims) <= set(grid.dims)]
     best = max(candidates, key=lambda variable: (_evidence(variable, axis), variable.name in grid.coords), default=None)
@@ -55,7 +55,7 @@ def grids_in(dataset: xr.Dataset, path: str) -> dict[str, xr.DataArray]:
     grids = {}
     for name, variable in dataset.data_vars.items():
         is_coordinate = any(_evidence(variable, axis) > 1 for axis in AXES)
-        placed = all(_coordinate(dataset, variable, axis) is not None for axis in AXES)
+        placed = all(coordinate(dataset, variable, axis) is not None for axis in AXES)
         if variable.dtype.kind in "biuf" and placed and not is_coordinate:
             grids[str(name)] = variable
     if not grids:
@@ -95,7 +95,7 @@ class Raster:
     """A grid's horizontal layout: two axes, or a latitude and a longitude for each cell, as in ocean models."""
 
     def __init__(self, dataset: xr.Dataset, grid: xr.DataArray, path: str) -> None:
-        latitude, longitude = (_coordinate(dataset, grid, axis) for axis in AXES)
+        latitude, longitude = (coordinate(dataset, grid, axis) for axis in AXES)
         assert latitude is not None and longitude is not None
         self._axes: list[_Axis] = []
         self.dims = tuple(dict.fromkeys(latitude.dims + longitude.dims))

@@ -10,6 +10,7 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 
 from gpuargo.folder import Folder
+from gpuargo.gridded.aids import Aids
 from gpuargo.method.prediction import Ensemble, GridRequest, Prediction
 from gpuargo.method.region import Region, RegionSource
 from gpuargo.models.covariance_model import CovarianceModel
@@ -124,3 +125,22 @@ class ChecksProfiles(Protocol):
 
     def findings(self, model: CovarianceModel, source: RegionSource, wanted: np.ndarray, backend: str) -> Findings:
         """With the misfits of at least those profiles whose `place_hash` is wanted."""
+
+
+@dataclass(frozen=True)
+class Explained:
+    """What each covariate alone explains in a region, of the errors that floats leave when each is predicted."""
+
+    levels: np.ndarray
+    shares: dict[str, np.ndarray]  # by covariate, (levels, variables), of the variance
+
+
+@runtime_checkable
+class TakesAids(Protocol):
+    """A method that regresses on covariates, and departs from a first guess. It regresses as it settles a region."""
+
+    def unregressed(self, folder: Folder, keys: set[str], aids: Aids) -> set[str]:
+        """Those of these regions that have still to be regressed."""
+
+    def explained(self, folder: Folder, key: str, aids: Aids) -> Explained | None:
+        """None for a region that has not been regressed."""

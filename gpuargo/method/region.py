@@ -10,6 +10,7 @@ import numpy as np
 from gpuargo import sphere
 from gpuargo.errors import InputError
 from gpuargo.folder import Folder, region_key
+from gpuargo.gridded.aids import Aids, RegionAids
 from gpuargo.inference.settings import Evaluate, Mean
 from gpuargo.points import NO_FLOAT, Points, expand, scramble
 from gpuargo.sphere import Centre
@@ -33,6 +34,7 @@ class Region:
     outliers: int = 0
     notes: list[str] = field(default_factory=list)
     unscreened: Points | None = None  # `test` with its outliers, since scores must count those too
+    aids: RegionAids | None = None
 
     @classmethod
     def of(cls, points: Points, mean: RemovedMean | None = None) -> "Region":
@@ -72,6 +74,11 @@ class RegionSource:
     evaluate: Evaluate | None
     crowded: bool
     edition: str = ""  # of a region that an update has fitted again
+    aids: Aids = Aids()
+
+    @property
+    def region_aids(self) -> RegionAids:
+        return RegionAids(self.aids, self.centre, self.radius_km)
 
     @property
     def key(self) -> str:

@@ -1,6 +1,7 @@
 """Gridded products with CF 1.8 and ACDD 1.3 metadata."""
 
 from datetime import UTC, datetime
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from gpuargo import __version__
 from gpuargo.errors import InputError
 from gpuargo.folder import Folder
 from gpuargo.seawater import derived
+from gpuargo.sweep.job import YEARS
 from gpuargo.times import Times
 from gpuargo.variables import CF_UNITS, VARIABLE
 
@@ -29,7 +31,9 @@ def per_year(units: str) -> str:
 
 
 def from_baseline(baseline: str | None) -> str:
-    return f"from the mean of {baseline.replace(':', ' to ')} for the month" if baseline else "from the climatology"
+    if baseline and YEARS.fullmatch(baseline):
+        return f"from the mean of {baseline.replace(':', ' to ')} for the month"
+    return f"from the climatology in {Path(baseline).name}" if baseline else "from the climatology"
 
 
 def _axis(name: str, values: Any, axis: str, **more: str) -> tuple:

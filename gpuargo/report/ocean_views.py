@@ -1,6 +1,7 @@
 """The ocean itself in a report: the map and series to show, and their figures."""
 
 import io
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -28,6 +29,7 @@ from gpuargo.products.series import summing
 from gpuargo.products.series.cells import default_depths
 from gpuargo.products.series.files import as_table
 from gpuargo.products.writing import GRID_MAPPING
+from gpuargo.report.drawn import Drawn
 from gpuargo.report.style import MAPS, NARROW, colours_of, legend, panels, with_unit
 from gpuargo.sweep.context import Context
 from gpuargo.sweep.job import Map, Series
@@ -38,6 +40,7 @@ from gpuargo.variables import VARIABLE, VARIABLES
 
 TRUE_MAP = "truth.zarr"  # A simulation may leave these in its run.
 TRUE_SERIES = "truth.csv"
+COMPARISON = "eddies.zarr"  # Likewise, one anomaly as several `version`s have it.
 # A run that has no map or series of its own gets a coarse one, as far as that takes a few minutes at most.
 QUICK_PRESSURES = [10.0, 50, 100, 200, 300, 500, 700, 1000, 1500, 1900]
 QUICK_MONTHS = 3
@@ -160,6 +163,23 @@ def section(mapped: xr.Dataset, variables: tuple[str, ...]) -> tuple[str, Figure
     place = sphere.place_name(0, float(sphere.wrap_longitude(meridian.longitude.item()))).split()[1]
     when = f", {when_of(mapped)[-1]}" if "time" in mapped.dims else ""
     return f"A section along {place}{when}.", figure
+
+
+def added_eddies(run: StoredRun) -> Iterator[Drawn]:
+    """Of a simulation that has left a comparison."""
+    stored = stored_map(run, (COMPARISON,))
+    if stored is None:
+        return
+    with stored:
+        anomalies = stored.temperature_anomaly.load()
+    limit = float(np.nanquantile(np.abs(anomalies), 0.995))
+    figure, axes = panels(1, anomalies.sizes["version"], 2.6, width=NARROW, sharey=True)
+    for ax, anomaly in zip(axes.flat, anomalies):
+        drawn = ax.pcolormesh(anomaly.longitude, anomaly.latitude, anomaly, cmap=MAPS.balance, vmin=-limit, vmax=limit)
+        ax.set(title=anomaly.version.item(), xlabel="Longitude (°E)", ylabel="Latitude (°N)", facecolor="#eeeeee")
+        ax.label_outer()
+    figure.colorbar(drawn, ax=axes, label="°C")
+    yield Drawn("eddies", anomalies.attrs["long_name"], figure)
 
 
 def when_of(mapped: xr.Dataset) -> list[str]:

@@ -98,6 +98,8 @@ def region_maps(regions: xr.Dataset, fields: list[RegionField], grid_degrees: fl
         ax.set_title(field.title, fontsize=11)
         if field.names:
             bar.set_ticks(range(len(field.names)), labels=field.names)
+    for ax in axes.flat[len(fields) :]:
+        ax.remove()
     return figure
 
 

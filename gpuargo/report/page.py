@@ -28,6 +28,7 @@ from gpuargo.products.export import csv_text
 from gpuargo.progress import track
 from gpuargo.report import change, figures, ocean_views, overview, region_atlas, tables
 from gpuargo.report.atlas import atlas_figures
+from gpuargo.report.covariates import covariate_figures
 from gpuargo.report.drawn import Drawn
 from gpuargo.report.overview import FEWEST_TO_MAP
 from gpuargo.report.style import render
@@ -206,7 +207,7 @@ def write_report(run: StoredRun, regions: list[int] | None = None, save_as: str 
     builder = _Builder(run, results, save_as)
     page: dict[str, Any] = {"verdict": [], "warnings": []}
     page |= dict.fromkeys(
-        ("ocean", "section", "series", "change", "scores", "suspects", "overview", "atlas", "true_model")
+        ("ocean", "section", "series", "change", "scores", "suspects", "overview", "atlas", "true_model", "covariates")
     )
     if done:
         frames["estimates"] = tables.long_form(results, "model")
@@ -224,6 +225,8 @@ def write_report(run: StoredRun, regions: list[int] | None = None, save_as: str 
             page["overview"] = image if fitted >= FEWEST_TO_MAP else None
         if beside_truth := true_model_figure(run):
             page["true_model"] = builder.image(*beside_truth)
+        drawings = chain(covariate_figures(run, results), ocean_views.added_eddies(run))
+        page["covariates"] = [builder.image(*drawn) for drawn in drawings]
         page["atlas"] = [builder.image(*drawn) for drawn in atlas_figures(run, results)]
         if job.evaluate:
             frames["scores"] = tables.long_form(results, "predictor")

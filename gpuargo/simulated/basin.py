@@ -7,9 +7,13 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import xarray as xr
 
 from gpuargo import sphere
 from gpuargo.points import DAY, YEAR_DAYS, Points
+from gpuargo.seawater.derived import GRAVITY
+from gpuargo.seawater.layers import Layer, quadrature
+from gpuargo.variables import MAX_PRESSURE
 
 START = np.datetime64("2022-01-01", "ns")
 CYCLE_DAYS = 10
@@ -18,6 +22,9 @@ WESTWARD_KM_PER_DAY = 1.0
 NOISE = (0.08, 0.008)  # of temperature and salinity at the surface
 STEP_KM = 45.0  # of a float in a cycle, at random
 CURRENT_KM = 25.0  # and eastward, in the front
+MASS_RISE_M = 0.002  # a year, in sea level
+STERIC_NODES = 12
+MARGIN_DEGREES = 2.0  # by which a map of sea level reaches beyond the box
 
 
 @dataclass(frozen=True)
@@ -83,6 +90,30 @@ class Basin:
             shape = 1 / np.cosh((pressure - anomaly.peak_dbar) / anomaly.reach_dbar)
             values += (field[:, None] * shape)[..., None] * [anomaly.temperature, anomaly.salinity]
         return values
+
+    def steric_height(self, heads: Points, over_days: np.ndarray | float = 0.0) -> np.ndarray:
+        """In m, of the surface over 2000 dbar."""
+        import gsw
+
+        pressure, widths = quadrature(Layer(0, MAX_PRESSURE), STERIC_NODES)
+        temperature, salinity = np.moveaxis(self.truth(heads, pressure, over_days), -1, 0)
+        absolute = gsw.SR_from_SP(salinity)
+        volume = gsw.specvol_anom_standard(absolute, gsw.CT_from_t(absolute, temperature, pressure), pressure)
+        return volume @ widths * 1e4 / GRAVITY
+
+    def sea_level(self, days: int, step_days: int = 10, degrees: float = 0.5, noise_m: float = 0.01) -> xr.Dataset:
+        """As an altimeter would map it: the steric height, a rise in the ocean's mass, and noise. It is in `sla`."""
+        south, north, west, east = self.box
+        latitudes = np.arange(south - MARGIN_DEGREES, north + MARGIN_DEGREES + 1e-9, degrees)
+        longitudes = np.arange(west - MARGIN_DEGREES, east + MARGIN_DEGREES + 1e-9, degrees)
+        elapsed = np.arange(0, days + step_days, step_days)
+        times = self.start + elapsed * DAY
+        height = np.array([self.steric_height(Points.at(latitudes[:, None], longitudes, 0, time)) for time in times])
+        height += MASS_RISE_M * elapsed[:, None] / YEAR_DAYS - height.mean(0)
+        height += np.random.default_rng([self.seed, 2]).normal(0, noise_m, height.shape)
+        axes = {"time": times, "latitude": latitudes, "longitude": longitudes}
+        grid = height.reshape([len(axis) for axis in axes.values()]).astype(np.float32)
+        return xr.Dataset({"sla": (list(axes), grid, {"units": "m", "long_name": "simulated sea level"})}, axes)
 
     def tracks(self, floats: int, cycles: int, random: np.random.Generator) -> Points:
         """By float and then by cycle. Floats turn back at the north and south, and come in again in the west."""

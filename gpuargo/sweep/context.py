@@ -10,6 +10,7 @@ from functools import lru_cache, partial
 from gpuargo.backends import choice
 from gpuargo.errors import InputError, RunError
 from gpuargo.folder import Folder
+from gpuargo.gridded.aids import Aids
 from gpuargo.method.interface import Method
 from gpuargo.method.region import Region, RegionSource
 from gpuargo.models import registry
@@ -22,6 +23,7 @@ from gpuargo.store.record import Record
 from gpuargo.store.tables import ProfileTable, Tables
 from gpuargo.sweep.centres import is_selected, selected_profiles
 from gpuargo.sweep.cluster import Pool
+from gpuargo.sweep.gridded_inputs import aids_of
 from gpuargo.sweep.job import Job
 from gpuargo.sweep.method_table import method_of
 from gpuargo.sweep.run import Placement, StoredRun
@@ -35,6 +37,7 @@ class Context:
     job: Job
     folder: Folder
     record: Record
+    aids: Aids = Aids()
 
     @classmethod
     def of(cls, run: StoredRun, backend: str | None = None) -> "Context":
@@ -69,6 +72,7 @@ class Context:
             evaluate=job.evaluate,
             crowded=placement.crowded,
             edition=placement.edition,
+            aids=self.aids,
         )
 
     def region(self, placement: Placement, method: Method) -> Region:
@@ -92,23 +96,23 @@ def context_of(run: StoredRun, backend: str | None = None) -> str:
     regions = job["regions"] | {"centres": [[0, 0]], "names": None, "grid_degrees": None, "bounds": None}
     fit = job["fit"] | {"backend": backend or job["fit"]["backend"]}
     trimmed = job | {"regions": regions, "fit": fit, "data": job["data"] | {"input": ["-"]}}
-    return json.dumps([trimmed, str(run.folder), run.stores, run.recent_days])
+    return json.dumps([trimmed, str(run.folder), run.stores, run.recent_days, run.manifest.gridded])
 
 
 @lru_cache(maxsize=2)
-def _parsed(context: str) -> tuple[Job, Folder, list, list | None]:
-    job, folder, stores, days = json.loads(context)
-    return Job.model_validate(job), Folder(folder), stores, days
+def _parsed(context: str) -> tuple[Job, Folder, list, list | None, str | None]:
+    job, folder, stores, days, gridded = json.loads(context)
+    return Job.model_validate(job), Folder(folder), stores, days, gridded
 
 
 def open_context(context: str) -> Context:
     reuse_freed_memory()
-    job, folder, stores, days = _parsed(context)
+    job, folder, stores, days, gridded = _parsed(context)
     try:
         base, *recent = (open_store(*store) for store in stores)
     except InputError as error:
         raise RunError(f"a worker cannot open the store: {error}. Workers must see the driver's paths") from None
-    return Context(job, folder, Record(base, recent[0] if recent else None, days))
+    return Context(job, folder, Record(base, recent[0] if recent else None, days), aids_of(str(folder), gridded))
 
 
 def expect_work(run: StoredRun, pool: Pool | None, models: list[str], fit: bool, months: int = 0) -> None:

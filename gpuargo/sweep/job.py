@@ -28,6 +28,7 @@ from gpuargo.sweep.method_table import of_residuals, require_ability
 from gpuargo.variables import MAX_PRESSURE
 
 MAX_REGIONS = 1_000_000
+YEARS = re.compile(r"\d{4}(:\d{4})?")
 MAX_JOB_BYTES = 64_000_000
 NEEDED_ABILITIES: dict[str, type] = {  # by the key of [map]
     "months": MapsMonths,
@@ -85,10 +86,21 @@ def _year_range(value: Any) -> Any:
     """One year stands for a range of one."""
     text = ":".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
     if not re.fullmatch(r"(?:19|2[01])\d\d(:(?:19|2[01])\d\d)?", text, re.ASCII):
-        raise ValueError("write the years as YYYY:YYYY")
+        raise ValueError("write the years as YYYY:YYYY, or give the file of a climatology")
     if text[-4:] < text[:4]:
         raise ValueError("the last year is before the first; swap them")
     return f"{text[:4]}:{text[-4:]}"
+
+
+def _names_files(text: str) -> bool:
+    return bool(re.search(r"[./*]", text)) or os.path.exists(text)
+
+
+def _years_or_file(value: Any) -> Any:
+    value = os.fspath(value) if isinstance(value, os.PathLike) else value
+    return (
+        value if isinstance(value, str) and not YEARS.fullmatch(value) and _names_files(value) else _year_range(value)
+    )
 
 
 def _code_or_name(value: Any) -> Any:
@@ -144,6 +156,7 @@ Pressures = Annotated[list[Pressure], AfterValidator(_rising)]
 Moment = Annotated[datetime, BeforeValidator(_iso_only)]
 Day = Annotated[date, BeforeValidator(_iso_only)]
 Word = Annotated[str, AfterValidator(_one_word)]
+CovariateName = Annotated[str, Field(pattern=r"^[A-Za-z]\w{0,39}$")]
 FamilyName = Annotated[str, AfterValidator(lambda name: _among(name, registry.families()))]
 FieldName = Annotated[str, AfterValidator(lambda name: _among(name, derived.FIELDS))]
 PredictorName = Annotated[str, AfterValidator(lambda name: _among(name, [*registry.families(), *levelwise.METHODS]))]
@@ -155,10 +168,21 @@ class Data(Schema):
     estimated_positions: bool = False
     strict: bool = False
     update: bool = False
+    first_guess: Annotated[list[str], BeforeValidator(_paths), Field(exclude_if=operator.not_)] = []
 
     @property
     def rules(self) -> Rules:
         return Rules(self.qc, self.estimated_positions)
+
+
+class Covariate(Schema):
+    input: Annotated[list[str], BeforeValidator(_paths), Field(min_length=1)]
+    variable: str | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_files_alone(cls, value: Any) -> Any:
+        return value if isinstance(value, Mapping | Covariate) else {"input": value}
 
 
 class Select(Schema):
@@ -243,10 +267,18 @@ class Monthly(Schema):
     """The keys that maps and series share, besides their cells."""
 
     months: Annotated[str, AfterValidator(_month_range)] | None = None
-    baseline: Annotated[str, BeforeValidator(_year_range)] | None = None
+    baseline: Annotated[str, BeforeValidator(_years_or_file)] | None = None
     members: int = Field(default=0, ge=0, le=1000)
     seed: int = Field(default=0, ge=0)
     fields: Annotated[list[FieldName], BeforeValidator(_listed), AfterValidator(_distinct)] = []
+
+    @property
+    def baseline_years(self) -> str | None:
+        return self.baseline if YEARS.fullmatch(self.baseline or "") else None
+
+    @property
+    def baseline_file(self) -> str | None:
+        return None if self.baseline_years else self.baseline
 
 
 class MapGrid(Gridded):
@@ -323,6 +355,7 @@ class Job(Schema):
     data: Data
     regions: Regions = Regions(grid_degrees=8)
     select: Select = Select()
+    covariates: Annotated[dict[CovariateName, Covariate], Field(exclude_if=operator.not_)] = {}
     mean: Mean | None = None
     fit: Fitting = Fitting()
     evaluate: Evaluate | None = None
@@ -376,7 +409,10 @@ def read_job(path: Path) -> Job:
 def job_from(plain: Any, source: str, base: Path) -> Job:
     """A validated job, with its inputs taken from the folder `base`."""
     job = validate(Job, plain, source)
-    inputs = [path if is_url(path) else os.path.join(base, os.path.expanduser(path)) for path in job.data.input]
+
+    def placed(paths: list[str]) -> list[str]:
+        return [path if is_url(path) else os.path.join(base, os.path.expanduser(path)) for path in paths]
+
     if isinstance(listing := job.select.exclude_floats, str):
         from gpuargo.readers.float_list import read_float_list
 
@@ -389,4 +425,9 @@ def job_from(plain: Any, source: str, base: Path) -> Job:
             if not os.path.isfile(path):
                 raise InputError(f"{source}: {table}.{key} names {path}, which does not exist")
             job = job.model_copy(update={table: options.model_copy(update={key: path})})
-    return job.model_copy(update={"data": job.data.model_copy(update={"input": inputs})})
+    for table in ("map", "series"):
+        if (options := getattr(job, table)) and options.baseline_file:
+            job = job.model_copy(update={table: options.model_copy(update={"baseline": placed([options.baseline])[0]})})
+    data = job.data.model_copy(update={"input": placed(job.data.input), "first_guess": placed(job.data.first_guess)})
+    covariates = {name: each.model_copy(update={"input": placed(each.input)}) for name, each in job.covariates.items()}
+    return job.model_copy(update={"data": data, "covariates": covariates})

@@ -84,6 +84,7 @@ class Manifest:
     store_name: str = "store.zarr"  # or else this one, in the run
     store_days: dict[str, Span | None] = field(default_factory=dict)  # of each file in it, by the file's digest
     recent: RecentStore | None = None
+    gridded: str | None = None  # the name of the catalogue of its covariates and first guess
 
     # What updates have done, and what they must keep.
     origin: str | None = None  # stands for the data and settings that were fitted
@@ -129,6 +130,7 @@ class Manifest:
             store_name=plain.get("store_name", cls.store_name),
             store_days={digest: (days[0], days[1]) if days else None for digest, days in store_days.items()},
             recent=RecentStore(recent["name"], recent["fingerprint"], _spans(recent["days"])) if recent else None,
+            gridded=plain.get("gridded"),
             origin=plain.get("origin"),
             updates=[Update(update["digest"], _spans(update["months"])) for update in plain.get("updates", [])],
             amendments=plain.get("amendments", {}),
@@ -156,6 +158,7 @@ class Manifest:
             "store_name": self.store_name,
             "store_days": self.store_days,
             "recent": vars(self.recent) if self.recent else None,
+            "gridded": self.gridded,
             "origin": self.origin,
             "updates": self.plain_updates,
             "amendments": self.amendments,

@@ -12,6 +12,7 @@ from gpuargo.errors import InputError, log
 from gpuargo.folder import Folder
 from gpuargo.inference.checks import require_variables
 from gpuargo.inference.settings import check_settings
+from gpuargo.method.abilities import TakesAids
 from gpuargo.models import registry
 from gpuargo.models.parameters import leaves, name_of
 from gpuargo.readers.files import expand_paths
@@ -22,10 +23,12 @@ from gpuargo.store.record import Record, Span
 from gpuargo.sweep.centres import centres_of, plan_regions
 from gpuargo.sweep.cluster import Pool
 from gpuargo.sweep.context import Context
+from gpuargo.sweep.gridded_inputs import Catalogue, catalogued, check_files, guess_digest
 from gpuargo.sweep.job import Job
 from gpuargo.sweep.manifest import FILE, InputFile, Manifest, read_manifest
 from gpuargo.sweep.method_table import by_method, method_of
 from gpuargo.sweep.run import StoredRun
+from gpuargo.sweep.sources import WIDEST_RADII
 
 # Less input than this takes the driver about as long as starting the workers would.
 DRIVER_FILES = 32
@@ -47,6 +50,13 @@ def check_job(job: Job) -> None:
     baselines = set(job.fit.models) - set(registry.families())
     if baselines and not job.evaluate:
         raise InputError(f"{min(baselines)} is a baseline that is only scored; add an [evaluate] table to the job")
+    if job.covariates or job.data.first_guess:
+        if not any(isinstance(method, TakesAids) for method in by_method(job.fit.models)):
+            able = " or ".join(name for name in registry.families() if isinstance(method_of(name), TakesAids))
+            raise InputError(
+                f"covariates and a first guess are for {able}, which fit.models does not name; add it there"
+            )
+        check_files(job)
     if job.map and job.map.estimates and job.regions.grid_degrees is None:
         raise InputError("a map of estimates needs regions on a grid; give regions.grid_degrees")
     for table, options in (("map", job.map), ("series", job.series)):
@@ -254,16 +264,43 @@ def _continued(job: Job, out: str, before: Manifest, inputs: Inputs) -> Manifest
     return manifest
 
 
+def new_catalogue(run: StoredRun, job: Job, before: Catalogue, pool: Pool) -> Catalogue:
+    """Of the job's covariates and first guess, as they are now, for the run's profiles and regions."""
+    if not (job.covariates or job.data.first_guess):
+        return Catalogue()
+    reach_km = WIDEST_RADII * job.regions.radius_km
+    caps = [(centre, reach_km) for centre, count in zip(run.centres, run.n_profiles) if count]
+    return catalogued(job, run.folder, before, Context.of(run).profiles, caps, pool.run)
+
+
+def _with_gridded(run: StoredRun, job: Job, is_due: bool, pool: Pool) -> tuple[Manifest, bool]:
+    """The run's manifest, and whether an update is due. Until something is fitted, any change is simply taken."""
+    before = Catalogue.read(run.folder, run.manifest.gridded) if run.names else Catalogue()
+    if is_due and run.names:  # The update reads the covariates, once it knows its profiles.
+        now = replace(before, first_guess=guess_digest(run.folder, job.data.first_guess))
+    else:
+        now = new_catalogue(run, job, before, pool)
+    if run.names and now.first_guess != before.first_guess:
+        _refuse(str(run.folder), ["data.first_guess has changed"], "Undo that")
+    if run.names and now.differs_from(before):
+        if not job.data.update:
+            _refuse(str(run.folder), ["the covariates have changed"], "Take that in with --update, undo it")
+        return run.manifest, True
+    return replace(run.manifest, gridded=now.write(run.folder)), is_due
+
+
 def prepare(job: Job, paths: list[str], out: str, pool: Pool) -> tuple[StoredRun, Inputs | None]:
     """And the fingerprints of the inputs, if an update is due. The caller holds the run's lock."""
     folder = Folder(out)
     before = read_manifest(folder)
     inputs = fingerprints(paths, before.inputs if before else {})
     if before is None or before.fingerprint is None:
-        manifest = _started(folder, job, inputs, runner_for(paths, pool))
+        manifest = before = _started(folder, job, inputs, runner_for(paths, pool))
+        manifest.write(folder)
     else:
         manifest = _continued(job, out, before, inputs)
+    is_due = bool(_changed_settings(manifest, job) or changed_inputs(manifest, inputs))
+    manifest, is_due = _with_gridded(StoredRun(out, manifest), job, is_due, pool)
     if manifest != before:
         manifest.write(folder)
-    is_due = _changed_settings(manifest, job) or changed_inputs(manifest, inputs)
     return StoredRun(out, manifest), inputs if is_due else None

@@ -9,6 +9,8 @@
     levels/, extents/              each profile on the standard levels; and its top and bottom
     climatology/KEY~HASH.npz.zst   that region's climatology
     mixed_layer/, mixed_layer_depths/  its analysis of the mixed layer; and that layer's depth in each profile
+    gridded/                       the parts of its covariates and first guess that the regions need
+    regressions/KEY~EDITION~...    that region's regression on the covariates
     sums/                          each month's totals of a series, and the means of a baseline
     published/                     the fingerprints of the map files that were made from it
     maps/                          chunks, until their map is written

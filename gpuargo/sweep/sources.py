@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 
 from gpuargo import sphere
 from gpuargo.errors import InputError, RunError
-from gpuargo.method.abilities import KeepsClimatology, MapsMixedLayer, MixedLayerPredictor
+from gpuargo.method.abilities import KeepsClimatology, MapsMixedLayer, MixedLayerPredictor, TakesAids
 from gpuargo.method.interface import Predictor
 from gpuargo.method.region import TooFewProfiles
 from gpuargo.models import registry
@@ -139,6 +139,8 @@ def settle(run: StoredRun, model: str, sources: Collection[Source], pool: Pool |
         return
     sizes = {source.key: run.n_profiles[source.number] for source in sources}
     left = method.unsettled(run.folder, sizes, for_good) if isinstance(method, KeepsClimatology) else set()
+    if isinstance(method, TakesAids):
+        left |= method.unregressed(run.folder, set(sizes), Context.of(run).aids)
     fitted = set((run.folder / "sparse").names())
     lacking = [s for s in sources if s.key in left or not (s.records or f"{s.key}~{model}.json" in fitted)]
     if lacking:

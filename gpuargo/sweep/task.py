@@ -6,6 +6,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 from gpuargo.errors import DeviceError, InputError, RunError
@@ -44,7 +45,7 @@ def fit_entry(fitter: Fitter, region: Region, name: str, hints: list[Hint] | Non
             counts = found.dropped.sum(1)
             entry["screened"] = dict(zip(map(str, found.heads.place_hash[counts > 0]), counts[counts > 0].tolist()))
     if len(region.test):
-        training = Region.of(region.train, region.mean)
+        training = replace(Region.of(region.train, region.mean), aids=region.aids)
         predictor = method_of(name).predictor(fit.model, training, fitter.likelihood.backend) if fit else name
         entry["scores"] = evaluate(predictor, region.train, region.scored)
     return {"seconds": time.perf_counter() - began} | entry

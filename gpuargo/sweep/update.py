@@ -30,11 +30,12 @@ from gpuargo.sweep import anchors, sources
 from gpuargo.sweep.centres import plan_regions
 from gpuargo.sweep.cluster import Pool
 from gpuargo.sweep.context import Context, context_of, expect_work, make_tables, open_context
+from gpuargo.sweep.gridded_inputs import Catalogue, remove_unused, stamps_of
 from gpuargo.sweep.job import Job
 from gpuargo.sweep.ledger import Ledger
 from gpuargo.sweep.manifest import REFITTED_VERSION, UPDATED_VERSION, Manifest, RecentStore, Update
 from gpuargo.sweep.method_table import by_method, method_of
-from gpuargo.sweep.prepare import Inputs, days_by_hash, open_data, runner_for, store_as_it_is
+from gpuargo.sweep.prepare import Inputs, days_by_hash, new_catalogue, open_data, runner_for, store_as_it_is
 from gpuargo.sweep.refits import refits_of
 from gpuargo.sweep.run import StoredRun
 from gpuargo.wording import counted
@@ -233,6 +234,23 @@ def _taking_in(old_run: StoredRun, run: StoredRun, old: Ledger, new: Ledger, poo
     return _with_new_editions(StoredRun(str(run.folder), manifest), regions, digest_of(manifest.plain_updates)[:8])
 
 
+def _with_covariates(run: StoredRun, job: Job, with_data: list[int], pool: Pool) -> Manifest:
+    """The manifest with the covariates as they are now, and the months that their changes reach."""
+    before = Catalogue.read(run.folder, run.manifest.gridded)
+    now = new_catalogue(run, job, before, pool)
+    manifest = replace(run.manifest, gridded=now.write(run.folder))
+    if not now.differs_from(before):
+        return manifest
+    if now.edition == before.edition:
+        log.info("updating: the covariates have changed in %s", _listed(now.changed_months(before)))
+        reach = max(method.reach_months for method in by_method(run.models))
+        months = reached_months(now.changed_months(before), with_data, reach)
+    else:
+        log.info("updating: the covariates are not those that were regressed on, so that is done again")
+        months = [(-FOR_EVER, FOR_EVER)]
+    return replace(manifest, updates=[*manifest.updates, Update(now.digest, months)])
+
+
 def _listed(months: list[int]) -> str:
     names = np.array(months, "M8[M]").astype(str).tolist()
     return ", ".join(names) if len(names) <= 4 else f"{len(names)} months from {names[0]} to {names[-1]}"
@@ -262,7 +280,9 @@ def staged(run: StoredRun, job: Job, inputs: Inputs, pool: Pool) -> StoredRun:
     def as_wanted(manifest: Manifest) -> StoredRun:
         return StoredRun(str(run.folder), replace(manifest, plain_job=plain_job, inputs=inputs, release=__version__))
 
-    key = digest_of([run.manifest.plain_updates, plain_job["select"], plain_job["regions"], _store_name(inputs)])
+    key = digest_of(
+        [run.manifest.plain_updates, plain_job["select"], plain_job["regions"], _store_name(inputs), stamps_of(job)]
+    )
     begun = run.folder.read_json(STAGED) or {}
     if begun.get("key") == key:
         return as_wanted(Manifest.from_plain(begun["manifest"]))
@@ -276,6 +296,7 @@ def staged(run: StoredRun, job: Job, inputs: Inputs, pool: Pool) -> StoredRun:
     updated = as_wanted(replace(updated.manifest, regions=regions))
     new = _ledger(updated, pool)
     updated = as_wanted(_taking_in(run, updated, _unchanged_months(run, new) if old is None else old, new, pool))
+    updated = as_wanted(_with_covariates(updated, job, list(new.month_digests()), pool))
     run.folder.write_json(STAGED, {"key": key, "manifest": updated.manifest.to_plain()})
     return updated
 
@@ -291,7 +312,7 @@ def _remove_other_editions(run: StoredRun) -> None:
         place, _, edition = key.partition("@")
         return editions.get(place, "") == edition
 
-    for part in ("regions", "climatology", "sparse", "means", "mixed_layer"):
+    for part in ("regions", "climatology", "sparse", "means", "mixed_layer", "regressions"):
         for name in (run.folder / part).names():
             key = name.removesuffix(".npz").partition("~")[0]
             if key != "node" and not is_current(key):
@@ -305,6 +326,11 @@ def tidy(run: StoredRun) -> None:
     folder = run.folder
     folder.remove(STAGED)
     _remove_other_editions(run)
+    remove_unused(folder, run.manifest.gridded)
+    aids = Context.of(run).aids
+    for name in (folder / "regressions").names():
+        if name.split("~")[1] not in (aids.edition, aids.digest):
+            folder.remove(f"regressions/{name}")
     tables = Context.of(run).tables
     kept = {location for location, _ in run.stores} | {folder.path(_ledger_file(run))}
     for name in folder.names(hidden=True):

@@ -24,7 +24,8 @@ def times(measures):
 
 
 @pytest.mark.parametrize(
-    "suite", ["likelihood", "accuracy", "predict", "region", "patch", "driver", "record", "globe", "device"]
+    "suite",
+    ["likelihood", "accuracy", "predict", "region", "patch", "driver", "record", "globe", "satellites", "device"],
 )
 def test_a_suite_times_its_own_data(suite):
     measures = measured(suite)

@@ -24,6 +24,7 @@ import gpuargo
 from gpuargo.analysis.kriging import on_levels
 from gpuargo.api.sweeping import Run
 from gpuargo.models.parameters import leaves
+from gpuargo.seawater.stability import Stabiliser
 from gpuargo.sweep.run import StoredRun
 
 
@@ -134,10 +135,17 @@ def test_a_run_of_m5_gets_corrected_maps_and_series_though_it_holds_the_old_chun
     assert_corrected(now, then, ["temperature", "salinity", "heat_content"])
 
 
+def uncorrected(monkeypatch):
+    """Earlier releases let a suspect float into a region's mean, and left columns unstable."""
+    monkeypatch.setattr(on_levels, "without_suspects", lambda values, *_: values)
+    monkeypatch.setattr(Stabiliser, "stabilise", lambda *_: None)
+
+
 def test_without_its_wide_priors_a_run_of_m5_gives_what_it_did(fourth, monkeypatch, client):
     spec = StoredRun(str(fourth / "run")).fits(0)["m5"]["model"]
     assert gpuargo.Model.from_dict(spec).to_dict() == spec
     monkeypatch.setattr(on_levels, "wide_fields", lambda *_: [])
+    uncorrected(monkeypatch)
     run = Run(fourth / "run", client)
     numbers = pd.read_csv(fourth / "m5.csv").select_dtypes(float)
     np.testing.assert_allclose(run.predict(fourth / "targets.csv").to_dataframe()[numbers.columns], numbers, rtol=1e-6)
@@ -166,7 +174,8 @@ def climatologies(folder):
     return {path.name: path.read_bytes() for path in folder.glob("run/climatology/*")}
 
 
-def test_an_updated_run_predicts_maps_and_sums_as_it_did(fifth, client):
+def test_an_updated_run_predicts_maps_and_sums_as_it_did(fifth, monkeypatch, client):
+    uncorrected(monkeypatch)
     before = climatologies(fifth)
     then = xr.load_dataset(fifth / "run/map.nc")
     (fifth / "run/map.nc").unlink()
@@ -176,7 +185,8 @@ def test_an_updated_run_predicts_maps_and_sums_as_it_did(fifth, client):
     numbers = pd.read_csv(fifth / "m5.csv").select_dtypes(float)
     np.testing.assert_allclose(run.predict(fifth / "targets.csv").to_dataframe()[numbers.columns], numbers, rtol=1e-6)
     reached = {"time": slice("2022-07", None)}  # Its earlier months were mapped before the bad float was found.
-    xr.testing.assert_allclose(run.map().sel(reached), then.sel(reached), atol=1e-4)
+    kept = [name for name in then if not name.startswith("mixed_layer")]  # That was of the mean profile.
+    xr.testing.assert_allclose(run.map()[kept].sel(reached), then[kept].sel(reached), atol=1e-4)
     run.series(fifth / "now.csv")
     pd.testing.assert_frame_equal(pd.read_csv(fifth / "now.csv"), pd.read_csv(fifth / "run/series.csv"), rtol=1e-4)
     assert len(before) == 2 and climatologies(fifth) == before

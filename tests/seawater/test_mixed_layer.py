@@ -40,7 +40,9 @@ def layered():
     depth = (
         median(table.latitude) * np.exp(np.random.default_rng(0).normal(0, 0.4, table.profile.max() + 1))[table.profile]
     )
-    return table.assign(temperature=22 - 0.05 * np.maximum(table.pressure - depth, 0), salinity=35.0), median
+    return table.assign(
+        temperature=22 - 0.05 * np.maximum(table.pressure - depth, 0), salinity=35 + 1e-4 * table.latitude
+    ), median
 
 
 def test_a_profiles_depth_follows_the_definition():

@@ -59,7 +59,10 @@ def fitted_run(folder, table, centres, radius_km=900, fitted=None, **job):
     """Of m5, made in this process. Only the regions that `fitted` lists are, if it is given."""
     folder.mkdir(exist_ok=True)
     table.to_parquet(folder / "data.parquet")
-    job |= {"data": {"input": "data.parquet"}, "regions": {"centres": centres, "radius_km": radius_km}}
+    job |= {
+        "data": {"input": "data.parquet"} | job.get("data", {}),
+        "regions": {"centres": centres, "radius_km": radius_km},
+    }
     job = job_from(job | {"fit": {"models": ["m5"], "backend": "cpu"}}, "the job", folder)
     context = context_of(prepare(job, job.data.input, str(folder / "run"), Pool(job.cluster, "cpu"))[0])
     for centre in centres if fitted is None else fitted:

@@ -42,16 +42,21 @@ class LeftOut:
         engine.mix(variances, among[:, None], self._measured[:, None, engine.put(rows)], True, covariances)
         return covariances
 
-    def _errors(self, precision: Array) -> tuple[np.ndarray, np.ndarray]:
+    def _errors(self, precision: Array, data: Array) -> tuple[np.ndarray, np.ndarray]:
         engine = self._engine
-        left = from_other_groups(engine, precision, (precision @ self._data)[..., 0], groups_of(self._heads))
+        left = from_other_groups(engine, precision, (precision @ data)[..., 0], groups_of(self._heads))
         known = np.where(np.isnan(self._values), np.nan, engine.get(engine.xp.where(self._singular, np.nan, left)))
         errors, sd = known.mT.reshape(2, len(self._heads), len(self._levels), -1)
         return errors, sd
 
     def errors(self) -> tuple[np.ndarray, np.ndarray]:
         """And their sd, each (profiles, levels, variables)."""
-        return self._errors(self._precision)
+        return self._errors(self._precision, self._data)
+
+    def errors_of(self, values: np.ndarray) -> np.ndarray:
+        """Likewise of one other value for each profile, predicted with each system's own weights."""
+        data = np.where(np.isnan(self._values), 0.0, values - values.mean())
+        return self._errors(self._precision, self._engine.put(data[..., None]))[0]
 
     def errors_doubting(self, fields: FieldSet, floats: list[int]) -> np.ndarray:
         """With the suspects' fields of these floats as well, which is a change of low rank."""
@@ -60,7 +65,7 @@ class LeftOut:
         doubts = self._covariances(fields, fields.of_suspects, rows)[:, 0]
         of_rows = self._precision[:, engine.put(rows)]
         inner = engine.xp.linalg.inv(engine.xp.eye(len(rows)) + doubts @ of_rows[:, :, engine.put(rows)]) @ doubts
-        return self._errors(self._precision - of_rows.swapaxes(1, 2) @ (inner @ of_rows))[0]
+        return self._errors(self._precision - of_rows.swapaxes(1, 2) @ (inner @ of_rows), self._data)[0]
 
 
 def left_out(

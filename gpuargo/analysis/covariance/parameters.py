@@ -74,6 +74,12 @@ def with_suspects(model: CovarianceModel, suspects: Iterable[Suspect]) -> Covari
     return CovarianceModel(model.spec | amendment(suspects), model.structure)
 
 
+def with_spreads_of(model: CovarianceModel, spec: dict) -> CovarianceModel:
+    """With those of another plain form, for each variable that it has."""
+    spreads = {name: dict(own) | spec[name] for name, own in AnalysisParameters.of(model).spreads.items()}
+    return CovarianceModel.of(model.spec | spreads)
+
+
 def finished(
     model: CovarianceModel, calibration: dict, suspects: Iterable[Suspect], prior_centre: dict[str, float]
 ) -> dict:

@@ -30,7 +30,7 @@ TYPICAL_GRADIENTS = 100
 FITTED_PROFILES = 3000  # Some 200 parameters need no more.
 
 
-def _patches(coordinates: np.ndarray, rows: np.ndarray, size: int) -> list[np.ndarray]:
+def patches(coordinates: np.ndarray, rows: np.ndarray, size: int) -> list[np.ndarray]:
     """Compact groups of at most `size` of these rows."""
     count = -(-len(rows) // size)
     if not count:
@@ -39,7 +39,7 @@ def _patches(coordinates: np.ndarray, rows: np.ndarray, size: int) -> list[np.nd
         return [rows]
     order = rows[np.argsort(coordinates[rows, coordinates[rows].std(0).argmax()], kind="stable")]
     cut = len(rows) * (count // 2) // count
-    return _patches(coordinates, order[:cut], size) + _patches(coordinates, order[cut:], size)
+    return patches(coordinates, order[:cut], size) + patches(coordinates, order[cut:], size)
 
 
 def _padded(blocks: list[np.ndarray]) -> Blocks:
@@ -71,13 +71,13 @@ def _blocks(table: LevelTable, centre: tuple[float, float]) -> list[list[np.ndar
         coordinates = np.column_stack([rotated.real, rotated.imag, (speed or 0) * columns["days"]])
         if speed is None:
             coordinates = random.uniform(size=(len(known), 1))
-        patches = _patches(coordinates, np.flatnonzero(known[:, filled[k]]), PATCH_PROFILES)
-        level_blocks += [number[rows, filled[k]] for rows in sampled(patches, share)]
+        on_level = patches(coordinates, np.flatnonzero(known[:, filled[k]]), PATCH_PROFILES)
+        level_blocks += [number[rows, filled[k]] for rows in sampled(on_level, share)]
     if len(filled) == 1:
         return [level_blocks]
     coordinates = np.column_stack([columns["east"], columns["north"], KM_PER_DAY[0] * columns["days"]])
     column_blocks = []
-    for rows in sampled(_patches(coordinates, np.arange(len(known)), COLUMN_PROFILES), share):
+    for rows in sampled(patches(coordinates, np.arange(len(known)), COLUMN_PROFILES), share):
         levels = np.sort(random.permutation(filled)[:COLUMN_LEVELS])
         column_blocks.append(number[np.ix_(rows, levels)].ravel())
     return [level_blocks, column_blocks]

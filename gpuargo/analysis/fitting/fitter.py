@@ -7,7 +7,7 @@ import numpy as np
 from gpuargo.analysis.checks.cross_validation import left_out
 from gpuargo.analysis.checks.misfits import Evidence
 from gpuargo.analysis.checks.suspects import suspect_floats, without_suspects
-from gpuargo.analysis.covariance.parameters import AnalysisParameters, Suspect, centre_of, finished
+from gpuargo.analysis.covariance.parameters import AnalysisParameters, Suspect, centre_of, finished, with_spreads_of
 from gpuargo.analysis.covariance.wide_priors import wide_fields
 from gpuargo.analysis.fitting.blocks import FITTED_PROFILES, fit_workload, likelihood_of, sampled
 from gpuargo.analysis.levels.departures import LevelTable
@@ -28,13 +28,14 @@ from gpuargo.models import vertical
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.family import Family
 from gpuargo.models.fields import AnalysisFamily
-from gpuargo.points import Points, spread_over
+from gpuargo.points import Points, as_pairs, spread_over
 from gpuargo.sphere import Centre
 from gpuargo.variables import VARIABLES
 
 TOLERANCE = 0.3  # in log-likelihood, which with some 200 parameters is a twentieth of a standard error in each
 SAMPLE_TOLERANCE = 3.0  # for a sample of a long record, whose own luck moves the estimate far more
 MOST_BURSTS = 10
+REFIT_BURSTS = 1
 CHECKED_LEVELS = 13
 CHECKED_STRETCHES = 10
 
@@ -68,6 +69,19 @@ def _error_factors(model: CovarianceModel, table: LevelTable, backend: str) -> d
     return calibration.error_factors(
         table.heads, AnalysisParameters.of(model).centre, table.levels[checked], errors / sd, model.variables
     )
+
+
+def refitted(model: CovarianceModel, table: LevelTable, backend: str) -> CovarianceModel:
+    """Of what a regression leaves of the data that `model` was fitted to. It starts there, and that is its prior."""
+    family = model.family
+    assert isinstance(family, AnalysisFamily)
+    table = table[np.flatnonzero(outside_crowds(table.heads))]
+    values = as_pairs(table.values + model.reference(table.levels), model.variables)
+    start = with_spreads_of(model, family.prior_model(table.heads, table.levels, values, []))
+    objective = Objective(likelihood_of(start, table, backend)[0], start, "analytic")
+    objective.prior = family.prior(start.free, objective.position(start))
+    fitted = objective.model(climb(objective, objective.position(start), Pace.thorough(SAMPLE_TOLERANCE, REFIT_BURSTS)))
+    return CovarianceModel.validated(finished(fitted, _error_factors(fitted, table, backend), [], {}))
 
 
 class AnalysisFitter(Fitter):

@@ -151,7 +151,7 @@ class LayerMean:
         """Each level has its own exact error. Their correlations are as if all levels had the same kriging weights."""
         inside = np.flatnonzero(self.level_weights.any((0, 2)))
         levels = self._levels[inside]
-        by_variable = np.einsum("klvmv->vklm", self._kriger.field_set.covariances)[:, :, levels[:, None], levels]
+        by_variable = np.einsum("klvmv->vklm", kriged.covariances)[:, :, levels[:, None], levels]
         weighted_sd = np.moveaxis(self.level_weights[:, inside] * np.nan_to_num(kriged.sd[:, inside]), -1, 0)
 
         def summed(engine: Engine) -> np.ndarray:

@@ -31,8 +31,8 @@ class GridDepths:
 
     places: Points
     times: Times
-    weights: np.ndarray  # (cells, variables, depths, levels), with the calibration
-    gap_sd: np.ndarray  # (cells, variables, depths)
+    weights: np.ndarray  # (cells, variables, depths, levels)
+    shares: np.ndarray | None = None  # (times, cells): further factors
 
     @property
     def dates(self) -> Points:
@@ -88,7 +88,7 @@ class Loadings:
     def __init__(
         self, solver: TileSolver, waves: Waves, grid: GridDepths, parts: Sequence[bool], n_levels: int
     ) -> None:
-        """`grid` has the cells' weights in it. Each part is of the anomalies, or else of the values.
+        """`grid` has the cells' weights and calibration. Each part is of the anomalies, or else of the values.
 
         `n_levels` counts the model's.
         """
@@ -105,7 +105,8 @@ class Loadings:
         self._time_on_engine = engine.put(self._time)
         if self._terms is not None:
             takes = with_spare_row(systems.taken)[:, slots[self._term]] == self._system
-            self._on_targets = engine.put(np.where(takes.T, self._terms.on_cells[self._term][:, cell], 0))
+            shares = 1 if grid.shares is None else with_spare_row(grid.shares.ravel())
+            self._on_targets = engine.put(np.where(takes.T, self._terms.on_cells[self._term][:, cell] * shares, 0))
         shape = len(self._system), len(grid.times), len(solver.problem.profiles), len(parts)
         self._on_data = engine.xp.zeros(shape, np.float32)
 
@@ -147,7 +148,8 @@ class Loadings:
         engine = self._solver.engine
         grid = self._grid
         waves = self._waves
-        in_space = (engine.put(terms.on_cells) @ waves.in_space(grid.places).view(np.float32)).view(np.complex64)
+        on_cells = terms.on_cells if grid.shares is None else terms.on_cells * grid.shares[:, None]
+        in_space = (engine.put(on_cells) @ waves.in_space(grid.places).view(np.float32)).view(np.complex64)
         errors = -self._at_data(len(terms.slot))
         for k, part in enumerate(self._parts):
             errors[:, k, :, : waves.n_ocean] += waves.in_time(grid.dates, grid.times.days, part)[:, None] * in_space
@@ -161,6 +163,4 @@ class Loadings:
         loadings = np.zeros((len(grid.times), len(self._parts), n_depths * n_variables, spectral.MODES), np.complex64)
         if self._terms is not None:
             loadings[..., self._waves.kept] = self._solver.engine.get(self._of_terms(self._terms, loadings.shape[2]))
-        by_depth = loadings.reshape(*loadings.shape[:2], n_depths, n_variables, -1)
-        by_depth[..., spectral.SHAPE_MODE] += grid.gap_sd.sum(0).T
-        return by_depth
+        return loadings.reshape(*loadings.shape[:2], n_depths, n_variables, -1)

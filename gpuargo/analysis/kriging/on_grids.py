@@ -10,11 +10,8 @@ from gpuargo.analysis.covariance.field_set import prior_variance
 from gpuargo.analysis.kriging import spectral
 from gpuargo.analysis.kriging.columns import StableColumns
 from gpuargo.analysis.kriging.interpolation import Interpolation, LayerMean, layer_nodes
-from gpuargo.analysis.kriging.loadings import GridDepths, Loadings
-from gpuargo.analysis.kriging.members import Members
-from gpuargo.analysis.kriging.ocean_draws import OceanDraws
 from gpuargo.analysis.kriging.on_levels import Kriged, LevelKriger, LevelTargets
-from gpuargo.analysis.tiling.solver import Follower, TileSolver
+from gpuargo.analysis.kriging.parts import Answer, Question, RegionKriger
 from gpuargo.backends.engine import HOST
 from gpuargo.inference.simulate import mode_coefficients
 from gpuargo.method.prediction import Ensemble, GridRequest, Prediction
@@ -27,8 +24,9 @@ from gpuargo.variables import VARIABLES
 class GridKriging:
     """In here a column is one cell at one time, and columns run through all the cells of each time in turn."""
 
-    def __init__(self, kriger: LevelKriger, request: GridRequest) -> None:
-        self._kriger = kriger
+    def __init__(self, region: RegionKriger | LevelKriger, request: GridRequest) -> None:
+        self._region = region if isinstance(region, RegionKriger) else RegionKriger(region)
+        self._kriger = kriger = self._region.plain
         self._request = request
         self._slots = slots(kriger.model.variables)
         heads = request.times.of(request.places)
@@ -71,11 +69,6 @@ class GridKriging:
         blind = self._on_cells(self._pressures.blind, in_layers)
         return np.where(blind == 0, self._kriger.trust(self._request.places)[:, None, None, None], 0.0)
 
-    def _with_noise(self, kriged: Kriged) -> Kriged:
-        field_set = self._kriger.field_set
-        noise = field_set.variances[self._targets.levels, :, field_set.noise].sum(-1)
-        return replace(kriged, sd=np.sqrt(kriged.sd**2 + noise * kriged.factors**2))
-
     def _prior_sd(self, kriged: Kriged) -> np.ndarray:
         """At the pressures: what the error would be if the climatology were known, and no profile were near."""
         field_set = self._kriger.field_set
@@ -84,14 +77,17 @@ class GridKriging:
         sites = field_set.of_ocean(profile_columns(first, self._kriger.parameters.centre), days)[field_set.anomalies]
         shares = np.array([prior_variance(HOST, of_field) for of_field in sites])
         variances = np.moveaxis(field_set.variances[self._targets.levels, :, field_set.anomalies] @ shares, -1, 0)
-        prior = replace(kriged, sd=np.sqrt(variances)[self._time] * kriged.factors)
-        at_pressures = self._pressures.of((self._with_noise(prior) if self._targets.days is None else prior).sd)
+        if self._targets.days is None:
+            variances += field_set.variances[self._targets.levels, :, field_set.noise].sum(-1)
+        at_pressures = self._pressures.of(np.sqrt(variances)[self._time] * kriged.factors)
         in_layers = [np.full((len(self._time), len(QUANTITIES)), np.nan)] * len(self._layers)
         return self._on_cells(at_pressures.reshape(-1, len(self._slots)), in_layers)
 
     def _prediction(self, kriged: Kriged, stable: Kriged) -> Prediction:
         """At an instant, the errors at pressures are those of a new measurement. Layers keep the kriged heat."""
-        at_pressures = self._pressures.prediction(self._with_noise(stable) if self._targets.days is None else stable)
+        if self._targets.days is None:
+            stable = replace(stable, sd=np.hypot(stable.sd, stable.noise))
+        at_pressures = self._pressures.prediction(stable)
         in_layers = [layer.prediction(kriged).arrays for layer in self._layers]
         arrays = {
             name: self._on_cells(array[:, self._slots], [layer[name] for layer in in_layers])
@@ -103,16 +99,19 @@ class GridKriging:
         return Prediction(**masked, trust=self.trust)
 
     @cached_property
-    def _depths(self) -> GridDepths:
-        """The same at all times, so it is taken from the first. Its weights are not yet calibrated."""
-        request = self._request
-        cells = len(request.places)
+    def _level_weights(self) -> np.ndarray:
+        """(cells, variables, depths, levels). They are the same at all times, so they are taken from the first."""
+        cells = len(self._request.places)
         at_pressures = self._pressures.level_weights()
-        at_pressures = at_pressures.reshape(cells, len(request.pressures), *at_pressures.shape[1:])
+        at_pressures = at_pressures.reshape(cells, len(self._request.pressures), *at_pressures.shape[1:])
         weights = np.concatenate([at_pressures, *(layer.level_weights[:cells, None] for layer in self._layers)], 1)
-        gap_sd = self._by_depth(self._pressures.gap_sd, [layer.gap_sd[:cells] for layer in self._layers])
-        by_variable = np.ascontiguousarray(weights.transpose(0, 3, 1, 2), np.float32)
-        return GridDepths(request.places, request.times, by_variable, gap_sd.mT)
+        return np.ascontiguousarray(weights.transpose(0, 3, 1, 2), np.float32)
+
+    @cached_property
+    def _gap_sd(self) -> np.ndarray:
+        """(cells, variables, depths)."""
+        cells = len(self._request.places)
+        return self._by_depth(self._pressures.gap_sd, [layer.gap_sd[:cells] for layer in self._layers]).mT
 
     def _as_quantities(self, draws: np.ndarray) -> np.ndarray:
         """(times, cells, variables, depths, members) as (cells, times, depths, QUANTITIES, members)."""
@@ -126,22 +125,20 @@ class GridKriging:
     def _at_depths(self, draws: np.ndarray, depths: slice) -> np.ndarray:
         """(targets, levels, variables, members) as (times, cells, variables, depths, members)."""
         by_cell = draws.reshape(len(self._request.times), -1, *draws.shape[1:]).swapaxes(2, 3)
-        return self._depths.weights[:, :, depths] @ by_cell
+        return self._level_weights[:, :, depths] @ by_cell
 
     def _with_members(
         self, prediction: Prediction, stable: Kriged, draws: np.ndarray, ensemble: Ensemble
     ) -> Prediction:
-        """`draws` are as `Members` gives them. A member is stable with its noise, and without it."""
-        ocean, *noise = draws.reshape(*draws.shape[:2], *stable.value.shape[1:], -1)
-        for part in (ocean, *noise):
-            part *= stable.factors.astype(np.float32)[..., None]
+        """`draws` are as an `Answer` has them. A member is stable with its noise, and without it."""
+        ocean, *noise = draws
         n_pressures = len(self._request.pressures)
         at_pressures = self._at_depths(self._stable.members(stable.value, ocean), slice(n_pressures))
         in_layers = self._at_depths(ocean, slice(n_pressures, None))
         members = np.concatenate([at_pressures, in_layers], 3)
         shape_error = mode_coefficients(ensemble.seed, ensemble.members, spectral.MODES)[:, spectral.SHAPE_MODE].real
-        if self._depths.gap_sd.any():
-            members += self._depths.gap_sd.astype(np.float32)[..., None] * shape_error
+        if self._gap_sd.any():
+            members += self._gap_sd.astype(np.float32)[..., None] * shape_error
         if not noise:
             return replace(prediction, members=self._as_quantities(members))
         measured = self._at_depths(self._stable.members(stable.value, ocean + noise[0]), slice(n_pressures))
@@ -149,35 +146,22 @@ class GridKriging:
         return replace(prediction, members=self._as_quantities(members), noise=self._as_quantities(added))
 
     def _kriged(
-        self, ensemble: Ensemble | None, summed: GridDepths | None = None, parts: Sequence[bool] = ()
-    ) -> tuple[Prediction, Sequence]:
-        """With any members. And the loadings of `summed`, for the values or the anomalies."""
-        request = self._request
-        kriger = self._kriger
-
-        def followers_of(solver: TileSolver) -> list[Follower]:
-            if not (ensemble or summed):
-                return []
-            waves = spectral.Waves(solver.engine, kriger, self._targets.levels)
-            followers: list[Follower] = [Loadings(solver, waves, summed, parts, len(kriger.levels))] if summed else []
-            if ensemble:
-                xi = mode_coefficients(ensemble.seed, ensemble.members, spectral.MODES)
-                ocean = OceanDraws(solver.engine, kriger, waves, self._targets.levels, xi)
-                followers.append(Members(solver, waves, ocean, request.places, request.times, ensemble.of_anomalies))
-            return followers
-
-        kriged = kriger.krige(self._targets, bool(self._layers), followers_of)
-        stable = self._stable.estimate(kriged)
-        prediction = self._prediction(kriged, stable)
-        if not ensemble:
-            return prediction, kriged.followed
-        return self._with_members(prediction, stable, kriged.followed[-1], ensemble), kriged.followed[:-1]
+        self, ensemble: Ensemble | None, summed: np.ndarray | None = None, parts: Sequence[bool] = ()
+    ) -> tuple[Prediction, Answer]:
+        """With any members. The rest is as in a `Question`."""
+        grid = self._request.places, self._request.times
+        answer = self._region.answer(Question(self._targets, bool(self._layers), ensemble, grid, summed, parts))
+        stable = self._stable.estimate(answer.kriged)
+        prediction = self._prediction(answer.kriged, stable)
+        if ensemble and answer.draws is not None:
+            prediction = self._with_members(prediction, stable, answer.draws, ensemble)
+        return prediction, answer
 
     def predict(self, ensemble: Ensemble | None = None) -> Prediction:
         return self._kriged(ensemble)[0]
 
     def climatology(self) -> Prediction:
-        kriged = self._kriger.krige_climatology(self._targets)
+        kriged = self._region.climatology(self._targets)
         return self._prediction(kriged, self._stable.estimate(kriged))
 
     def with_loadings(
@@ -190,10 +174,8 @@ class GridKriging:
         if not weights.any():
             return self.predict(ensemble), loadings
         own = weights[..., self._slots].mT
-        by_level = self._depths.weights[:, :, depths] * own[..., None].astype(np.float32)
-        factors = self._kriger.calibration(self._request.places, self._kriger.levels[self._targets.levels][None])
-        by_level *= factors.mT[:, :, None].astype(np.float32)
-        summed = replace(self._depths, weights=by_level, gap_sd=self._depths.gap_sd[:, :, depths] * own)
-        prediction, followed = self._kriged(ensemble, summed, parts)
-        loadings[..., self._slots, :] = followed[0]
+        summed = self._level_weights[:, :, depths] * own[..., None].astype(np.float32)
+        prediction, answer = self._kriged(ensemble, summed, parts)
+        loadings[..., self._slots, :] = answer.loadings
+        loadings[..., self._slots, spectral.SHAPE_MODE] += (self._gap_sd[:, :, depths] * own).sum(0).T
         return prediction, loadings

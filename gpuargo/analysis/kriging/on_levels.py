@@ -48,6 +48,7 @@ class LevelTargets:
     with_noise: bool = True  # a new measurement, or else the ocean itself
     days: np.ndarray | None = None  # The ocean's mean over so many days about each time.
     with_errors: np.ndarray | None = None  # Those of the levels whose errors are wanted. By default, all.
+    with_climatology: bool = True  # Without, that part of the result may be anything.
 
     @cached_property
     def places(self) -> tuple[Points, np.ndarray]:
@@ -66,6 +67,8 @@ class Kriged:
     sd: np.ndarray
     factors: np.ndarray  # of the calibration, which `sd` includes
     shares: np.ndarray  # (targets, fields): each one's part of the error, over its variance
+    covariances: np.ndarray  # of those fields, as `FieldSet` has them
+    noise: np.ndarray  # the sd of what a measurement adds to the ocean
     followed: Sequence[np.ndarray] = ()  # the results of the followers
 
 
@@ -177,7 +180,7 @@ class LevelKriger:
         logarithms = [calibration.logarithm(name, self.parameters.centre, heads, pressure) for name in variables]
         return np.exp(np.stack(logarithms, -1))
 
-    def _calibration_at(self, targets: LevelTargets) -> np.ndarray:
+    def calibration_at(self, targets: LevelTargets) -> np.ndarray:
         places, which = targets.places
         return self.calibration(places, self.levels[targets.levels][None])[which]
 
@@ -261,7 +264,7 @@ class LevelKriger:
         table = self.table(needed)
         guess = np.full((len(needed), len(targets.levels), len(self._slots)), np.nan)
         if self.is_long:
-            guess = self._climatology_at(LevelTargets(table.heads, targets.levels))
+            guess = self.climatology_at(LevelTargets(table.heads, targets.levels))
         return TileProblem(
             tiles=[replace(tile, given=np.searchsorted(needed, tile.given)) for tile in cut],
             profiles=needed,
@@ -275,10 +278,14 @@ class LevelKriger:
             of_suspects=self.field_set.of_suspects,
         )
 
-    def _regressed(self, work: Callable[[Regression], T]) -> T:
+    def sound_table(self) -> LevelTable:
+        """Of all the profiles, without what is screened or suspect."""
         table = self.table(np.arange(len(self.heads)))
         suspects = self.parameters.suspects
-        table = replace(table, values=without_suspects(table.values, table.heads, suspects, self.model.variables))
+        return replace(table, values=without_suspects(table.values, table.heads, suspects, self.model.variables))
+
+    def _regressed(self, work: Callable[[Regression], T]) -> T:
+        table = self.sound_table()
         return on_engine(self.backend, lambda engine: work(Regression(engine, self.field_set, table, self.columns)))
 
     def _whole_climatology(self, spike_spread: np.ndarray) -> Climatology:
@@ -330,7 +337,7 @@ class LevelKriger:
         values[~problem.systems.known] = np.nan
         return values.reshape(len(heads), len(self.levels), -1)
 
-    def _climatology_at(self, targets: LevelTargets, part: Climatology | None = None) -> np.ndarray:
+    def climatology_at(self, targets: LevelTargets, part: Climatology | None = None) -> np.ndarray:
         climatology = part or self.climatology
         columns = profile_columns(targets.heads, self.parameters.centre)
         days = np.zeros(len(targets.heads)) if targets.days is None else targets.days
@@ -343,13 +350,14 @@ class LevelKriger:
         shares: bool = False,
         followers_of: Callable[[TileSolver], list[Follower]] = lambda _: [],
     ) -> Kriged:
-        factors = self._calibration_at(targets)
+        factors = self.calibration_at(targets)
         climatology = np.full(factors.shape, np.nan)
-        if self.is_long or self._stored is not None or self.blends is not None:  # A blend would split it less well.
-            climatology = self._climatology_at(targets)
+        is_apart = self._stored is not None or self.blends is not None  # A blend would split it less well.
+        if self.is_long or (is_apart and targets.with_climatology):
+            climatology = self.climatology_at(targets)
         problem = self._problem(targets)
         known = problem.systems.known.reshape(factors.shape)
-        lacks_climatology = bool(np.isnan(climatology[known]).any())
+        lacks_climatology = targets.with_climatology and bool(np.isnan(climatology[known]).any())
 
         def solve(engine: Engine) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
             solver = TileSolver(engine, problem)
@@ -362,12 +370,13 @@ class LevelKriger:
             value += np.nan_to_num(climatology)
         if lacks_climatology:
             climatology = np.where(np.isnan(climatology), kriged[0], climatology)
-        return Kriged(value, climatology, sd * factors, factors, by_field, followed)
+        noise = factors * np.sqrt(self.field_set.variances[targets.levels, :, self.field_set.noise].sum(-1))
+        return Kriged(value, climatology, sd * factors, factors, by_field, self.field_set.covariances, noise, followed)
 
     def krige_climatology(self, targets: LevelTargets) -> Kriged:
         """The climatology as the value, with its errors as an estimate of the ocean's long-term mean."""
-        value = self._climatology_at(targets)
-        factors = self._calibration_at(targets)
+        value = self.climatology_at(targets)
+        factors = self.calibration_at(targets)
         columns = profile_columns(targets.heads, self.parameters.centre)
         sites = self._sites_of(targets, columns)
         wanted = np.isin(targets.levels, targets.levels if targets.with_errors is None else targets.with_errors)
@@ -378,5 +387,5 @@ class LevelKriger:
         # Its errors are mostly anomalies that did not average out, and have their shape in depth.
         shares = np.zeros((len(value), len(self.field_set.fields)))
         shares[:, self.field_set.anomalies] = 1
-        sd = np.hypot(sd * factors, self._climatology_at(targets, self.climatology.correction))
-        return Kriged(value, value, sd, factors, shares)
+        sd = np.hypot(sd * factors, self.climatology_at(targets, self.climatology.correction))
+        return Kriged(value, value, sd, factors, shares, self.field_set.covariances, np.zeros(sd.shape))

@@ -32,6 +32,7 @@ FIRST_LOCAL_MODE = {"platform": OCEAN_MODES, "profile": OCEAN_MODES + LOCAL_MODE
 # One more is the same everywhere: the error of the profile's shape in wide gaps between levels.
 SHAPE_MODE = OCEAN_MODES + sum(LOCAL_MODES.values())
 MODES = SHAPE_MODE + 1
+SLOPE_MODE = SHAPE_MODE - 1  # The errors of slopes on covariates take this and those before it, from the profiles'.
 # Wavenumbers and frequencies are normal, with each of these inverse scales equally often.
 ANOMALY_KM = np.geomspace(12, 8000, 10)
 CLIMATOLOGY_KM = np.geomspace(40, 10_000, 9)

@@ -11,6 +11,7 @@ from gpuargo.errors import RunError
 from gpuargo.method.abilities import SumsErrors
 from gpuargo.method.prediction import Prediction
 from gpuargo.products.blend import Share
+from gpuargo.products.chunks.baseline import from_baseline_file, keep_baseline
 from gpuargo.products.chunks.blending import Chunk, Slot, union
 from gpuargo.products.chunks.files import Arrays, read_array, write_arrays
 from gpuargo.products.chunks.planning import ChunkPlan, TimeBatch
@@ -106,7 +107,7 @@ def make_parts(context: str, parts: list[Part]) -> bool:
             blended = whole.kriged(opened)
         for part, slot in zip(parts, slots):
             cells = blended[["value", "anomaly"]] if part.loadings else blended
-            arrays = part.finish(opened, part.chunk, slot.taken_from(cells))
+            arrays = part.finish(opened, part.chunk, from_baseline_file(part.chunk, slot.taken_from(cells)))
             write_arrays(opened.folder, part.file, (arrays | {"loadings": loadings}) if part.loadings else arrays)
     return True
 
@@ -153,6 +154,9 @@ def _make_pass(run: StoredRun, orders: Sequence[Order], pool: Pool | None) -> No
     if not tasks:
         return
     sources = {source.number: source for order in orders for source in order.plan.sources}
+    for order in orders:
+        if order.plan.depths.baseline:
+            keep_baseline(run, order.plan.depths.baseline, order.plan.sources)
     expect_work(run, pool, [orders[0].plan.family.name], fit=False, months=len(orders[0].plan.times))
     settle(run, orders[0].plan.family.name, sources.values(), pool)
     if any(order.plan.depths.mixed_layer for order in orders):

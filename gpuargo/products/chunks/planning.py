@@ -197,6 +197,7 @@ def plan_chunks(
     reach_km = blend.support_km(run)
     regions = [(source.placement, source.records) for source in sources.values()]
     timeless = [__version__, origin_of(run), family.name, reach_km, regions, asdict(depths), contents]
+    timeless.append(Context.of(run).aids.edition)
 
     @cache
     def in_year(year: int | None) -> tuple[Pieces, str]:

@@ -42,6 +42,12 @@ def axes_of(run: StoredRun, options: Gridded, most: float = MAX_REGIONS) -> tupl
 
 
 @dataclass(frozen=True)
+class BaselineFile:
+    paths: list[str]
+    kept_at: str  # the folder of its tiles, whose name changes with the files
+
+
+@dataclass(frozen=True)
 class Depths:
     """The pressures and then the layers of a map or series, and what is kriged there."""
 
@@ -51,6 +57,7 @@ class Depths:
     of_climatology: bool = False  # in place of the ocean at a time
     with_prior: bool = False  # as in `GridRequest`
     mixed_layer: bool = False  # Whether that is mapped too.
+    baseline: BaselineFile | None = None  # from which anomalies are taken
 
     @property
     def ends(self) -> list[Layer]:

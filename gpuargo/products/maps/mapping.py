@@ -10,6 +10,7 @@ import xarray as xr
 from gpuargo.errors import InputError, log
 from gpuargo.folder import Folder
 from gpuargo.products import blend, writing
+from gpuargo.products.chunks.baseline import baseline_from
 from gpuargo.products.chunks.files import read_array, write_arrays
 from gpuargo.products.chunks.kriging import KEPT, Order, make_all
 from gpuargo.products.chunks.planning import ChunkPlan, plan_chunks, prepare_masks
@@ -104,14 +105,14 @@ def plan_map(run: StoredRun, table: Map, fitted: list[int] | None = None) -> Map
     request = kriged_request(table)
     times = _times(Context.of(run), request)
     contents = _contents(run, request, times)
-    depths = depths_of(request)
+    depths = replace(depths_of(request), baseline=baseline_from(run, table.baseline_file))
     cells = map_grid(run, request.grid, depths)
     if table.sampling:
         contents = replace(contents, axes=CellAxes(cells.latitudes, cells.longitudes, table.grid_degrees))
     chunks = plan_chunks(run, request.grid, cells, depths, times, contents.identity, fitted=fitted)
     plan = MapPlan(request, contents, chunks)
-    if isinstance(request, ValuesRequest) and request.baseline:
-        return replace(plan, baseline=_baseline_plan(run, plan, request.baseline, fitted))
+    if table.baseline_years:
+        return replace(plan, baseline=_baseline_plan(run, plan, table.baseline_years, fitted))
     return plan
 
 

@@ -1,6 +1,6 @@
 """The cells of a series, each with its water inside the area that was asked for."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from gpuargo.geography.sea_floor import SeaFloor
 from gpuargo.models import vertical
 from gpuargo.points import Points
 from gpuargo.products import blend
+from gpuargo.products.chunks.baseline import baseline_from
 from gpuargo.products.layout.grid import BOTTOM_STEP_DBAR, Depths, Grid, axes_of, check_size
 from gpuargo.seawater.layers import LAYERS, layers_of
 from gpuargo.sweep.context import Context
@@ -99,6 +100,7 @@ def series_grid(run: StoredRun, options: Series) -> SeriesGrid:
         surface = _grid(run, area, options, SeaFloor(), Depths([0.0], []))
         regions = blend.reaching(run, surface.places, range(len(run.keys)))
         depths = default_depths(run, regions or list(range(len(run.keys))))
+    depths = replace(depths, baseline=baseline_from(run, options.baseline_file))
     job_regions = run.job.regions
     with SeaFloor(options.sea_floor) as floor:
         grid = _grid(run, area, options, floor, depths)

@@ -91,7 +91,9 @@ class FieldsPlan:
         weights = np.array([[own.get(pressure, 0.0) for pressure in pressures] for own in by_depth])
         grid = series_grid(run, options.model_copy(update={"pressures": pressures, "layers": []})).grid
         ensemble = Ensemble(max(options.members, derived.FEWEST_MEMBERS), options.seed)
-        kriged = Depths(pressures, [], ensemble, mixed_layer=derived.MIXED_LAYER in options.fields)
+        kriged = Depths(
+            pressures, [], ensemble, mixed_layer=derived.MIXED_LAYER in options.fields, baseline=depths.baseline
+        )
         contents = [options.fields, rows.has_short_trend]
         return cls(
             options.fields, plan_chunks(run, options, grid, kriged, rows.months, contents, None, fitted), rows, weights

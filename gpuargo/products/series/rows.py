@@ -21,12 +21,14 @@ class SeriesRows:
 
     @classmethod
     def of(cls, asked: Times, options: Series) -> "SeriesRows":
-        of_baseline = time_weights.baseline_months(asked, options.baseline) if options.baseline else asked.months
+        of_baseline = (
+            time_weights.baseline_months(asked, options.baseline_years) if options.baseline_years else asked.months
+        )
         months = np.union1d(asked.months, of_baseline)
         times, of_asked = time_weights.annual_means(asked) if options.annual else (asked, np.eye(len(asked)))
         means = of_asked @ (asked.months[:, None] == months)
         baseline = None
-        if options.baseline:
+        if options.baseline_years:
             baseline = of_asked @ time_weights.baseline_means(asked, of_baseline) @ (of_baseline[:, None] == months)
         trend = time_weights.trend(times) @ means if len(times) > 1 else None
         return cls(times, Times.monthly(months), means, baseline, trend)

@@ -1,0 +1,1 @@
+"""What gridded fields add to the analysis: a first guess to depart from, and covariates to regress on."""
