@@ -22,7 +22,8 @@ from gpuargo.scoring import scores
 from gpuargo.seawater import layers
 from gpuargo.simulated.basin import Basin
 from gpuargo.simulated.profiles import simulated_profiles
-from gpuargo.sweep.job import Job, Map
+from gpuargo.sweep.job import Job
+from gpuargo.sweep.product_tables import Map
 from gpuargo.sweep.run import StoredRun
 from gpuargo.times import Times
 from gpuargo.variables import VARIABLES

@@ -19,6 +19,21 @@ class Schema(BaseModel):
         return value
 
 
+class BadValueError(InputError):
+    """One key's value cannot be used. A caller that knows the key by another name can put that in the message."""
+
+    def __init__(self, source: str, key: str, problem: str) -> None:
+        super().__init__(source, key, problem)
+        self.key = key
+
+    def __str__(self) -> str:
+        return self.naming(self.key)
+
+    def naming(self, name: str) -> str:
+        source, _, problem = self.args
+        return f"{source}: {name} {problem}"
+
+
 S = TypeVar("S", bound=Schema)
 
 
@@ -56,8 +71,8 @@ def validate(schema: type[S], data: object, source: str) -> S:
         remedy = f"did you mean {close[0]}?" if close else f"the keys here are {', '.join(siblings)}"
         raise InputError(f"{source}: unknown key {key}; {remedy}")
     if problem["type"] == "missing":
-        raise InputError(f"{source}: {key} is missing; add it")
+        raise BadValueError(source, key, "is missing; add it")
     message = problem["msg"].removeprefix("Value error, ").replace("Input should", "it should")
     if problem["type"] == "value_error" and isinstance(problem["input"], dict):
         raise InputError(f"{source}: {key + ': ' if key else ''}{message}")
-    raise InputError(f"{source}: {key or 'the value'} is {problem['input']!r:.80}; {message}")
+    raise BadValueError(source, key or "the value", f"is {problem['input']!r:.80}; {message}")

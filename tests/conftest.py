@@ -1,3 +1,4 @@
+import importlib
 import json
 import os
 from collections import Counter
@@ -30,6 +31,7 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture(scope="session", autouse=True)
 def _warm_processes():
     warm.start_server()
+    importlib.import_module("distributed")  # Otherwise its defaults would be removed with our setting.
     with dask.config.set(warm.FORKED_WORKERS):
         yield
 

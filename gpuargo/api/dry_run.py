@@ -194,10 +194,11 @@ def _plans(job: Job, trial: StoredRun) -> dict[str, ChunkPlan]:
     if job.predicted_map:
         plans["map cells"] = mapping.plan_map(trial, job.predicted_map, fitted).chunks
     if job.series:
-        series = summing.plan_series(trial, job.series, plans.get("map cells"), fitted)
-        plans["series cells"] = series.chunks
-        if series.fields:
-            plans["cells of derived fields"] = series.fields.chunks
+        for name, series in summing.plan_boxes(trial, job.series, plans.get("map cells"), fitted).items():
+            where = f" in {name}" if name else ""
+            plans[f"series cells{where}"] = series.chunks
+            if series.fields:
+                plans[f"cells of derived fields{where}"] = series.fields.chunks
     return plans
 
 
@@ -208,7 +209,7 @@ def _mapping_steps(plans: dict[str, ChunkPlan], each: _Sample) -> Steps:
         steps["climatologies"] = Step(len(first.sources), len(first.sources) * each.settle)
     for name, plan in plans.items():
         factor = 1.0
-        if name == "series cells":
+        if name.startswith("series cells"):
             shares_pass = plan is not first and first.can_share(plan.family, plan.grid, plan.depths)
             factor = SERIES_MAPS - 1 if shares_pass else SERIES_MAPS
         count = 0

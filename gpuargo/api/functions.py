@@ -12,7 +12,7 @@ from gpuargo.inference import simulate as simulation
 from gpuargo.inference.kriging import warn_of_years, years_without_data
 from gpuargo.inference.settings import FitSettings, check_settings
 from gpuargo.likelihood.blocks import CONDITIONINGS
-from gpuargo.method.prediction import KrigingOptions
+from gpuargo.method.prediction import Ensemble, KrigingOptions
 from gpuargo.method.region import Region
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.models.registry import family_named
@@ -93,6 +93,8 @@ def predict(
     conditioning: str = "windows",
     profiles: int | None = None,
     backend: str = "auto",
+    members: int = 0,
+    seed: int = 0,
 ) -> xr.Dataset:
     """Kriging means and standard deviations of a new measurement, in the targets' order and with their columns.
 
@@ -104,7 +106,7 @@ def predict(
 
     By default m5 kriges each level from some 450 profiles. Any other conditioning ignores barriers, and warns.
     """
-    options = KrigingOptions(backend, conditioning, profiles)
+    options = KrigingOptions(backend, conditioning, profiles, ensemble=Ensemble.asked(members, seed))
     return with_target_columns(predict_from(model, data, read_targets(targets), (), options), targets)
 
 

@@ -8,9 +8,10 @@ from typing import Any
 import xarray as xr
 
 from gpuargo.api.defaults import completed
+from gpuargo.api.product_options import map_options, section_options, series_options
 from gpuargo.display import Tabular
-from gpuargo.errors import InputError, log
-from gpuargo.method.prediction import KrigingOptions
+from gpuargo.errors import InputError
+from gpuargo.method.prediction import Ensemble, KrigingOptions
 from gpuargo.points import Points
 from gpuargo.products import writing
 from gpuargo.products.at_targets import as_dataset, from_run, with_target_columns
@@ -23,18 +24,16 @@ from gpuargo.products.export import check_table_name, csv_text, write_frame, wri
 from gpuargo.products.maps import files, mapping
 from gpuargo.products.maps.mapping import MapWork, make_map
 from gpuargo.products.maps.requests import EstimatesRequest
+from gpuargo.products.section.making import make_section
 from gpuargo.products.series.files import as_table
 from gpuargo.products.series.summing import SeriesWork, make_series
-from gpuargo.schema import validate
 from gpuargo.seawater.layers import Layer
 from gpuargo.store.sources import read_targets
 from gpuargo.sweep import driver
 from gpuargo.sweep.cluster import Pool
-from gpuargo.sweep.job import Job, Map, Series, job_from, read_job
+from gpuargo.sweep.job import Job, job_from, read_job
 from gpuargo.sweep.results import load_results
 from gpuargo.sweep.run import STATES, StoredRun
-
-RIVAL_KEYS = {"map": [{"time", "months"}], "series": [{"pressures", "layers"}, {"bounds", "ocean", "mask"}]}
 
 
 def ingested(location: str) -> StoredRun:
@@ -70,9 +69,11 @@ class Run(Tabular):
         conditioning: str = "windows",
         profiles: int | None = None,
         backend: str = "auto",
+        members: int = 0,
+        seed: int = 0,
     ) -> xr.Dataset:
         """Kriging at points, or over `layers` of (top, bottom) in dbar, blended between the regions."""
-        options = KrigingOptions(backend, conditioning, profiles)
+        options = KrigingOptions(backend, conditioning, profiles, ensemble=Ensemble.asked(members, seed))
         points = read_targets(targets, columns=bool(layers))
         predicted = predict_run(self._now(), model, points, layers, options, theirs=self._running_client())
         return with_target_columns(predicted, targets)
@@ -93,6 +94,17 @@ class Run(Tabular):
         It is also written to `out` (.csv, .parquet or .nc) if given. `options` are the keys of [series].
         """
         return series_run(self._now(), Path(out) if out else None, options, theirs=self._running_client())
+
+    def section(
+        self,
+        through: Sequence[tuple[float, float]],
+        out: str | os.PathLike | None = None,
+        figure: str | os.PathLike | None = None,
+        **options: Any,
+    ) -> xr.Dataset:
+        """Values along a path of (latitude, longitude), with the geostrophic velocity and transport across it."""
+        file, image = (Path(path) if path else None for path in (out, figure))
+        return section_run(self._now(), file, image, {"through": through} | options, theirs=self._running_client())
 
     def audit(self, out: str | os.PathLike | None = None) -> xr.Dataset:
         """A row for each profile that was read, with what became of it. `out` is .csv, .parquet or .nc."""
@@ -125,38 +137,6 @@ def predict_run(
         return as_dataset(from_run(run, model, targets, layers, options, pool), targets, layers, run.variables)
 
 
-def _options(run: StoredRun, table: str, given: Mapping[str, Any]) -> dict[str, Any]:
-    """The job's own, with what is given in their place. Either kind of time, depth or area replaces the others."""
-    stored = run.job.map if table == "map" else run.job.series
-    of_job = stored.model_dump(mode="json", exclude={"file"}) if stored else {}
-    given = {key: os.fspath(v) if isinstance(v, os.PathLike) else v for key, v in given.items() if v is not None}
-    if given.get("climatology"):
-        of_job = {key: value for key, value in of_job.items() if key not in ("months", *Map.NOT_IN_CLIMATOLOGY)}
-    elif set(Map.NOT_IN_CLIMATOLOGY) & {key for key in given if given[key]} and table == "map":
-        of_job = of_job | {"climatology": False}
-    if table == "map" and any(given.get(key) for key in Map.NOT_IN_ESTIMATES):
-        of_job = of_job | {"estimates": False}
-    if "time" in given:
-        of_job = of_job | {"trend": False}
-    if {"bounds", "ocean", "mask"} & set(given):
-        of_job = of_job | {"mask_region": None}
-    for rivals in RIVAL_KEYS[table]:
-        if rivals & set(given):
-            of_job = {key: value for key, value in of_job.items() if key not in rivals}
-    return of_job | given
-
-
-def map_options(run: StoredRun, given: Mapping[str, Any]) -> Map:
-    if given.get("file"):
-        raise InputError("file names the map of a job; here, give the path as `out`")
-    options = _options(run, "map", given)
-    if given.get("estimates"):
-        if unused := [key for key in Map.NOT_IN_ESTIMATES if given.get(key)]:
-            log.warning("estimates are of the fitted model, so they do without %s", ", ".join(unused))
-        options = {key: value for key, value in options.items() if key not in Map.NOT_IN_ESTIMATES}
-    return validate(Map, options, "the map")
-
-
 def _pool(run: StoredRun, workers: int | None, theirs: Any) -> Pool:
     return Pool(run.job.cluster, run.job.fit.backend, workers, theirs)
 
@@ -180,13 +160,39 @@ def series_run(
 ) -> xr.Dataset:
     if out:
         check_table_name(out, [path for path in (given.get("mask"), given.get("sea_floor")) if path])
-    options = validate(Series, _options(run, "series", given), "the series")
+    options = series_options(run, given)
     with _pool(run, workers, theirs) as pool:
         dataset = make_series(run, options, pool)
     if out and out.suffix == ".nc":
         writing.write(dataset, str(out))
     elif out:
         write_frame(as_table(dataset), out)
+    return dataset
+
+
+def section_run(
+    run: StoredRun,
+    out: Path | None,
+    figure: Path | None,
+    given: Mapping[str, Any],
+    workers: int | None = None,
+    theirs: Any = None,
+) -> xr.Dataset:
+    options = section_options(run, given)
+    if out:
+        check_table_name(out, [options.sea_floor] if options.sea_floor else [])
+    if figure:
+        from gpuargo.report.section_figure import check_figure_name, write_section_figure
+
+        check_figure_name(figure)
+    with _pool(run, workers, theirs) as pool:
+        dataset = make_section(run, options, pool)
+    if out and out.suffix == ".nc":
+        writing.write(dataset, str(out))
+    elif out:
+        write_frame(dataset.drop_dims("bounds", errors="ignore").to_dataframe().reset_index(), out)
+    if figure:
+        write_section_figure(dataset, figure)
     return dataset
 
 

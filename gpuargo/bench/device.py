@@ -26,9 +26,10 @@ from gpuargo.sphere import Centre
 from gpuargo.sweep import task
 from gpuargo.sweep.cluster import Pool
 from gpuargo.sweep.context import Context, context_of, make_tables
-from gpuargo.sweep.job import Map, Series, job_from
+from gpuargo.sweep.job import job_from
 from gpuargo.sweep.method_table import method_of
 from gpuargo.sweep.prepare import input_paths, prepare
+from gpuargo.sweep.product_tables import Map, Series
 from gpuargo.sweep.run import StoredRun
 from gpuargo.sweep.sources import settle_region, sources_of
 

@@ -26,7 +26,7 @@ from gpuargo.products.maps.mapping import make_map
 from gpuargo.resources import limits, serial_blas
 from gpuargo.simulated.basin import Basin
 from gpuargo.store.sources import read_points
-from gpuargo.sweep.job import Map
+from gpuargo.sweep.product_tables import Map
 
 NEIGHBOURS = 30
 UNITS = np.array([100.0, 100.0, 50.0])  # km east, km north and days

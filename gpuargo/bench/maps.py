@@ -22,7 +22,7 @@ from gpuargo.resources import limits
 from gpuargo.seawater.layers import LAYERS
 from gpuargo.simulated.basin import Basin
 from gpuargo.sweep.context import Context
-from gpuargo.sweep.job import Map
+from gpuargo.sweep.product_tables import Map
 from gpuargo.sweep.run import StoredRun
 from gpuargo.variables import MAX_PRESSURE
 

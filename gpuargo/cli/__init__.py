@@ -10,14 +10,14 @@ from typing import Annotated
 import typer
 
 from gpuargo import __version__
-from gpuargo.cli import bench, data, doctor, fitting, sweeping
+from gpuargo.cli import bench, data, doctor, fitting, products, sweeping
 from gpuargo.errors import InputError, RunError, log
 from gpuargo.resources import defer_cupy, reuse_freed_memory
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
     *(sweeping.sweep, sweeping.demo, sweeping.status, sweeping.evaluate),
-    *(sweeping.map_, sweeping.series, sweeping.audit, sweeping.report),
+    *(products.map_, products.series, products.section, sweeping.audit, sweeping.report),
     *(fitting.fit, fitting.predict, fitting.simulate, doctor.doctor),
     *(data.download, data.ingest, data.residuals, bench.bench),
 ):

@@ -39,10 +39,10 @@ def _load_model(path: str) -> Any:
 
 
 def _emit(dataset: Any, out: Path | None) -> None:
-    from gpuargo.products.export import csv_text, write_table
+    from gpuargo.products.export import as_frame, csv_text, write_table
 
     if out is None:
-        print(csv_text(dataset.to_dataframe()), end="")
+        print(csv_text(as_frame(dataset)), end="")
     else:
         write_table(dataset, out)
 
@@ -166,6 +166,8 @@ def predict(
     ] = False,
     conditioning: Annotated[str, Option(help="windows, profiles (the paper's rule) or exact.")] = "windows",
     profiles: Annotated[int | None, Option(help="How many nearest profiles. Default: 5, or 24 for m4 and m6.")] = None,
+    members: Annotated[int, Option(help="With m5: add so many conditional simulations.")] = 0,
+    seed: Annotated[int, Option(help="Of the members.")] = 0,
     backend: Backend = "auto",
     workers: Workers = None,
     scheduler: Scheduler = None,
@@ -175,7 +177,7 @@ def predict(
 
     from gpuargo.api.sweeping import ingested, predict_run
     from gpuargo.folder import is_url
-    from gpuargo.method.prediction import KrigingOptions
+    from gpuargo.method.prediction import Ensemble, KrigingOptions
     from gpuargo.products import export
     from gpuargo.products.at_targets import with_target_columns
     from gpuargo.readers.parsing import CellParser
@@ -191,7 +193,7 @@ def predict(
         points = replace(
             points, time=CellParser("--time", lambda _: "the value").times(np.array([time], object)).repeat(len(points))
         )
-    options = KrigingOptions(backend, conditioning, profiles, missing_salinity)
+    options = KrigingOptions(backend, conditioning, profiles, missing_salinity, Ensemble.asked(members, seed))
     if not (is_url(source) or Path(source).is_dir()):
         predicted = _from_model(source, data, mean, points, wanted, options)
     elif data or mean:

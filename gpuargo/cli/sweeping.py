@@ -1,48 +1,15 @@
 """Commands that make or use a run."""
 
 import json
-import shlex
-import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Exit, Option
 
-from gpuargo.cli.options import JobBackend, Json, Layers, RunFolder, Scheduler, Workers, job_keys
-from gpuargo.errors import InputError
+from gpuargo.cli.options import JobBackend, Json, RunFolder, Scheduler, Workers, resumable
 
 JobFile = Annotated[Path, Argument(metavar="JOB.toml", help="The job file.")]
 Out = Annotated[str, Option(metavar="RUN", help="The run's folder or URL.")]
-Model = Annotated[str | None, Option(help="Default: the run's highest-numbered.")]
-GridDegrees = Annotated[float | None, Option(help="Default: 1.")]
-Pressures = Annotated[str | None, Option(metavar="10,100,...", help="In dbar.")]
-Months = Annotated[
-    str | None, Option(metavar="YYYY-MM:YYYY-MM", help="Monthly means, from the first to the last; or all.")
-]
-MaxDistance = Annotated[float | None, Option(help="Mask cells further from data. Default: none with m5, else 300.")]
-Baseline = Annotated[
-    str | None,
-    Option(metavar="YYYY:YYYY|FILE", help="Anomalies from these years' mean, or from a gridded climatology."),
-]
-Members = Annotated[int | None, Option(help="Add so many conditional simulations.")]
-Fields = Annotated[
-    list[str] | None,
-    Option("--field", metavar="NAME", help="Add a derived field, such as potential_density; repeatable."),
-]
-Seed = Annotated[int | None, Option(help="Of the members. Default: 0.")]
-SeaFloor = Annotated[str | None, Option(metavar="FILE.nc", help="A grid of heights or depths, finer than ours.")]
-
-
-@contextmanager
-def _resumable() -> Iterator[None]:
-    try:
-        yield
-    except BaseException as error:
-        if not isinstance(error, InputError):
-            error.add_note(f"Finished work is kept. To resume, run: {shlex.join(['gpuargo', *sys.argv[1:]])}")
-        raise
 
 
 def _job(path: Path, backend: str | None, evaluate: dict[str, Any] | None = None) -> Any:
@@ -80,7 +47,7 @@ def _sweep(
         if closing and not run.status()["failed"]:
             print(f"\n{closing(run)}\n", flush=True)
 
-    with _resumable():
+    with resumable():
         run = carry_out(job, out, workers, scheduler, retry_failed, fitted, written, mapped)
     if run.status()["failed"]:
         raise Exit(1)
@@ -184,80 +151,3 @@ def report(
     from gpuargo.sweep.run import StoredRun
 
     print(f"Report: {write_report(StoredRun(run), region, figures)}")
-
-
-def map_(
-    run: RunFolder,
-    out: Annotated[str, Option(metavar="FILE.nc", help="CF netCDF, or .zarr. With {year}, one file a year.")],
-    model: Model = None,
-    grid_degrees: GridDegrees = None,
-    pressures: Pressures = None,
-    layers: Layers = None,
-    time: Annotated[list[str] | None, Option(metavar="YYYY-MM-DD", help="A time in UTC; repeatable.")] = None,
-    months: Months = None,
-    baseline: Baseline = None,
-    trend: Annotated[bool, Option("--trend", help="Add the trend a year over the months. Default: all.")] = False,
-    climatology: Annotated[bool, Option("--climatology", help="Map the climatology, by calendar month.")] = False,
-    members: Members = None,
-    seed: Seed = None,
-    fields: Fields = None,
-    derived: Annotated[bool, Option("--derived", help="Add density, mixed-layer depth and steric height.")] = False,
-    sampling: Annotated[
-        bool,
-        Option("--sampling", help="Add the count of profiles, and the share of variance that is left."),
-    ] = False,
-    max_distance_km: MaxDistance = None,
-    sea_floor: SeaFloor = None,
-    pressure_name: Annotated[str | None, Option(help="pressure (the default), or pres for compliance-checker.")] = None,
-    estimates: Annotated[
-        bool,
-        Option("--estimates", help="Write the parameters on the grid of regions; with --pressures, the atlas too."),
-    ] = False,
-    workers: Workers = None,
-    scheduler: Scheduler = None,
-) -> None:
-    """Predict on a grid, with errors. Run again, it resumes."""
-    from gpuargo.api.sweeping import map_run
-    from gpuargo.sweep.job import Map
-    from gpuargo.sweep.run import StoredRun
-
-    given = job_keys(Map, locals())
-    with _resumable():
-        map_run(StoredRun(run), out, given, workers, scheduler)
-    print(f"{'Estimates' if estimates else 'Map'}: {out}")
-
-
-def series(
-    run: RunFolder,
-    out: Annotated[
-        Path | None, Option(metavar="FILE.csv", help="Or .parquet or .nc. Default: standard output.")
-    ] = None,
-    months: Months = None,
-    bounds: Annotated[str | None, Option(metavar="S,N,W,E", help="A box, in degrees.")] = None,
-    ocean: Annotated[str | None, Option(help="atlantic, indian, pacific, southern or arctic.")] = None,
-    mask: Annotated[str | None, Option(metavar="FILE.nc", help="A grid of ones, fractions or regions.")] = None,
-    mask_region: Annotated[str | None, Option(help="One of the mask's regions, by its code or name.")] = None,
-    annual: Annotated[bool, Option("--annual", help="Means of calendar years.")] = False,
-    baseline: Baseline = None,
-    members: Members = None,
-    seed: Seed = None,
-    fields: Fields = None,
-    pressures: Pressures = None,
-    layers: Layers = None,
-    model: Model = None,
-    grid_degrees: GridDegrees = None,
-    max_distance_km: MaxDistance = None,
-    sea_floor: SeaFloor = None,
-    workers: Workers = None,
-    scheduler: Scheduler = None,
-) -> None:
-    """Monthly area means and heat content, with errors and trends."""
-    from gpuargo.api.sweeping import ingested, series_run
-    from gpuargo.products.export import csv_text
-    from gpuargo.products.series.files import as_table
-    from gpuargo.sweep.job import Series
-
-    given = job_keys(Series, locals())
-    with _resumable():
-        dataset = series_run(ingested(run), out, given, workers, scheduler)
-    print(f"Series: {out}" if out else csv_text(as_table(dataset)).rstrip())

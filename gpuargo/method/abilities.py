@@ -4,6 +4,7 @@ Each ability is a protocol. Code that needs one must first narrow its `Predictor
 mypy finds a request that some method could not meet.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Protocol, runtime_checkable
 
@@ -15,6 +16,7 @@ from gpuargo.method.prediction import Ensemble, GridRequest, Prediction
 from gpuargo.method.region import Region, RegionSource
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.points import Points
+from gpuargo.seawater.layers import Layer
 
 
 @runtime_checkable
@@ -31,6 +33,9 @@ class DrawsMembers(Protocol):
 
     def with_members(self, request: GridRequest, ensemble: Ensemble) -> Prediction:
         """At the request's instants, or over its months."""
+
+    def members_at(self, targets: Points, layers: Sequence[Layer], ensemble: Ensemble) -> Prediction:
+        """At points, or over layers if there are any. Its members have the error that its `sd` describes."""
 
 
 @runtime_checkable

@@ -5,15 +5,35 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpuargo.errors import InputError
 from gpuargo.inference.kriging import check_options
 from gpuargo.points import Points
 from gpuargo.seawater.layers import Layer
 from gpuargo.times import Times
 
+MOST_MEMBERS = 1000
+
 
 class Forecast(NamedTuple):
     centre: np.ndarray  # the predicted values or, where its maker says so, their errors
     sd: np.ndarray
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    """Some draws of a grid's errors. The same seed gives the same members on any grid."""
+
+    members: int
+    seed: int = 0
+    of_anomalies: bool = False  # Whether they are errors of the anomaly, with what the climatology misses.
+
+    @classmethod
+    def asked(cls, members: int, seed: int) -> "Ensemble | None":
+        for name, value, most in (("members", members, MOST_MEMBERS), ("seed", seed, np.inf)):
+            if isinstance(value, bool) or not isinstance(value, int | np.integer) or not 0 <= value <= most:
+                limit = f" and at most {most}" if np.isfinite(most) else ""
+                raise InputError(f"{name} is {value!r}; give a whole number that is at least 0{limit}")
+        return cls(int(members), int(seed)) if members else None
 
 
 @dataclass(frozen=True)
@@ -24,9 +44,12 @@ class KrigingOptions:
     conditioning: str = "windows"
     profiles: int | None = None
     given_temperature: bool = False  # Whether the targets' own temperatures inform their salinity.
+    ensemble: Ensemble | None = None
 
     def __post_init__(self) -> None:
         check_options(self.conditioning, self.profiles)
+        if self.ensemble and (self.sets_conditioning or self.given_temperature):
+            raise InputError("members go with the usual kriging alone; leave out either them or the conditioning")
 
     @property
     def sets_conditioning(self) -> bool:
@@ -46,15 +69,6 @@ class GridRequest:
 
     def only(self, cells: np.ndarray) -> "GridRequest":
         return replace(self, places=self.places[cells], bottoms=self.bottoms[cells])
-
-
-@dataclass(frozen=True)
-class Ensemble:
-    """Some draws of a grid's errors. The same seed gives the same members on any grid."""
-
-    members: int
-    seed: int = 0
-    of_anomalies: bool = False  # Whether they are errors of the anomaly, with what the climatology misses.
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ import xarray as xr
 from gpuargo.errors import log
 from gpuargo.geography.bathymetry import warn_of_buried
 from gpuargo.inference.kriging import warn_of_years
+from gpuargo.method.abilities import DrawsMembers
 from gpuargo.method.interface import Predictor
 from gpuargo.method.prediction import KrigingOptions, Prediction
 from gpuargo.method.region import Region
@@ -19,13 +20,13 @@ from gpuargo.models.family import Family
 from gpuargo.points import Points
 from gpuargo.products import blend
 from gpuargo.products.blend import Blend, Share
-from gpuargo.products.export import layers_dataset, to_dataset
+from gpuargo.products.export import layers_dataset, to_dataset, with_member_columns
 from gpuargo.resources import serial_blas
 from gpuargo.seawater.layers import QUANTITIES, Layer, checked_layers
 from gpuargo.store.target_columns import target_columns
 from gpuargo.sweep.cluster import Pool
 from gpuargo.sweep.context import Context, context_of, expect_work, make_tables, open_context
-from gpuargo.sweep.method_table import method_of, warn_of_times
+from gpuargo.sweep.method_table import method_of, require_ability, warn_of_times
 from gpuargo.sweep.run import StoredRun
 from gpuargo.sweep.sources import Source, load, sources_of
 from gpuargo.variables import VARIABLES
@@ -40,7 +41,11 @@ class Predicted(NamedTuple):
 
 def _predicted(predictor: Predictor, targets: Points, layers: Sequence[Layer], options: KrigingOptions) -> Predicted:
     """At points, or over layers if there are any."""
-    prediction = predictor.in_layers(targets, layers) if len(layers) else predictor.at_points(targets, options)
+    if options.ensemble:
+        assert isinstance(predictor, DrawsMembers)
+        prediction = predictor.members_at(targets, layers, options.ensemble)
+    else:
+        prediction = predictor.in_layers(targets, layers) if len(layers) else predictor.at_points(targets, options)
     return Predicted(prediction, predictor.years_without_data(targets))
 
 
@@ -54,6 +59,8 @@ def predict_region(
 
 
 def _checked(family: Family, layers: Sequence[Sequence[float]], options: KrigingOptions) -> list[Layer]:
+    if options.ensemble:
+        require_ability(family.name, DrawsMembers, "a prediction with members")
     if len(layers):
         return checked_layers(layers)
     if options.sets_conditioning:
@@ -126,9 +133,13 @@ def as_dataset(
     if len(layers):
         arrays = {"": prediction.anomaly} | {f"_{name}": array for name, array in further.items()}
         arrays["_anomaly"] = prediction.anomaly
-        return layers_dataset(targets, layers, variables, **arrays)
-    dataset = to_dataset(targets.with_values(prediction.anomaly, variables), **further)
-    return dataset.assign({f"{name}_anomaly": dataset[name].copy() for name in variables})  # as maps name it
+        dataset = layers_dataset(targets, layers, variables, **arrays)
+    else:
+        dataset = to_dataset(targets.with_values(prediction.anomaly, variables), **further)
+        dataset = dataset.assign({f"{name}_anomaly": dataset[name].copy() for name in variables})  # as maps name it
+    if prediction.members is None:
+        return dataset
+    return with_member_columns(dataset, prediction.value[..., None] + prediction.members)
 
 
 def with_target_columns(predicted: xr.Dataset, targets: Any) -> xr.Dataset:

@@ -11,7 +11,7 @@ from gpuargo import __version__
 from gpuargo.errors import InputError
 from gpuargo.folder import Folder
 from gpuargo.seawater import derived
-from gpuargo.sweep.job import YEARS
+from gpuargo.sweep.job_values import YEARS
 from gpuargo.times import Times
 from gpuargo.variables import CF_UNITS, VARIABLE
 
@@ -20,10 +20,17 @@ ARGO_CREDIT = (
     "Argo data are collected and made freely available by the International Argo Program and the national programs "
     f"that contribute to it ({ARGO_DOI})."
 )
-STANDARD_NAMES = {name: each.standard_name for name, each in VARIABLE.items()}
-STANDARD_NAMES |= {name: field.standard_name for name, field in derived.FIELDS.items() if field.standard_name}
-UNITS = CF_UNITS | {"heat_content": "GJ m-2"} | {name: field.cf_units for name, field in derived.FIELDS.items()}
+UNITS = CF_UNITS | {"heat_content": "GJ m-2", "depth": "m"}
 TIME_ENCODING = {"units": "days since 1950-01-01", "calendar": "standard", "dtype": "float64"}
+
+
+def units_for(quantity: str) -> str:
+    return UNITS.get(quantity) or derived.named(quantity).cf_units
+
+
+def standard_name_for(quantity: str) -> str | None:
+    known = VARIABLE.get(quantity) or derived.find(quantity)
+    return known.standard_name if known else {"depth": "depth"}.get(quantity)
 
 
 def per_year(units: str) -> str:
@@ -61,7 +68,7 @@ def described(title: str, summary: str, command: str) -> dict[str, Any]:
 def grid_frame(latitudes: np.ndarray, longitudes: np.ndarray, title: str, summary: str) -> xr.Dataset:
     attributes = described(title, summary, "map") | {"cdm_data_type": "Grid"}
     for short, name, values in (("lat", "latitude", latitudes), ("lon", "longitude", longitudes)):
-        extent = {"min": float(values[0]), "max": float(values[-1]), "units": UNITS[name]}
+        extent = {"min": float(values.min()), "max": float(values.max()), "units": UNITS[name]}
         attributes |= {f"geospatial_{short}_{key}": value for key, value in extent.items()}
     coordinates = {"latitude": _axis("latitude", latitudes, "Y"), "longitude": _axis("longitude", longitudes, "X")}
     return xr.Dataset(coords=coordinates, attrs=attributes)
@@ -69,9 +76,16 @@ def grid_frame(latitudes: np.ndarray, longitudes: np.ndarray, title: str, summar
 
 def with_pressures(dataset: xr.Dataset, pressures: list[float]) -> xr.Dataset:
     axis = _axis("pressure", pressures, "Z", positive="down", standard_name="sea_water_pressure")
-    extent = {"min": float(pressures[0]), "max": float(pressures[-1]), "units": "dbar", "positive": "down"}
+    extent = {"min": float(min(pressures)), "max": float(max(pressures)), "units": "dbar", "positive": "down"}
     attributes = {f"geospatial_vertical_{key}": value for key, value in extent.items()}
     return dataset.assign_coords(pressure=axis).assign_attrs(attributes)
+
+
+def with_densities(dataset: xr.Dataset, densities: list[float]) -> xr.Dataset:
+    field = derived.FIELDS["potential_density"]
+    attributes = {"standard_name": field.standard_name, "long_name": field.long_name, "units": field.cf_units}
+    attributes |= {"axis": "Z", "positive": "down"}
+    return dataset.assign_coords(density=("density", np.array(densities, float), attributes))
 
 
 def with_members(dataset: xr.Dataset, members: int) -> xr.Dataset:

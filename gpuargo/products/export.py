@@ -75,10 +75,17 @@ def _as_netcdf_allows(dataset: xr.Dataset) -> xr.Dataset:
     return dataset.assign(mixed).rename({name: re.sub(r"^\W|[/\x00-\x1f]|\s$", "_", str(name)) for name in dataset})
 
 
+def as_frame(dataset: xr.Dataset) -> pd.DataFrame:
+    """With members, each has its own rows."""
+    if "member" not in dataset.dims:
+        return dataset.to_dataframe()
+    return dataset.to_dataframe(sorted(dataset.dims, key=("point", "layer", "member").index)).reset_index("member")
+
+
 def write_table(dataset: xr.Dataset, path: Path) -> None:
     check_table_name(path)
     if path.suffix != ".nc":
-        write_frame(dataset.to_dataframe(), path)
+        write_frame(as_frame(dataset), path)
         return
     with replacing(path) as partial:
         _as_netcdf_allows(dataset).to_netcdf(partial, engine="netcdf4")
@@ -104,3 +111,11 @@ def layers_dataset(
             places[name + suffix] = ("point", "layer"), array[..., QUANTITIES.index(name)], {"units": units[name]}
     top, bottom = np.array(layers, float).T
     return places.assign_coords(top=("layer", top, {"units": "dbar"}), bottom=("layer", bottom, {"units": "dbar"}))
+
+
+def with_member_columns(dataset: xr.Dataset, members: np.ndarray) -> xr.Dataset:
+    """`members` has the quantities and then the members on its last two axes."""
+    for slot, name in enumerate(QUANTITIES):
+        if name in dataset:
+            dataset[f"{name}_members"] = (*dataset[name].dims, "member"), members[..., slot, :], dataset[name].attrs
+    return dataset.assign_coords(member=np.arange(members.shape[-1], dtype=np.int32))

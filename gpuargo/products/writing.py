@@ -44,28 +44,30 @@ def write_times(dataset: xr.Dataset, out: str, times: slice) -> None:
     with _writing():
         bare.drop_vars(timeless).to_zarr(out, region={"time": times})
         if timeless:
-            bare[timeless].to_zarr(out, region={"latitude": slice(None)})
+            bare[timeless].to_zarr(out, region={bare[timeless[0]].dims[-2]: slice(None)})
 
 
 def _stored_chunk(variable: xr.DataArray) -> tuple[int, ...]:
     """Readers go a level at a time. A small area's levels stay together, since each chunk has a fixed cost."""
     assert variable.chunks
     first = [sizes[0] for sizes in variable.chunks]
-    whole = 3 if variable.dims[-3:-2] == ("pressure",) and math.prod(first[-3:]) <= SMALL_CHUNK else 2
+    has_levels = variable.ndim > 2 and variable.dims[-3] not in ("time", "member")
+    whole = 3 if has_levels and math.prod(first[-3:]) <= SMALL_CHUNK else 2
     return (1,) * (variable.ndim - whole) + tuple(first[-whole:])
 
 
 def _lay_out_for_netcdf(dataset: xr.Dataset) -> None:
     """So that CDO, NCO and GDAL all read it."""
+    northward = {name for name in dataset.dims if dataset[name].attrs.get("axis") == "Y"}
     for variable in dataset.data_vars.values():
         if variable.chunks:
             variable.encoding["chunksizes"] = _stored_chunk(variable)
         variable.encoding |= {"zlib": True, "complevel": 1}
         if variable.dtype.kind == "f":
             variable.encoding.setdefault("_FillValue", FILL_VALUE)
-        if "latitude" in variable.dims:
+        if northward & set(variable.dims):
             variable.attrs["grid_mapping"] = GRID_MAPPING
-    if "latitude" in dataset.dims:
+    if northward:
         dataset[GRID_MAPPING] = (), np.int32(0), WGS84
     dataset.encoding["unlimited_dims"] = {"time"} & set(dataset.dims)  # along which NCO joins files
 

@@ -10,7 +10,14 @@ from matplotlib.figure import Figure
 from gpuargo.inference.calibration import Z_90
 from gpuargo.products.layout import time_weights
 from gpuargo.report.drawn import Drawn
-from gpuargo.report.ocean_views import MONTHS_AT_ONCE, MOST_SERIES, date_axis, series_quantity
+from gpuargo.report.ocean_views import (
+    MONTHS_AT_ONCE,
+    MOST_SERIES,
+    date_axis,
+    series_quantity,
+    spans_a_trend,
+    trend_in_title,
+)
 from gpuargo.report.style import MAPS, NARROW, chart, legend, panels, with_unit
 from gpuargo.times import Times
 from gpuargo.variables import MAX_PRESSURE, VARIABLE
@@ -34,13 +41,13 @@ def anomaly_figure(table: pd.DataFrame) -> Figure:
         name, units, title = series_quantity(rows, top, bottom)
         anomaly = rows[f"{name}_anomaly"]
         spread = Z_90 * rows.get(f"{name}_anomaly_sd", rows[f"{name}_sd"])
-        trend, trend_sd = (rows[f"{name}_trend{end}"].iloc[0] for end in ("", "_sd"))
-        line = anomaly.mean() + trend * (rows.time - rows.time.mean()) / YEAR
         ax.axhline(0, color="#bbbbbb", linewidth=0.8)
         ax.fill_between(rows.time, anomaly - spread, anomaly + spread, color="#00696b", alpha=0.2, label="90% interval")
         ax.plot(rows.time, anomaly, color="#00696b", linewidth=1.2, label="anomaly")
-        ax.plot(rows.time, line, "--", color="#d5451b", linewidth=1.2, label="trend")
-        ax.set_title(f"{title}: {trend:+.3g} ± {trend_sd:.2g} {units} a year", fontsize=11)
+        if trend := trend_in_title(rows, name, units):
+            line = anomaly.mean() + rows[f"{name}_trend"] * (rows.time - rows.time.mean()) / YEAR
+            ax.plot(rows.time, line, "--", color="#d5451b", linewidth=1.2, label="trend")
+        ax.set_title(title + trend, fontsize=11)
         ax.set_ylabel(units)
         date_axis(ax)
     legend(figure, axes[0, 0])
@@ -114,7 +121,7 @@ def map_figures(mapped: xr.Dataset, variables: tuple[str, ...]) -> Iterator[Draw
         what += f" at {trend.pressure.item():g} dbar"
     first, last = mapped.time.values[[0, -1]].astype("M8[M]")
     units = "GJ m⁻²" if layers else VARIABLE[variables[0]].units
-    if figure := _trend_map(trend, f"{units} a year"):
+    if spans_a_trend(mapped.time.values) and (figure := _trend_map(trend, f"{units} a year")):
         yield Drawn("trend", f"The trend of {what}, {first} to {last}.", figure)
     means = {variables[0]: first_mean}
     means |= {name: _summaries(mapped, name, f"{name}_anomaly")[1] for name in variables[1:]}

@@ -19,6 +19,7 @@ from gpuargo.inference.calibration import Z_90
 from gpuargo.method.abilities import SumsErrors
 from gpuargo.models import registry
 from gpuargo.products import blend
+from gpuargo.products.export import spreadsheet_text
 from gpuargo.products.layout.record_times import data_times
 from gpuargo.products.layout.time_weights import repeats_its_months
 from gpuargo.products.maps import published
@@ -27,13 +28,13 @@ from gpuargo.products.maps.mapping import make_map
 from gpuargo.products.maps.reading import open_file
 from gpuargo.products.series import summing
 from gpuargo.products.series.cells import default_depths
-from gpuargo.products.series.files import as_table
+from gpuargo.products.series.files import area_in_words, as_table
 from gpuargo.products.writing import GRID_MAPPING
 from gpuargo.report.drawn import Drawn
 from gpuargo.report.style import MAPS, NARROW, colours_of, legend, panels, with_unit
 from gpuargo.sweep.context import Context
-from gpuargo.sweep.job import Map, Series
 from gpuargo.sweep.method_table import able
+from gpuargo.sweep.product_tables import Map, Series
 from gpuargo.sweep.run import StoredRun
 from gpuargo.times import Times
 from gpuargo.variables import VARIABLE, VARIABLES
@@ -41,12 +42,13 @@ from gpuargo.variables import VARIABLE, VARIABLES
 TRUE_MAP = "truth.zarr"  # A simulation may leave these in its run.
 TRUE_SERIES = "truth.csv"
 COMPARISON = "eddies.zarr"  # Likewise, one anomaly as several `version`s have it.
-# A run that has no map or series of its own gets a coarse one, as far as that takes a few minutes at most.
+# A run that has no map or series of its own gets a coarse one, if that takes only seconds.
 QUICK_PRESSURES = [10.0, 50, 100, 200, 300, 500, 700, 1000, 1500, 1900]
 QUICK_MONTHS = 3
-QUICK_CELLS = 8000
-QUICK_REGIONS = 2500
-QUICK_REGION_MONTHS = 1500
+QUICK_CELLS = 3000
+QUICK_PROFILES = 12_000  # over all its regions
+QUICK_REGION_MONTHS = 60
+TREND_YEARS = 5  # A shorter record's slope tells of swings, so no title gives it.
 MOST_SERIES = 4
 MONTHS_AT_ONCE = 6  # that are read from a map
 
@@ -59,6 +61,19 @@ def _joined_years(paths: list[str]) -> xr.Dataset:
     return xr.concat(alike, "time", data_vars="minimal", coords="minimal", compat="override")
 
 
+def _on_our_axes(mapped: xr.Dataset) -> xr.Dataset:
+    """A map that is like another product has that one's names for its axes, and perhaps another order."""
+    for axis, name in (("Z", "pressure"), ("Y", "latitude"), ("X", "longitude")):
+        own = next((each for each in mapped.dims if mapped[each].attrs.get("axis") == axis), "density")
+        if own not in (name, "density"):
+            mapped = (
+                mapped.swap_dims({own: name}).drop_vars(own) if name in mapped.coords else mapped.rename({own: name})
+            )
+        if name in mapped.dims and not mapped.indexes[name].is_monotonic_increasing:
+            mapped = mapped.sortby(name)
+    return mapped
+
+
 def stored_map(run: StoredRun, names: tuple[str, ...] = ()) -> xr.Dataset | None:
     """The first of these that the run has. By default, the job's."""
     for name in names or (Folder(own_map(run)).name, "map.nc", "map.zarr"):
@@ -67,16 +82,16 @@ def stored_map(run: StoredRun, names: tuple[str, ...] = ()) -> xr.Dataset | None
                 log.warning("the run's map has been edited, so the report does not show it")
                 return None
             mapped = open_file(paths[0]) if len(paths) == 1 else _joined_years(paths)
-            mapped = mapped.drop_vars(GRID_MAPPING, errors="ignore")
-            return mapped.rename(pres="pressure") if "pres" in mapped.dims else mapped
+            return _on_our_axes(mapped.drop_vars(GRID_MAPPING, errors="ignore"))
     return None
 
 
 def _fast_regions(run: StoredRun) -> int:
-    """How many regions have a model that maps quickly."""
+    """How many regions have a model that maps quickly, or none if together they are too large for that."""
     if not registry.among(run.models) or not able(SumsErrors, [blend.chosen_family(run, None).name]):
         return 0
-    return len(run.fitted(blend.chosen_family(run, None).name))
+    fitted = run.fitted(blend.chosen_family(run, None).name)
+    return len(fitted) if sum(run.n_profiles[index] for index in fitted) <= QUICK_PROFILES else 0
 
 
 def _quick_degrees(run: StoredRun, regions: int) -> float:
@@ -88,9 +103,9 @@ def map_to_show(run: StoredRun) -> xr.Dataset | None:
     """The run's map, or else a quick one of its last months."""
     stored = stored_map(run)
     regions = _fast_regions(run)
-    if stored is not None and f"{run.variables[0]}_sd" in stored:  # It may hold estimates instead.
+    if stored is not None and f"{run.variables[0]}_sd" in stored and "pressure" in stored.dims:  # Not estimates.
         return stored
-    if not 0 < regions <= QUICK_REGIONS:
+    if not regions:
         return None
     context = Context.of(run)
     times = data_times(context)
@@ -112,7 +127,7 @@ def map_to_show(run: StoredRun) -> xr.Dataset | None:
 
 def _csv(run: StoredRun, name: str) -> pd.DataFrame | None:
     data = run.folder.read(name)
-    return None if data is None else pd.read_csv(io.BytesIO(data), parse_dates=["time"])
+    return None if data is None else pd.read_csv(io.BytesIO(data), parse_dates=["time"], converters={"box": str})
 
 
 def series_to_show(run: StoredRun) -> tuple[pd.DataFrame | None, pd.DataFrame | None]:
@@ -127,7 +142,34 @@ def series_to_show(run: StoredRun) -> tuple[pd.DataFrame | None, pd.DataFrame | 
                 table = as_table(summing.make_series(run, Series(grid_degrees=2 * _quick_degrees(run, regions)), None))
     if table is None or table.time.nunique() < 2:
         return None, None
-    return table.drop_duplicates(["time", "top", "bottom"]), _csv(run, TRUE_SERIES)  # Members repeat the rows.
+    if "box" not in table:
+        table["box"] = ""
+    return table.drop_duplicates(["box", "time", "top", "bottom"]), _csv(run, TRUE_SERIES)  # Members repeat the rows.
+
+
+def series_caption(run: StoredRun, name: str, table: pd.DataFrame) -> str:
+    """Of one box, or of a series that has none."""
+    areas = {spreadsheet_text(box): area for box, area in (run.job.series or Series()).by_box.items()}
+    if name not in areas:
+        return f"The difference of two boxes, {name}. Its error counts what theirs have in common."
+    where = f"The box {name}" if name else "The area"
+    caption = f"{where} is {area_in_words(areas[name])}, and has {table.area_km2.max() / 1e6:.3g} million km²."
+    if "ocean_km2" in table and (covered := (table.area_km2 / table.ocean_km2).min()) < 0.995:
+        caption += f" As little as {covered:.0%} of the water that was asked for is mapped."
+    return caption
+
+
+def spans_a_trend(times: np.ndarray) -> bool:
+    """Whether these months, or years, cover enough years for their trend to be quoted."""
+    years = np.ptp(times) / np.timedelta64(365, "D")
+    return len(times) > 2 and years * len(times) / (len(times) - 1) > TREND_YEARS - 0.05
+
+
+def trend_in_title(rows: pd.DataFrame, name: str, units: str) -> str:
+    if not (spans_a_trend(rows.time.values) and repeats_its_months(Times(rows.time.values))):
+        return ""
+    trend, sd = (rows[f"{name}_trend{end}"].iloc[0] for end in ("", "_sd"))
+    return f"\nTrend: {trend:+.3g} ± {sd:.2g} {units} a year (± one standard error of the mapping)"
 
 
 def field_of(mapped: xr.Dataset, variable: str) -> str:
@@ -222,12 +264,7 @@ def series_figure(table: pd.DataFrame, truth: pd.DataFrame | None) -> Figure:
         ax.plot(rows.time, rows[name] - rows[f"{name}_anomaly"], ":", color="#555555", label="climatology")
         if truth is not None:
             ax.plot(truth.time, truth[name], color="#d5451b", label="truth")
-        trend = ""
-        if repeats_its_months(Times(rows.time.values)):
-            trend = (
-                f": trend {rows[f'{name}_trend'].iloc[0]:.3g} ± {rows[f'{name}_trend_sd'].iloc[0]:.2g} {units} a year"
-            )
-        ax.set_title(title + trend, fontsize=11)
+        ax.set_title(title + trend_in_title(rows, name, units), fontsize=11)
         ax.set_ylabel(units)
         ax.ticklabel_format(axis="y", useOffset=False)
         date_axis(ax)

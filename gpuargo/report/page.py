@@ -43,6 +43,7 @@ from gpuargo.sweep.run import StoredRun, describe_status
 
 ALL_DETAILED = 8
 DETAILED_OF_MANY = 3
+MOST_BOXES = 6  # or their differences, of a series
 ERRORS = "Error on withheld profiles, by depth."
 DIFFERENCES = ("values", "first vertical differences", "second vertical differences")
 
@@ -119,7 +120,7 @@ class _Builder:
     def sea(self) -> dict[str, Any]:
         """The parts of the page that show the ocean."""
         run = self.run
-        parts: dict[str, Any] = {"change": []}
+        parts: dict[str, Any] = {"change": [], "series": []}
         mapped = ocean_views.map_to_show(run)
         if mapped is not None:
             heads = Context.of(run).profiles
@@ -131,14 +132,17 @@ class _Builder:
                 parts["change"] = [self.image(*drawn) for drawn in change.map_figures(mapped, run.variables)]
             parts["section"] = self.image("section", *section) if section else None
         table, truth = ocean_views.series_to_show(run)
-        if table is not None:
-            caption = f"Means over {table.area_km2.max() / 1e6:.3g} million km²."
-            if "ocean_km2" in table and (covered := (table.area_km2 / table.ocean_km2).min()) < 0.995:
-                caption += f" As little as {covered:.0%} of the water that was asked for is mapped."
-            parts["series"] = self.image("series", caption, ocean_views.series_figure(table, truth))
-            if change.is_long(table.time.values):
-                caption = "The series' departure from the climatology, or from its baseline, and its trend."
-                parts["change"].insert(0, self.image("anomaly", caption, change.anomaly_figure(table)))
+        anomalies = []
+        for number, (box, rows) in enumerate([] if table is None else table.groupby("box", sort=False)):
+            if number == MOST_BOXES:
+                break
+            end = f"-{number + 1}" if box else ""
+            caption = ocean_views.series_caption(run, box, rows)
+            parts["series"].append(self.image(f"series{end}", caption, ocean_views.series_figure(rows, truth)))
+            if change.is_long(rows.time.values):
+                caption = f"The departure from the climatology, or from the baseline. {caption}"
+                anomalies.append(self.image(f"anomaly{end}", caption, change.anomaly_figure(rows)))
+        parts["change"] = anomalies + parts["change"]
         return parts
 
     def _ranges(self, index: int, models: dict[str, CovarianceModel]) -> Iterator[Drawn]:

@@ -12,7 +12,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 
 from gpuargo.geography.land import is_land
 from gpuargo.report.looks import look_of
-from gpuargo.seawater.derived import FIELDS
+from gpuargo.seawater import derived
 from gpuargo.variables import MAX_PRESSURE, VARIABLE
 
 MAPS: Any = cmocean.cm
@@ -28,11 +28,11 @@ def colour_of(name: str) -> str:
 
 def colours_of(name: str) -> Any:
     """The colour map of a variable or a derived field."""
-    return getattr(MAPS, (VARIABLE.get(name) or FIELDS[name]).colours)
+    return getattr(MAPS, (VARIABLE.get(name) or derived.named(name)).colours)
 
 
 def units_of(name: str) -> str:
-    return (VARIABLE.get(name) or FIELDS[name]).units
+    return (VARIABLE.get(name) or derived.named(name)).units
 
 
 def panels(rows: int, columns: int, height: float, width: float = WIDTH, **options: Any) -> tuple[Figure, Any]:

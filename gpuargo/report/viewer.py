@@ -18,7 +18,8 @@ from gpuargo.report.style import MAPS, colours_of, units_of
 from gpuargo.seawater import derived
 
 MOST_PRESSURES = 6
-MOST_TIMES = 12  # the last ones
+MOST_IMAGES = 3000  # A long record shows fewer pressures, down to two, so that it can show every month.
+MOST_DOTS = 150_000  # of floats, over all the times
 MOST_PIXELS = 16_000_000  # of all the images, which then take some 5 MB
 SHADES = 63
 KINDS = {"time_bounds": "monthly means", "climatology_bounds": "climatology", "latitude": "map"}  # by a variable
@@ -81,8 +82,9 @@ def _cut(mapped: xr.Dataset, variables: tuple[str, ...]) -> xr.Dataset:
         name for variable in variables for name in (variable, f"{variable}_anomaly", f"{variable}_sd") if name in mapped
     ]
     shown = mapped[names] if "time" in mapped.dims else mapped[names].expand_dims("time")
+    n_levels = np.clip(MOST_IMAGES // (len(names) * shown.sizes["time"]), 2, MOST_PRESSURES)
     levels = np.unique(np.linspace(0, shown.sizes["pressure"] - 1, MOST_PRESSURES).round().astype(int))
-    shown = shown.isel(time=slice(-MOST_TIMES, None), pressure=levels)
+    shown = shown.isel(pressure=levels[:n_levels])
     step = int(np.ceil(np.sqrt(len(names) * shown[names[0]].size / MOST_PIXELS)))
     shown = shown.isel(latitude=slice(None, None, step), longitude=slice(None, None, step)).compute(
         scheduler="synchronous"
@@ -92,7 +94,7 @@ def _cut(mapped: xr.Dataset, variables: tuple[str, ...]) -> xr.Dataset:
     return shown.isel({name: np.arange(rows[0], rows[-1] + 1) if len(rows) else rows for name, rows in kept.items()})
 
 
-def _floats(heads: Points, time: Any, box: tuple[float, float, float, float]) -> list[int]:
+def _floats(heads: Points, time: Any, box: tuple[float, float, float, float], most: int) -> list[int]:
     """Pairs of x and y, in thousandths of the map from its top left."""
     if heads.time is not None:
         heads = heads[np.abs(heads.time - time) <= np.timedelta64(FLOAT_DAYS, "D")]
@@ -101,14 +103,15 @@ def _floats(heads: Points, time: Any, box: tuple[float, float, float, float]) ->
         [(heads.longitude - west) % 360 / (east - west), (north - heads.latitude) / (north - south)]
     )
     places = places[((places >= 0) & (places <= 1)).all(1)]
-    return np.unique((1000 * places).round().astype(int), axis=0).ravel().tolist()
+    dots = np.unique((1000 * places).round().astype(int), axis=0)
+    return dots[:: max(1, -(-len(dots) // most))].ravel().tolist()
 
 
 def viewer(
     mapped: xr.Dataset, truth: xr.Dataset | None, variables: tuple[str, ...], heads: Points
 ) -> dict[str, Any] | None:
     """All that the page's script needs, or None if the map is too small to show."""
-    variables = (*variables, *(name for name in derived.FIELDS if name in mapped))
+    variables = (*variables, *(name for name in map(str, mapped) if derived.find(name)))
     shown = _cut(mapped, variables)
     if min(shown.sizes["latitude"], shown.sizes["longitude"]) < 3:
         return None
@@ -131,12 +134,13 @@ def viewer(
                     of_level.append(scale.panel(f"Truth ({units_of(variable)})", truth[name].sel(level.coords).values))
         panels[variable].append(of_level)
     timed = "time" in mapped.dims
+    most_dots = max(1, MOST_DOTS // shown.sizes["time"])
     return {
         "variables": variables,
         "panels": panels,
         "pressures": [f"{pressure:g} dbar" for pressure in shown.pressure.values],
-        "times": when_of(mapped)[-MOST_TIMES:] if timed else ["all data"],
-        "floats": [_floats(heads, time, (south, north, west, east)) for time in shown.time.values],
+        "times": when_of(mapped) if timed else ["all data"],
+        "floats": [_floats(heads, time, (south, north, west, east), most_dots) for time in shown.time.values],
         "land": _png(~land, np.array([[200, 194, 180]])),
         "aspect": (east - west) * max(float(np.cos(np.radians((south + north) / 2))), 0.3) / (north - south),
         "east": _ticks(west, east, lambda value: _degrees(value, "EW")),

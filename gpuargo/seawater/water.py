@@ -7,6 +7,8 @@ import numpy as np
 
 from gpuargo.points import Points
 
+STANDARD_SALINITY = 35.16504  # TEOS-10's, in g kg⁻¹
+
 
 @dataclass(frozen=True)
 class WaterColumns:
@@ -19,7 +21,7 @@ class WaterColumns:
 
     def on(self, pressures: np.ndarray) -> "WaterColumns":
         """At some of its pressures."""
-        if len(pressures) == len(self.pressures):
+        if np.array_equal(pressures, self.pressures):
             return self
         rows = np.searchsorted(self.pressures, pressures)
         return replace(
@@ -40,12 +42,33 @@ class WaterColumns:
 
     @cached_property
     def conservative_temperature(self) -> np.ndarray:
+        """Exact for the estimate. The other versions follow its tangent, which is good to 0.01 °C within 5 °C of it."""
         import gsw
 
-        return gsw.CT_from_t(self.absolute_salinity, self.temperature, self.pressures[:, None])
+        salinity = self.absolute_salinity[..., :1]
+        temperature = self.temperature[..., :1]
+        pressures = self.pressures[:, None]
+        estimate = gsw.CT_from_t(salinity, temperature, pressures)
+        by_salinity, by_temperature, _ = gsw.CT_first_derivatives_wrt_t_exact(salinity, temperature, pressures)
+        change = by_temperature * (self.temperature - temperature) + by_salinity * (self.absolute_salinity - salinity)
+        return estimate + change
 
     @cached_property
     def sigma0(self) -> np.ndarray:
         import gsw
 
         return gsw.sigma0(self.absolute_salinity, self.conservative_temperature)
+
+    @cached_property
+    def volume_anomaly(self) -> np.ndarray:
+        """In m³ kg⁻¹, from water of standard salinity at 0 °C."""
+        import gsw
+
+        standard = gsw.specvol(STANDARD_SALINITY, 0.0, self.pressures[:, None])
+        return gsw.specvol(self.absolute_salinity, self.conservative_temperature, self.pressures[:, None]) - standard
+
+    def depth(self, pressure: np.ndarray) -> np.ndarray:
+        """In m, of pressures that have the places along their first axis."""
+        import gsw
+
+        return -gsw.z_from_p(pressure.T, self.places.latitude).T

@@ -11,8 +11,8 @@ import xarray as xr
 
 from gpuargo import sphere
 from gpuargo.points import DAY, YEAR_DAYS, Points
-from gpuargo.seawater.derived import GRAVITY
 from gpuargo.seawater.layers import Layer, quadrature
+from gpuargo.seawater.mapped_water import GRAVITY
 from gpuargo.variables import MAX_PRESSURE
 
 START = np.datetime64("2022-01-01", "ns")

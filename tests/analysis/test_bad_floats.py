@@ -63,7 +63,7 @@ def test_faults_that_are_added_to_a_real_float_are_found(real):
     table = near(real, "argo/indian_ocean.parquet", (-10, 75))
     label = table.groupby("float_id").profile.nunique().sort_values().index[-3]
     own = table.float_id == label
-    age = own * (table.time - table.time[own].min()) / np.ptp(table.time[own])
+    age = own * ((table.time - table.time[own].min()) / np.ptp(table.time[own]))
     faults = [
         ("salinity", table.assign(salinity=table.salinity + 0.05 * own)),
         ("salinity", table.assign(salinity=table.salinity - 3 * own)),

@@ -13,7 +13,7 @@ from gpuargo.points import Points, scramble
 from gpuargo.products.maps.mapping import make_map
 from gpuargo.products.series.summing import make_series
 from gpuargo.simulated.basin import Basin
-from gpuargo.sweep.job import Map, Series
+from gpuargo.sweep.product_tables import Map, Series
 
 BOX = (-36, -26, -30, -14)
 CENTRE = (-31, -22)

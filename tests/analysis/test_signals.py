@@ -9,7 +9,7 @@ from support import ocean
 import gpuargo
 from gpuargo import sphere
 from gpuargo.products.series import summing
-from gpuargo.sweep.job import Series
+from gpuargo.sweep.product_tables import Series
 
 pytestmark = pytest.mark.slow
 

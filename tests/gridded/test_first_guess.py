@@ -11,7 +11,7 @@ import gpuargo
 from gpuargo.products.maps.mapping import make_map
 from gpuargo.products.series.summing import make_series
 from gpuargo.seawater.layers import HEAT_CAPACITY
-from gpuargo.sweep.job import Map, Series
+from gpuargo.sweep.product_tables import Map, Series
 
 WARMER = 0.7
 PRESSURES = np.r_[np.arange(0, 300, 10.0), np.arange(300, 2101, 50.0)]

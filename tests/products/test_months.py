@@ -28,7 +28,7 @@ from gpuargo.products.maps.mapping import make_map
 from gpuargo.products.series import summing
 from gpuargo.seawater.layers import HEAT_CAPACITY
 from gpuargo.simulated.basin import Basin
-from gpuargo.sweep.job import Map, Series
+from gpuargo.sweep.product_tables import Map, Series
 from gpuargo.sweep.run import StoredRun
 
 BOX = (-35, -27, -28, -16)

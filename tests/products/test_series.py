@@ -14,7 +14,7 @@ from support.warm import cli
 import gpuargo
 from gpuargo.products.maps.mapping import make_map
 from gpuargo.products.series import summing
-from gpuargo.sweep.job import Map, Series
+from gpuargo.sweep.product_tables import Map, Series
 
 BOX = (-35, -27, -28, -16)
 INNER = (-33, -29, -25, -19)  # Its edges are those of cells of 2°.

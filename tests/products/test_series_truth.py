@@ -11,7 +11,7 @@ from gpuargo.points import Points
 from gpuargo.products.chunks import planning
 from gpuargo.products.series import summing
 from gpuargo.simulated.basin import Basin
-from gpuargo.sweep.job import Series
+from gpuargo.sweep.product_tables import Series
 
 BOX = (-36, -26, -30, -14)
 BOUNDS = [(-35, -27, -29, -23), (-35, -27, -21, -15)]

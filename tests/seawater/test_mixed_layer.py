@@ -11,7 +11,7 @@ from gpuargo.products.maps.mapping import make_map
 from gpuargo.products.series.summing import make_series
 from gpuargo.seawater.mixed_layer import mixed_layer_depths
 from gpuargo.store.sources import read_points
-from gpuargo.sweep.job import Map, Series
+from gpuargo.sweep.product_tables import Map, Series
 
 PRESSURES = np.r_[np.arange(4, 200, 4.0), 250, 300]
 

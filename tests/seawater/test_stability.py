@@ -11,7 +11,7 @@ from gpuargo import sphere
 from gpuargo.models.vertical import LEVELS
 from gpuargo.products.maps.mapping import make_map
 from gpuargo.seawater.stability import Stabiliser
-from gpuargo.sweep.job import Map
+from gpuargo.sweep.product_tables import Map
 
 TYPICAL = np.column_stack([3 + 17 * np.exp(-LEVELS / 400), 34.6 + 0.8 * np.exp(-LEVELS / 300)])
 SD = np.exp(-LEVELS / 1200)[:, None] * [0.8, 0.12]

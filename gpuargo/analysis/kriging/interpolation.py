@@ -136,8 +136,9 @@ class LayerMean:
         self._node_weights = nodes.level_weights().reshape(*widths.shape, *known.shape[1:])
         self.level_weights = self._mean(nodes.level_weights())  # (columns, levels, variables)
         self.gap_sd = self._mean(nodes.gap_sd)  # (columns, variables)
-        self._blind_sd = self._mean(nodes.blind) * [VARIABLE[name].spread_of_seas for name in kriger.model.variables]
-        self.blind = self._blind_sd > 0
+        blind_sd = self._mean(nodes.blind) * [VARIABLE[name].spread_of_seas for name in kriger.model.variables]
+        self.blind = blind_sd > 0
+        self.guessed_sd = blind_sd + self.gap_sd  # of the parts of the layer that no level tells of
         gravity = gsw.grav(latitude[:, None], self._pressure[self._kind])
         self._heat_weights = layers.HEAT_CAPACITY * 1e4 / gravity / 1e9 * widths[self._kind]  # GJ m⁻² K⁻¹
         self.heat_per_degree = self._heat_weights.sum(1)
@@ -160,7 +161,7 @@ class LayerMean:
             return engine.get((((scaled @ covariances) * scaled).sum(-1) * shares.T).sum(1))
 
         variances = on_engine(self._kriger.backend, summed).T if len(inside) else 0.0
-        return np.hypot(np.sqrt(variances), self._blind_sd + self.gap_sd)
+        return np.hypot(np.sqrt(variances), self.guessed_sd)
 
     def as_quantities(self, means: np.ndarray) -> np.ndarray:
         """Departures of the layer's means, (columns, variables, ...), as (columns, QUANTITIES, ...)."""

@@ -7,11 +7,13 @@ all the cells of each time in turn.
 import numpy as np
 
 from gpuargo.analysis.kriging.ocean_draws import OceanDraws
-from gpuargo.analysis.kriging.spectral import Waves
+from gpuargo.analysis.kriging.spectral import MODES, SHAPE_MODE, Waves
 from gpuargo.analysis.tiling.problem import TargetBatch, add_to_targets
 from gpuargo.analysis.tiling.solution import SolvedTiles, Weights
 from gpuargo.analysis.tiling.solver import TileSolver
 from gpuargo.backends.engine import Array
+from gpuargo.inference.simulate import mode_coefficients
+from gpuargo.method.prediction import Ensemble
 from gpuargo.points import Points
 from gpuargo.times import Times
 
@@ -20,6 +22,11 @@ PLACES_AT_ONCE = 900  # bounds the working memory
 
 def _blocks(heads: Points) -> list[Points]:
     return [heads[first : first + PLACES_AT_ONCE] for first in range(0, len(heads), PLACES_AT_ONCE)]
+
+
+def shape_errors(ensemble: Ensemble) -> np.ndarray:
+    """(members,): each one's standardised error in a profile's shape, between levels that are far apart."""
+    return mode_coefficients(ensemble.seed, ensemble.members, MODES)[:, SHAPE_MODE].real
 
 
 class Members:

@@ -10,10 +10,10 @@ from gpuargo.analysis.covariance.field_set import prior_variance
 from gpuargo.analysis.kriging import spectral
 from gpuargo.analysis.kriging.columns import StableColumns
 from gpuargo.analysis.kriging.interpolation import Interpolation, LayerMean, layer_nodes
+from gpuargo.analysis.kriging.members import shape_errors
 from gpuargo.analysis.kriging.on_levels import Kriged, LevelKriger, LevelTargets
 from gpuargo.analysis.kriging.parts import Answer, Question, RegionKriger
 from gpuargo.backends.engine import HOST
-from gpuargo.inference.simulate import mode_coefficients
 from gpuargo.method.prediction import Ensemble, GridRequest, Prediction
 from gpuargo.models.coordinates import profile_columns
 from gpuargo.points import slots
@@ -136,9 +136,8 @@ class GridKriging:
         at_pressures = self._at_depths(self._stable.members(stable.value, ocean), slice(n_pressures))
         in_layers = self._at_depths(ocean, slice(n_pressures, None))
         members = np.concatenate([at_pressures, in_layers], 3)
-        shape_error = mode_coefficients(ensemble.seed, ensemble.members, spectral.MODES)[:, spectral.SHAPE_MODE].real
         if self._gap_sd.any():
-            members += self._gap_sd.astype(np.float32)[..., None] * shape_error
+            members += self._gap_sd.astype(np.float32)[..., None] * shape_errors(ensemble)
         if not noise:
             return replace(prediction, members=self._as_quantities(members))
         measured = self._at_depths(self._stable.members(stable.value, ocean + noise[0]), slice(n_pressures))

@@ -46,7 +46,7 @@ class Order:
 
 
 @dataclass(frozen=True)
-class Part:
+class OrderPart:
     """One order's chunk, in a task."""
 
     chunk: Chunk
@@ -56,7 +56,7 @@ class Part:
     weights_file: str
 
 
-def _volume_per_weight(context: Context, part: Part) -> np.ndarray:
+def _volume_per_weight(context: Context, part: OrderPart) -> np.ndarray:
     """(cells, depths, QUANTITIES): a cell's volume over the sum of its regions' weights. It serves all times."""
     if context.folder.exists(part.weights_file):
         return read_array(context.folder, part.weights_file, "weights")
@@ -71,7 +71,7 @@ def _volume_per_weight(context: Context, part: Part) -> np.ndarray:
     return weights
 
 
-def _with_loadings(context: Context, whole: Chunk, part: Part, slot: Slot) -> tuple[xr.Dataset, np.ndarray]:
+def _with_loadings(context: Context, whole: Chunk, part: OrderPart, slot: Slot) -> tuple[xr.Dataset, np.ndarray]:
     """The blended cells, and the loadings of the errors of the part's sums."""
     per_weight = np.zeros((len(whole.grid.kept), len(slot.depths), len(QUANTITIES)))
     per_weight[slot.cells] = _volume_per_weight(context, part)
@@ -93,7 +93,7 @@ def _with_loadings(context: Context, whole: Chunk, part: Part, slot: Slot) -> tu
     return blended, loadings
 
 
-def make_parts(context: str, parts: list[Part]) -> bool:
+def make_parts(context: str, parts: list[OrderPart]) -> bool:
     """A series' part comes last."""
     opened = open_context(context)
     parts = [part for part in parts if not opened.folder.exists(part.file)]
@@ -112,7 +112,7 @@ def make_parts(context: str, parts: list[Part]) -> bool:
     return True
 
 
-def tasks_of(run: StoredRun, orders: Sequence[Order]) -> list[list[Part]]:
+def tasks_of(run: StoredRun, orders: Sequence[Order]) -> list[list[OrderPart]]:
     """For the chunks that are not yet there. The orders must suit one pass."""
     tasks = defaultdict(list)
     for order in orders:
@@ -123,7 +123,7 @@ def tasks_of(run: StoredRun, orders: Sequence[Order]) -> list[list[Part]]:
             for place in (place for place in batch.places if batch.file(place) not in there):
                 chunk = plan.chunk(batch, place)
                 weights_file = f"{scratch}/weights-{plan.timeless_id}-{plan.shape.side}-{place.row}-{place.column}.npz"
-                part = Part(chunk, batch.file(place), order.finish, order.loadings, weights_file)
+                part = OrderPart(chunk, batch.file(place), order.finish, order.loadings, weights_file)
                 tasks[str(chunk.times.middles), chunk.times.days is None, place].append(part)
     return list(tasks.values())
 
@@ -136,7 +136,10 @@ def passes(orders: Sequence[Order]) -> list[list[Order]]:
     shared = [orders[0]]
     alone = []
     for order in orders[1:]:
-        if order.plan.shape == first.shape and first.can_share(order.plan.family, order.plan.grid, order.plan.depths):
+        suits = order.plan.shape == first.shape and first.can_share(
+            order.plan.family, order.plan.grid, order.plan.depths
+        )
+        if suits and not shared[-1].loadings:  # A pass sums the errors of just one area.
             shared.append(order)
         else:
             alone.append([order])

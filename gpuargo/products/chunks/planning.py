@@ -22,8 +22,8 @@ from gpuargo.products.layout.grid import Depths, Grid
 from gpuargo.store.tables import EXTENTS
 from gpuargo.sweep.cluster import Pool
 from gpuargo.sweep.context import Context, make_tables
-from gpuargo.sweep.job import Gridded
 from gpuargo.sweep.method_table import method_of
+from gpuargo.sweep.product_tables import Gridded
 from gpuargo.sweep.run import StoredRun
 from gpuargo.sweep.sources import Source, sources_of
 from gpuargo.sweep.update import digest_of, origin_of
@@ -132,6 +132,7 @@ class ChunkPlan:
         return (
             same
             and not self.depths.of_climatology
+            and not self.depths.with_rim
             and not depths.ensemble
             and bool(no_new_levels or not self.depths.members)
         )
@@ -151,10 +152,10 @@ class ChunkPlan:
         return Chunk(self.family.name, grid, self.times[batch.rows], self.depths, sources, self.reach_km)
 
 
-def _pieces(run: StoredRun, grid: Grid, side: int, sources: dict[int, Source]) -> Pieces:
+def _pieces(run: StoredRun, grid: Grid, side: int, sources: dict[int, Source], with_rim: bool) -> Pieces:
     pieces = {}
     for row, column in np.unique(np.transpose(np.unravel_index(grid.kept, grid.shape)) // side, axis=0).tolist():
-        piece = grid.cut(slice(row * side, (row + 1) * side), slice(column * side, (column + 1) * side))
+        piece = grid.cut(slice(row * side, (row + 1) * side), slice(column * side, (column + 1) * side), with_rim)
         reaching = [sources[k] for k in blend.reaching(run, piece.places, list(sources))]
         if reaching:
             pieces[Place(row, column)] = Piece(piece, reaching)
@@ -204,7 +205,7 @@ def plan_chunks(
         masked = grid
         if coverage and distance_km:
             masked = grid.near(coverage if year is None else coverage.in_year(year), depths, distance_km)
-        return _pieces(run, masked, shape.side, sources), digest_of([timeless, _grid_digest(masked)])
+        return _pieces(run, masked, shape.side, sources, depths.with_rim), digest_of([timeless, _grid_digest(masked)])
 
     # Only a year's own profiles bear on a model without time.
     by_time = [in_year(None if family.space_time else year) for year in times.years.tolist()]

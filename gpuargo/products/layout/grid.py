@@ -14,7 +14,8 @@ from gpuargo.products import blend
 from gpuargo.products.layout import reach
 from gpuargo.seawater.layers import Layer
 from gpuargo.sweep.centres import grid_axes
-from gpuargo.sweep.job import MAX_REGIONS, Gridded
+from gpuargo.sweep.job import MAX_REGIONS
+from gpuargo.sweep.product_tables import Gridded
 from gpuargo.sweep.run import StoredRun
 from gpuargo.sweep.sources import sparse_regions
 
@@ -58,6 +59,7 @@ class Depths:
     with_prior: bool = False  # as in `GridRequest`
     mixed_layer: bool = False  # Whether that is mapped too.
     baseline: BaselineFile | None = None  # from which anomalies are taken
+    with_rim: bool = False  # Whether each chunk also has the cells around it, for differences between cells.
 
     @property
     def ends(self) -> list[Layer]:
@@ -82,6 +84,7 @@ class Grid:
     bottoms: np.ndarray  # (kept, layers): where each ends, in dbar, or NaN
     area_km2: np.ndarray | None = None  # (kept, depths): in a series, each cell's water inside the area,
     volume: np.ndarray | None = None  # and as `areas.Water` has it
+    inner: tuple[slice, slice] | None = None  # of a piece, if it has a rim: its own rows and columns
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -101,12 +104,37 @@ class Grid:
         by_cell = {name: getattr(self, name) for name in ("kept", "levels", "bottoms", "area_km2", "volume")}
         return replace(self, **{name: array[chosen] for name, array in by_cell.items() if array is not None})
 
-    def cut(self, rows: slice, columns: slice) -> "Grid":
-        row, column = np.unravel_index(self.kept, self.shape)
-        inside = (row >= rows.start) & (row < rows.stop) & (column >= columns.start) & (column < columns.stop)
-        longitudes = self.longitudes[columns]
-        kept = (row - rows.start) * len(longitudes) + column - columns.start
-        return replace(self, latitudes=self.latitudes[rows], longitudes=longitudes, kept=kept).only(inside)
+    @property
+    def is_own(self) -> np.ndarray:
+        """(kept,): false on a rim."""
+        own = np.zeros(self.shape, bool)
+        own[self.inner or ...] = True
+        return own.ravel()[self.kept]
+
+    @property
+    def _circles_the_globe(self) -> bool:
+        steps = np.abs(sphere.wrap_longitude(np.diff(self.longitudes, append=self.longitudes[0])))
+        return len(steps) > 2 and steps[-1] < 1.5 * steps[:-1].max() and steps.sum() > 359.9
+
+    def _taken(self, rows: np.ndarray, columns: np.ndarray) -> "Grid":
+        wanted = (rows[:, None] * len(self.longitudes) + columns).ravel()
+        found = np.searchsorted(self.kept, wanted).clip(max=len(self.kept) - 1)
+        kept = np.flatnonzero(self.kept[found] == wanted)
+        return replace(
+            self.only(found[kept]), latitudes=self.latitudes[rows], longitudes=self.longitudes[columns], kept=kept
+        )
+
+    def cut(self, rows: slice, columns: slice, with_rim: bool = False) -> "Grid":
+        own = [np.arange(size)[part] for size, part in zip(self.shape, (rows, columns))]
+        if not with_rim:
+            return self._taken(*own)
+        taken, inner = [], []
+        for numbers, size, wraps in zip(own, self.shape, (False, self._circles_the_globe)):
+            wider = np.arange(numbers[0] - 1, numbers[-1] + 2)
+            wider = wider if wraps else wider[(wider >= 0) & (wider < size)]
+            taken.append(wider % size)
+            inner.append(slice(numbers[0] - wider[0], numbers[-1] + 1 - wider[0]))
+        return replace(self._taken(*taken), inner=(inner[0], inner[1]))
 
     def near(self, coverage: reach.Coverage, depths: Depths, distance_km: float) -> "Grid":
         """Masked where no profile within that distance reaches a pressure, or both ends of a layer."""
@@ -125,12 +153,16 @@ def check_size(latitudes: np.ndarray, longitudes: np.ndarray, depths: Depths) ->
         raise InputError(f"the grid is over the limit of {MAX_CELLS:,} cells; use a coarser one or fewer pressures")
 
 
-def map_grid(run: StoredRun, options: Gridded, depths: Depths) -> Grid:
-    """The cells whose centres are in the water."""
-    latitudes, longitudes = axes_of(run, options)
-    check_size(latitudes, longitudes, depths)
-    at_sea = ~is_land(latitudes[:, None], longitudes)
-    with SeaFloor(options.sea_floor) as sea_floor:
+def map_grid(
+    latitudes: np.ndarray,
+    longitudes: np.ndarray,
+    floor_file: str | None,
+    depths: Depths,
+    wanted: np.ndarray | bool = True,
+) -> Grid:
+    """Those of the `wanted` cells whose centres are in the water."""
+    at_sea = ~is_land(latitudes[:, None], longitudes) & wanted
+    with SeaFloor(floor_file) as sea_floor:
         floor_dbar = sea_floor.dbar(latitudes, longitudes, at_sea)[at_sea][:, None]
         sea_floor.check_coverage()
     tops, full_depths = np.reshape(depths.layers, (-1, 2)).T

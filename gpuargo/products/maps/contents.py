@@ -7,14 +7,15 @@ import xarray as xr
 
 from gpuargo.method.prediction import Ensemble
 from gpuargo.products.chunks.blending import Chunk
-from gpuargo.products.chunks.fields import derived_fields, versions_of
+from gpuargo.products.chunks.fields import in_time, waters_of, with_errors
 from gpuargo.products.chunks.files import Arrays
 from gpuargo.products.layout.grid import Depths
 from gpuargo.products.maps.requests import ClimatologyRequest, KrigedRequest, TrendRequest
 from gpuargo.products.maps.sampling import CellAxes
 from gpuargo.products.maps.variables import MapVariable
-from gpuargo.seawater import derived
-from gpuargo.seawater.layers import QUANTITIES, layers_of
+from gpuargo.seawater import derived, surfaces
+from gpuargo.seawater.layers import layers_of
+from gpuargo.seawater.mapped_water import COLUMN_PRESSURES, MappedWater
 from gpuargo.sweep.context import Context
 
 TREND_MEMBERS = 50  # for the error of a cell's trend, which is then good to 10%
@@ -24,16 +25,21 @@ def depths_of(request: KrigedRequest) -> Depths:
     """With the further pressures and members that derived fields and trends need."""
     layers = layers_of(request.grid.layers)
     if isinstance(request, ClimatologyRequest):
-        return Depths(list(map(float, request.grid.pressures)), layers, of_climatology=True)
+        return Depths(sorted(map(float, request.grid.pressures)), layers, of_climatology=True)
     members = request.members
-    if set(request.fields) - {derived.MIXED_LAYER}:
+    if request.densities or set(request.fields) - {derived.MIXED_LAYER}:
         members = max(members, derived.FEWEST_MEMBERS)
     if isinstance(request, TrendRequest):
         members = max(members, TREND_MEMBERS)
-    pressures = derived.pressures_for(request.fields, request.grid.pressures)
+    pressures = derived.pressures_for(request.fields, COLUMN_PRESSURES if request.densities else request.grid.pressures)
     ensemble = Ensemble(members, request.seed) if members else None
     return Depths(
-        pressures, layers, ensemble, with_prior=request.sampling, mixed_layer=derived.MIXED_LAYER in request.fields
+        pressures,
+        layers,
+        ensemble,
+        with_prior=request.sampling,
+        mixed_layer=derived.MIXED_LAYER in request.fields,
+        with_rim=derived.needs_neighbours(request.fields),
     )
 
 
@@ -47,22 +53,30 @@ class Contents:
     trend_weights: dict[str, float] = field(default_factory=dict)  # by month, if there is a trend
     short_trend: bool = False  # Then its error counts what the climatology misses of the seasons.
     axes: CellAxes | None = None  # if profiles are counted
+    densities: list[float] = field(default_factory=list)  # in place of the pressures
 
     @property
     def derived_fields(self) -> list[str]:
-        return list(dict.fromkeys(each.quantity for each in self.variables if each.quantity in derived.FIELDS))
+        return list(dict.fromkeys(each.quantity for each in self.variables if derived.find(each.quantity)))
+
+    @property
+    def is_from_members(self) -> bool:
+        return bool(self.densities or set(self.derived_fields) - {derived.MIXED_LAYER})
+
+    def computed(self, water: MappedWater) -> dict[str, np.ndarray]:
+        on_densities = surfaces.on_densities(water.whole, self.densities) if self.densities else {}
+        return on_densities | derived.computed(self.derived_fields, water)
 
     @property
     def identity(self) -> list:
         """All that the chunks' values depend on, in JSON's types."""
-        return [self.pressures, self.members, [variable.name for variable in self.variables], self.trend_weights]
-
-
-def _with_errors(versions: xr.DataArray) -> xr.Dataset:
-    """A derived field's value, sd and members."""
-    value = versions.isel(version=0)
-    members = versions.isel(version=slice(1, None)).rename(version="member") - value
-    return xr.Dataset({"value": value, "members": members, "sd": (members**2).mean("member") ** 0.5})
+        return [
+            self.pressures,
+            self.densities,
+            self.members,
+            [variable.name for variable in self.variables],
+            self.trend_weights,
+        ]
 
 
 def _values(variable: MapVariable, quantity: xr.Dataset, chunk: Chunk, contents: Contents) -> xr.DataArray:
@@ -74,7 +88,7 @@ def _values(variable: MapVariable, quantity: xr.Dataset, chunk: Chunk, contents:
         quantity = quantity[[variable.part]]
     if variable.layer is not None:
         quantity = quantity.isel(depth=len(depths.pressures) + variable.layer)
-    elif variable.on_levels:
+    elif variable.on_levels and "quantity" in quantity.coords:  # What is derived has just the map's levels.
         quantity = quantity.isel(depth=np.searchsorted(depths.pressures, contents.pressures))
     if variable.is_trend:
         weights = [contents.trend_weights.get(str(month), 0.0) for month in chunk.times.months]
@@ -88,12 +102,12 @@ def _values(variable: MapVariable, quantity: xr.Dataset, chunk: Chunk, contents:
 
 def map_arrays(contents: Contents, context: Context, chunk: Chunk, cells: xr.Dataset) -> Arrays:
     """Each variable in CF's order: members, times, pressures, latitudes and longitudes."""
-    fields = {name: cells.sel(quantity=name) for name in QUANTITIES}
-    if chunk.depths.mixed_layer:
-        fields[derived.MIXED_LAYER] = chunk.mixed_layer(context)
-    if set(contents.derived_fields) - {derived.MIXED_LAYER}:
-        versions = derived_fields(contents.derived_fields, chunk, versions_of(chunk, cells))
-        fields |= {name: _with_errors(of_field) for name, of_field in versions.items()}
+    fields = {derived.MIXED_LAYER: chunk.mixed_layer(context)} if chunk.depths.mixed_layer else {}
+    if contents.is_from_members:
+        versions = in_time(contents.computed, waters_of(chunk, cells, contents.pressures))
+        fields |= {name: with_errors(of_field) for name, of_field in versions.items()}
+    grid = chunk.grid
+    inner = (..., *(grid.inner or ()))
     of_trends = cells
     if contents.short_trend:
         of_trends = replace(chunk, depths=chunk.depths.with_errors_of_anomalies()).kriged(context)
@@ -101,13 +115,16 @@ def map_arrays(contents: Contents, context: Context, chunk: Chunk, cells: xr.Dat
     for variable in contents.variables:
         if variable.part == "count":
             assert contents.axes is not None
-            grid = chunk.grid
-            arrays[variable.name] = contents.axes.counts(context.profiles, chunk.times, grid.latitudes, grid.longitudes)
+            counts = contents.axes.counts(context.profiles, chunk.times, grid.latitudes, grid.longitudes)
+            arrays[variable.name] = counts[inner]
             continue
-        quantity = of_trends.sel(quantity=variable.quantity) if variable.is_trend else fields[variable.quantity]
+        if variable.layer is None and variable.quantity in fields:
+            quantity = fields[variable.quantity]
+        else:
+            quantity = (of_trends if variable.is_trend else cells).sel(quantity=variable.quantity)
         values = _values(variable, quantity, chunk, contents)
         values = values.transpose("member", "time", "depth", "cell", missing_dims="ignore")
-        gridded = np.full((*values.shape[:-1], np.prod(chunk.grid.shape)), np.nan, np.float32)
-        gridded[..., chunk.grid.kept] = values
-        arrays[variable.name] = gridded.reshape(*values.shape[:-1], *chunk.grid.shape)
+        gridded = np.full((*values.shape[:-1], np.prod(grid.shape)), np.nan, np.float32)
+        gridded[..., grid.kept] = values
+        arrays[variable.name] = gridded.reshape(*values.shape[:-1], *grid.shape)[inner]
     return arrays

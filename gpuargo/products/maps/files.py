@@ -48,13 +48,13 @@ def check_output(out: str) -> None:
         cf.check_output(path)
 
 
-def _ids_in(run: Folder, path: str, dimension: str = "latitude") -> list[str]:
+def _ids_in(run: Folder, path: str, dimension: str | None = None) -> list[str]:
     """None from a file that is damaged, has been edited since it was written, or lacks this dimension."""
     if not published.is_as_written(run, path):
         return []
     with suppress(OSError, RuntimeError, ValueError, KeyError), open_file(path, decode_times=False) as stored:
         layout, *ids = stored.attrs[IDS].split()
-        return ids if layout == _layout(stored) and dimension in stored.dims else []
+        return ids if layout == _layout(stored) and dimension in (None, *stored.dims) else []
     return []
 
 

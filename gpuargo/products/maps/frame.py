@@ -6,10 +6,18 @@ import numpy as np
 import xarray as xr
 
 from gpuargo.models.family import Family
-from gpuargo.products.cf import TIME_ENCODING, grid_frame, with_coverage, with_members, with_pressures, with_times
+from gpuargo.products.cf import (
+    TIME_ENCODING,
+    grid_frame,
+    with_coverage,
+    with_densities,
+    with_members,
+    with_pressures,
+    with_times,
+)
 from gpuargo.products.chunks.planning import max_distance_km
-from gpuargo.products.layout.grid import Grid
-from gpuargo.products.maps.requests import ClimatologyRequest, KrigedRequest
+from gpuargo.products.maps.axes import MapAxes
+from gpuargo.products.maps.requests import ClimatologyRequest, KrigedRequest, ValuesRequest
 from gpuargo.sweep.method_table import method_of
 from gpuargo.times import Times
 
@@ -41,9 +49,10 @@ def _summary(request: KrigedRequest, family: Family) -> str:
     )
 
 
-def map_frame(grid: Grid, times: Times, request: KrigedRequest, members: int, family: Family) -> xr.Dataset:
+def map_frame(axes: MapAxes, times: Times, request: KrigedRequest, members: int, family: Family) -> xr.Dataset:
     options = request.grid
     title = "Temperature and salinity mapped from Argo profiles"
-    dataset = grid_frame(grid.latitudes, grid.longitudes, title, _summary(request, family))
-    dataset = with_pressures(dataset, options.pressures).assign_attrs(model=family.name)
-    return with_times(with_members(dataset, members), times).rename(pressure=options.pressure_name)
+    dataset = grid_frame(axes.latitudes, axes.longitudes, title, _summary(request, family))
+    densities = list(request.densities) if isinstance(request, ValuesRequest) else []
+    dataset = with_densities(dataset, densities) if densities else with_pressures(dataset, options.pressures)
+    return axes.labelled(with_times(with_members(dataset, members), times).assign_attrs(model=family.name))

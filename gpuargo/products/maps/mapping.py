@@ -16,9 +16,10 @@ from gpuargo.products.chunks.kriging import KEPT, Order, make_all
 from gpuargo.products.chunks.planning import ChunkPlan, plan_chunks, prepare_masks
 from gpuargo.products.chunks.scratch import own_scratch, remove_scratch
 from gpuargo.products.layout import time_weights
-from gpuargo.products.layout.grid import map_grid
+from gpuargo.products.layout.grid import check_size, map_grid
 from gpuargo.products.layout.record_times import calendar_months, instants, record_months
 from gpuargo.products.maps import files
+from gpuargo.products.maps.axes import MapAxes, map_axes
 from gpuargo.products.maps.contents import Contents, depths_of, map_arrays
 from gpuargo.products.maps.frame import as_climatology, map_frame
 from gpuargo.products.maps.reading import InBatch, InFile, MapData, baseline_file
@@ -35,11 +36,12 @@ from gpuargo.seawater import derived
 from gpuargo.store.ingest import in_turn
 from gpuargo.sweep.cluster import Pool
 from gpuargo.sweep.context import Context
-from gpuargo.sweep.job import Map
 from gpuargo.sweep.method_table import method_of, warn_of_times
+from gpuargo.sweep.product_tables import Map
 from gpuargo.sweep.run import StoredRun
 from gpuargo.sweep.update import digest_of
 from gpuargo.times import Times, calendar_month
+from gpuargo.variables import VARIABLES
 
 LARGE_MAP_BYTES = 500_000_000  # A larger one is read as it is used.
 
@@ -49,13 +51,14 @@ class MapPlan:
     request: KrigedRequest
     contents: Contents
     chunks: ChunkPlan
+    axes: MapAxes
     baseline: "MapPlan | None" = None  # of the anomalies in the baseline's months
 
     @property
     def ids(self) -> list[str]:
         """Of each time. A baseline or a trend bears on all of them."""
         grid = self.request.grid
-        in_summary = [grid.max_distance_km, Path(grid.sea_floor or "").name]
+        in_summary = [grid.max_distance_km, Path(grid.sea_floor or "").name, self.axes.identity if grid.like else None]
         of_baseline = self.baseline.ids if self.baseline else None
         of_trend = self.chunks.ids if isinstance(self.request, TrendRequest) else None
         digest = digest_of([of_baseline, of_trend, in_summary])
@@ -79,7 +82,9 @@ def _contents(run: StoredRun, request: KrigedRequest, times: Times) -> Contents:
     contents = Contents(request.grid.pressures, variables_of(request, run.variables, has_values))
     derived.require_variables(contents.derived_fields, run.variables)
     if isinstance(request, ValuesRequest):
-        contents = replace(contents, members=request.members)
+        contents = replace(contents, members=request.members, densities=list(request.densities))
+    if contents.densities and run.variables != VARIABLES:
+        raise InputError(f"densities need both temperature and salinity, and the data have {run.variables[0]} alone")
     if not isinstance(request, TrendRequest):
         return contents
     if len(times) < 2:
@@ -96,21 +101,23 @@ def _baseline_plan(run: StoredRun, plan: MapPlan, baseline: str, fitted: list[in
     months = Times.monthly(time_weights.baseline_months(chunks.times, baseline))
     depths = replace(chunks.depths, ensemble=None, with_prior=False, mixed_layer=False)
     of_years = plan_chunks(run, grid, chunks.grid, depths, months, anomalies.identity, chunks.shape, fitted)
-    return MapPlan(ValuesRequest(grid), anomalies, of_years)
+    return MapPlan(ValuesRequest(grid), anomalies, of_years, plan.axes)
 
 
 def plan_map(run: StoredRun, table: Map, fitted: list[int] | None = None) -> MapPlan:
     """`fitted` is as in `sources_of`."""
     table.require_abilities(blend.chosen_family(run, table.model).name)
-    request = kriged_request(table)
+    axes = map_axes(run, table)
+    request = kriged_request(table.model_copy(update={"pressures": axes.pressures}))
     times = _times(Context.of(run), request)
     contents = _contents(run, request, times)
     depths = replace(depths_of(request), baseline=baseline_from(run, table.baseline_file))
-    cells = map_grid(run, request.grid, depths)
+    check_size(axes.latitudes, axes.longitudes, depths)
+    cells = map_grid(axes.latitudes, axes.longitudes, table.sea_floor, depths)
     if table.sampling:
         contents = replace(contents, axes=CellAxes(cells.latitudes, cells.longitudes, table.grid_degrees))
     chunks = plan_chunks(run, request.grid, cells, depths, times, contents.identity, fitted=fitted)
-    plan = MapPlan(request, contents, chunks)
+    plan = MapPlan(request, contents, chunks, axes)
     if table.baseline_years:
         return replace(plan, baseline=_baseline_plan(run, plan, table.baseline_years, fitted))
     return plan
@@ -152,7 +159,9 @@ class MapWork:
         ids = plan.ids
         stored = files.stored_times(run.folder, *filter(None, [out, files.own_map(run)]))
         self._stored = [stored.get(time_id) for time_id in ids]
-        self._staging = files.Staging.of(run.folder, out, ids, times.years, options.pressure_name) if out else None
+        self._staging = (
+            files.Staging.of(run.folder, out, ids, times.years, plan.axes.names["pressure"]) if out else None
+        )
         self.orders = [plan.order(np.array([held is None for held in self._stored]), scratch)]
         self._baseline: str | None = None
         self.kept_files: list[str] = []
@@ -191,15 +200,20 @@ class MapWork:
         times = chunks.times
         batches = self.orders[0].batches
         made = {row: InBatch(k, n) for k, batch in enumerate(batches) for n, row in enumerate(batch.rows.tolist())}
-        frame = map_frame(chunks.grid, times, request, contents.members, chunks.family)
+        frame = map_frame(self.plan.axes, times, request, contents.members, chunks.family)
         if isinstance(request, ClimatologyRequest):
             frame = as_climatology(frame, record_months(Context.of(self._run), None))
-        sizes = {"member": contents.members, "time": len(times), "pressure": len(contents.pressures)}
+        sizes = {
+            "member": contents.members,
+            "time": len(times),
+            "pressure": len(contents.densities or contents.pressures),
+        }
         seasons = np.unique(calendar_month(times.months), return_inverse=True)[1].tolist() if self._baseline else []
         return MapData(
             self._run.folder,
             frame,
             contents.variables,
+            self.plan.axes.names,
             sizes | dict(zip(("latitude", "longitude"), chunks.grid.shape)),
             {"time": chunks.shape.times, "latitude": chunks.shape.side, "longitude": chunks.shape.side},
             batches,

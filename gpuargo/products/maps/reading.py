@@ -48,6 +48,7 @@ class MapData:
     folder: Folder  # of the run
     frame: xr.Dataset  # the map without its variables
     variables: list[MapVariable]
+    names: dict[str, str]  # of the frame's axes, by those that the variables give them
     sizes: dict[str, int]  # of each dimension,
     steps: dict[str, int]  # and of a block along time, latitude and longitude
     batches: list[TimeBatch]
@@ -65,9 +66,10 @@ class MapData:
         rows = range(len(self.where))[times]
         fields = {variable.name: self._lazy(variable, rows, reader.block) for variable in self.variables}
         timed = "time" in self.frame.dims
-        names = {"pressure": "pres"} if "pres" in self.frame.dims else {}
         dataset = xr.Dataset(fields)
-        dataset = (dataset if timed else dataset.squeeze("time")).rename(names)
+        dataset = (dataset if timed else dataset.squeeze("time")).rename(
+            {ours: name for ours, name in self.names.items() if ours != name}
+        )
         return cf.with_coverage((self.frame.isel(time=times) if timed else self.frame).assign(dataset))
 
     def _lazy(self, variable: MapVariable, rows: range, read: Callable) -> xr.DataArray:
@@ -110,7 +112,8 @@ class _Reader:
                 self._files[path] = open_file(path, cache=False, decode_times=False)
             stored = self._files[path][variable.name].variable
             span = slice(min(rows), max(rows) + 1)
-            block = stored.isel(self._window(place) | {"time": span}, missing_dims="ignore").load()
+            window = dict(zip(stored.dims[-2:], self._window(place).values()))
+            block = stored.isel(window | {"time": span}, missing_dims="ignore").load()
         except (OSError, RuntimeError, KeyError, ValueError) as error:
             raise RunError(f"{path} cannot be read ({error}); remove it, to make it anew") from None
         if "time" in block.dims:

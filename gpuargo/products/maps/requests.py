@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from datetime import datetime
 
 from gpuargo.seawater import derived
-from gpuargo.sweep.job import Map, MapGrid
+from gpuargo.sweep.product_tables import Map, MapGrid
 
 
 @dataclass(frozen=True)
@@ -19,6 +19,7 @@ class ValuesRequest:
     seed: int = 0
     fields: tuple[str, ...] = ()
     sampling: bool = False
+    densities: tuple[float, ...] = ()  # in place of the grid's pressures
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,17 @@ def kriged_request(table: Map) -> KrigedRequest:
     """Of a [map] table that does not ask for estimates."""
     if table.climatology:
         return ClimatologyRequest(table, table.months)
-    fields = tuple(dict.fromkeys([*(derived.USUAL if table.derived else ()), *table.fields]))
+    fields = tuple(derived.with_components([*(derived.USUAL if table.derived else ()), *table.fields]))
     kind = TrendRequest if table.trend else ValuesRequest
     months = table.months or ("all" if table.trend else None)
-    return kind(table, table.time, months, table.baseline, table.members, table.seed, fields, table.sampling)
+    return kind(
+        table,
+        table.time,
+        months,
+        table.baseline,
+        table.members,
+        table.seed,
+        fields,
+        table.sampling,
+        tuple(table.densities),
+    )

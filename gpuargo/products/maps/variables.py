@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
-from gpuargo.products.cf import STANDARD_NAMES, UNITS, from_baseline, per_year
+from gpuargo.products.cf import from_baseline, per_year, standard_name_for, units_for
 from gpuargo.products.maps.requests import ClimatologyRequest, KrigedRequest, TrendRequest, ValuesRequest
 from gpuargo.products.maps.sampling import NEAR_DAYS
 from gpuargo.seawater import derived
@@ -51,15 +51,25 @@ class MapVariable:
         return *(name for name in has if has[name]), "latitude", "longitude"
 
 
+def _is_on_density(request: KrigedRequest, in_layer: bool = False) -> bool:
+    return isinstance(request, ValuesRequest) and bool(request.densities) and not in_layer
+
+
 def _attributes(quantity: str, what: str, part: PartName, request: KrigedRequest, in_layer: bool) -> dict[str, str]:
     """`what` is the quantity in words."""
     meaning = MEANINGS[part]
     kind = "qualityInformation" if part.endswith(("sd", "pctvar")) else "modelResult"
-    attributes = {"long_name": meaning.long_name.format(what), "units": UNITS[quantity], "coverage_content_type": kind}
+    attributes = {
+        "long_name": meaning.long_name.format(what),
+        "units": units_for(quantity),
+        "coverage_content_type": kind,
+    }
     # The error of a mean is not a mean of errors, nor is a field of the mean water a mean of that field.
-    is_mean = part in ("value", "anomaly", "members") and quantity not in derived.FIELDS
-    if not in_layer and meaning.modifier is not None and quantity in STANDARD_NAMES:
-        attributes["standard_name"] = STANDARD_NAMES[quantity] + meaning.modifier
+    is_mean = part in ("value", "anomaly", "members") and not (
+        derived.find(quantity) or _is_on_density(request, in_layer)
+    )
+    if not in_layer and meaning.modifier is not None and (standard_name := standard_name_for(quantity)):
+        attributes["standard_name"] = standard_name + meaning.modifier
     if isinstance(request, ClimatologyRequest):
         attributes["long_name"] = meaning.long_name.format(f"climatological {what}")
         if is_mean:
@@ -68,7 +78,7 @@ def _attributes(quantity: str, what: str, part: PartName, request: KrigedRequest
     if part == "pctvar":
         attributes["units"] = "percent"
     elif part.startswith("trend"):
-        attributes["units"] = per_year(UNITS[quantity])
+        attributes["units"] = per_year(units_for(quantity))
     elif request.months and is_mean:
         attributes["cell_methods"] = "time: mean"
     if part == "anomaly" and request.baseline:
@@ -80,7 +90,7 @@ def _variable(quantity: str, part: PartName, request: KrigedRequest, layer: int 
     name = quantity
     what = quantity
     on_levels = layer is None
-    if field := derived.FIELDS.get(quantity):
+    if field := derived.find(quantity):
         what = field.long_name
         on_levels = field.on_pressures
     if layer is not None:
@@ -115,7 +125,10 @@ def variables_of(request: KrigedRequest, variables: tuple[str, ...], has_values:
     """Without `has_values`, there is no mean to add to the anomalies."""
     listed = []
     for part in _parts(request, has_values):
-        listed += [_variable(name, part, request) for name in variables]
+        if not _is_on_density(request):
+            listed += [_variable(name, part, request) for name in variables]
+        elif part in OF_DERIVED_FIELDS:
+            listed += [_variable(name, part, request) for name in (*variables, "depth")]
         for layer in range(len(request.grid.layers)):
             listed += [_variable(name, part, request, layer) for name in quantities_of(variables)]
         if isinstance(request, ValuesRequest) and part in OF_DERIVED_FIELDS:

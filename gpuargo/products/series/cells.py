@@ -15,7 +15,7 @@ from gpuargo.products.chunks.baseline import baseline_from
 from gpuargo.products.layout.grid import BOTTOM_STEP_DBAR, Depths, Grid, axes_of, check_size
 from gpuargo.seawater.layers import LAYERS, layers_of
 from gpuargo.sweep.context import Context
-from gpuargo.sweep.job import Series
+from gpuargo.sweep.product_tables import Series
 from gpuargo.sweep.run import StoredRun
 
 SAMPLED_REGIONS = 5  # whose data say which depths a series has by default

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpuargo.products.layout import time_weights
-from gpuargo.sweep.job import Series
+from gpuargo.sweep.product_tables import Series
 from gpuargo.times import Times
 
 

@@ -1,6 +1,8 @@
 """Area means and heat content through time, with errors that count the correlation between cells and months."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
 
 import numpy as np
 import xarray as xr
@@ -17,16 +19,17 @@ from gpuargo.products.chunks.scratch import own_scratch, remove_scratch
 from gpuargo.products.layout import time_weights
 from gpuargo.products.layout.record_times import record_months
 from gpuargo.products.series.cells import SeriesGrid, series_grid
+from gpuargo.products.series.estimates import MonthlyEstimate
 from gpuargo.products.series.fields import FieldsPlan
-from gpuargo.products.series.files import described
+from gpuargo.products.series.files import by_box, described
 from gpuargo.products.series.rows import SeriesRows
 from gpuargo.products.series.totals import MonthlyTotals
-from gpuargo.seawater.derived import GRAVITY
 from gpuargo.seawater.layers import HEAT_CAPACITY, QUANTITIES, quantities_of
+from gpuargo.seawater.mapped_water import GRAVITY
 from gpuargo.sweep.cluster import Pool
 from gpuargo.sweep.context import Context
-from gpuargo.sweep.job import Series
 from gpuargo.sweep.method_table import warn_of_times
+from gpuargo.sweep.product_tables import Series
 from gpuargo.sweep.run import StoredRun
 from gpuargo.variables import VARIABLES
 
@@ -34,7 +37,7 @@ ZJ_PER_GJ_M2_KM2 = 1e-6
 ZJ_PER_DEGREE = ZJ_PER_GJ_M2_KM2 * HEAT_CAPACITY * 1e4 / GRAVITY / 1e9  # in a volume of 1 km² dbar
 W_M2_PER_ZJ_YEAR_KM2 = 1e21 / (YEAR_DAYS * 86_400) / 1e6
 TOLERATED_GAP = 0.001  # of the area, which may be missing without a warning
-TOTALS = dict.fromkeys(("value", "anomaly", "volume", "area"), ("level", "quantity")) | {
+TOTALS = dict.fromkeys(("value", "anomaly", "volume", "anomaly_volume", "area"), ("level", "quantity")) | {
     "loadings": ("part", "level", "variable", "mode")
 }
 
@@ -52,43 +55,24 @@ def series_arrays(context: Context, chunk: Chunk, cells: xr.Dataset) -> Arrays:
         "value": np.einsum("ctdq,cdq->tdq", cells.value.fillna(0), weights),
         "anomaly": np.einsum("ctdq,cdq->tdq", cells.anomaly.fillna(0), weights),
         "volume": np.einsum("ctdq,cd->tdq", known, volume),
+        "anomaly_volume": np.einsum("ctdq,cd->tdq", cells.anomaly.notnull(), volume),  # A baseline may have gaps.
         "area": np.einsum("ctdq,cd->tdq", known, grid.area_km2),
     }
 
 
-def _sd(weights: np.ndarray, loadings: np.ndarray) -> np.ndarray:
-    """(..., levels), of sums with `weights` (..., months) of errors with `loadings` (months, levels, modes)."""
-    by_level = [np.linalg.norm(weights @ of_level.astype(complex), axis=-1) for of_level in loadings.swapaxes(0, 1)]
-    return np.stack(by_level, -1)
-
-
-def _columns(totals: xr.Dataset, name: str, rows: SeriesRows, options: Series) -> dict[str, np.ndarray]:
-    """One quantity's, by the endings of their names. Each is (times, levels), with any members first."""
+def _estimate(totals: xr.Dataset, name: str, options: Series) -> MonthlyEstimate:
     sums = totals.sel(quantity=name, variable=name.replace("heat_content", "temperature"))
-    volume = sums.volume.values[0]
-    is_mapped = volume > 0
+    volume, anomaly_volume = (each.where(each > 0).values for each in (sums.volume, sums.anomaly_volume))
     if name == "heat_content":
-        scale = np.where(is_mapped, ZJ_PER_GJ_M2_KM2, np.nan)
-        error_scale = np.where(is_mapped, ZJ_PER_DEGREE, np.nan)
+        scale, anomaly_scale = (np.where(each > 0, ZJ_PER_GJ_M2_KM2, np.nan) for each in (volume, anomaly_volume))
+        error_scale = np.where(volume > 0, ZJ_PER_DEGREE, np.nan)
     else:
-        scale = error_scale = 1 / np.where(is_mapped, volume, np.nan)
-    anomaly = sums.anomaly.values * scale
-    loadings = sums.loadings.isel(part=0).values
-    columns = {
-        "": rows.means @ sums.value.values * scale,
-        "_sd": _sd(rows.means, loadings) * error_scale,
-        "_anomaly": rows.from_baseline @ anomaly,
-    }
-    if rows.baseline is not None:
-        columns["_anomaly_sd"] = _sd(rows.from_baseline, loadings) * error_scale
-    if rows.trend is not None:
-        columns["_trend"] = rows.in_each(rows.trend @ anomaly)
-        trend_sd = _sd(rows.trend, sums.loadings.isel(part=-1).values) * error_scale
-        columns["_trend_sd"] = rows.in_each(trend_sd)
-    if options.members:
-        errors = (loadings @ mode_coefficients(options.seed, options.members, loadings.shape[-1]).T).real
-        columns["_members"] = columns[""] + np.einsum("tm,mln->ntl", rows.means, errors) * error_scale
-    return columns
+        scale = error_scale = 1 / volume
+        anomaly_scale = 1 / anomaly_volume
+    loadings, trend_loadings = (sums.loadings.isel(part=k).values * error_scale[..., None] for k in (0, -1))
+    members = (loadings @ mode_coefficients(options.seed, options.members, loadings.shape[-1]).T).real
+    anomaly = sums.anomaly.values * anomaly_scale
+    return MonthlyEstimate(sums.value.values * scale, anomaly, loadings, trend_loadings, members)
 
 
 def _warn_of_gaps(mapped_km2: dict[str, np.ndarray], cells: SeriesGrid) -> str:
@@ -135,8 +119,68 @@ def plan_series(
     return SeriesPlan(chunks, cells, rows, fields)
 
 
+def plan_boxes(
+    run: StoredRun, options: Series, beside: ChunkPlan | None = None, fitted: list[int] | None = None
+) -> dict[str, SeriesPlan]:
+    """By the names of `Series.by_box`. All have the depths of the first."""
+    plans: dict[str, SeriesPlan] = {}
+    depths: dict[str, list] = {}
+    for name, of_box in options.by_box.items():
+        try:
+            plans[name] = plan_series(run, of_box.model_copy(update=depths), beside, fitted)
+        except InputError as error:
+            raise InputError(f"the box {name}: {error}") if name else error from None
+        depths = {"pressures": plans[name].cells.depths.pressures, "layers": plans[name].cells.depths.layers}
+    return plans
+
+
+class _AreaWork:
+    """One area of a series."""
+
+    def __init__(self, run: StoredRun, options: Series, plan: SeriesPlan, scratch: str, kept: str) -> None:
+        self._run = run
+        self._options = options
+        self.plan = plan
+        parts: list[SeriesPlan | FieldsPlan] = [plan, plan.fields] if plan.fields else [plan]
+        self.kept = [MonthlyTotals(run.folder, part.chunks, kept) for part in parts]
+        self.orders = [part.order(totals.missing, scratch) for part, totals in zip(parts, self.kept)]
+
+    @cached_property
+    def _totals(self) -> xr.Dataset:
+        """Over all the chunks. The loadings' parts are the value's, and then perhaps the anomaly's."""
+        arrays = self.kept[0].gathered(self.orders[0], TOTALS)
+        totals = {key: (("month", *dimensions), arrays[key]) for key, dimensions in TOTALS.items()}
+        return xr.Dataset(totals, {"quantity": list(QUANTITIES), "variable": list(VARIABLES)})
+
+    @cached_property
+    def _field_totals(self) -> Arrays:
+        return self.kept[-1].gathered(self.orders[-1], self.plan.fields.keys) if self.plan.fields else {}
+
+    def estimate(self, name: str) -> MonthlyEstimate:
+        if self.plan.fields and name in self.plan.fields.names:
+            return self.plan.fields.estimate(name, self._field_totals, self._options.members)
+        return _estimate(self._totals, name, self._options)
+
+    def areas(self) -> tuple[dict[str, np.ndarray], list[str]]:
+        """Their columns, and what is missing from them, of which it warns."""
+        run = self._run
+        cells = self.plan.cells
+        rows = self.plan.rows
+        mapped_km2 = {name: self._totals.area.sel(quantity=name).values[0] for name in run.variables}
+        unfitted = blend.warn_of_unfitted(run, self.plan.chunks.family, cells.grid.places)
+        columns = {"area_km2": rows.in_each(mapped_km2[run.variables[0]]), "ocean_km2": rows.in_each(cells.ocean_km2)}
+        return columns, [unfitted, _warn_of_gaps(mapped_km2, cells)]
+
+
+def _heating(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    if "heat_content_trend" not in columns:
+        return {}
+    per_area = W_M2_PER_ZJ_YEAR_KM2 / np.where(columns["area_km2"] > 0, columns["area_km2"], np.nan)
+    return {f"heating_w_m2{end}": columns[f"heat_content_trend{end}"] * per_area for end in ("", "_sd")}
+
+
 class SeriesWork:
-    """One series. Once its `orders` are made, it can be read."""
+    """One series, of one area or of several boxes. Once its `orders` are made, it can be read."""
 
     def __init__(
         self, run: StoredRun, options: Series, scratch: str, kept: str | None = None, beside: ChunkPlan | None = None
@@ -144,50 +188,39 @@ class SeriesWork:
         """Each month's totals go in the folder `kept`, or else in `scratch`."""
         self._run = run
         self._options = options
-        self.plan = plan_series(run, options, beside)
-        chunks = self.plan.chunks
-        warn_of_times(chunks.family, Context.of(run).profiles, chunks.times.middles)
-        if self.plan.rows.has_short_trend:
+        plans = plan_boxes(run, options, beside)
+        self._plan = plan = next(iter(plans.values()))
+        warn_of_times(plan.chunks.family, Context.of(run).profiles, plan.chunks.times.middles)
+        if plan.rows.has_short_trend:
             log.warning(time_weights.SHORT_TREND)
-        parts: list[SeriesPlan | FieldsPlan] = [self.plan, self.plan.fields] if self.plan.fields else [self.plan]
-        self._kept = [MonthlyTotals(run.folder, part.chunks, kept or scratch) for part in parts]
-        self.kept_files = [file for totals in self._kept for file in totals.files]
-        self.orders = [part.order(totals.missing, scratch) for part, totals in zip(parts, self._kept)]
+        self._areas = {name: _AreaWork(run, options, each, scratch, kept or scratch) for name, each in plans.items()}
+        self.kept_files = [file for area in self._areas.values() for totals in area.kept for file in totals.files]
+        self.orders = [order for area in self._areas.values() for order in area.orders]
 
-    def _totals(self) -> xr.Dataset:
-        """Over all the chunks. The loadings' parts are the value's, and then perhaps the anomaly's."""
-        arrays = self._kept[0].gathered(self.orders[0], TOTALS)
-        totals = {key: (("month", *dimensions), arrays[key]) for key, dimensions in TOTALS.items()}
-        return xr.Dataset(totals, {"quantity": list(QUANTITIES), "variable": list(VARIABLES)})
-
-    def _derived_columns(self) -> dict[str, np.ndarray]:
-        fields = self.plan.fields
-        if fields is None:
-            return {}
-        totals = self._kept[-1].gathered(self.orders[-1], fields.keys)
-        return {
-            name + ending: values
-            for name in fields.names
-            for ending, values in fields.columns(name, totals, self._options.members).items()
-        }
+    def _columns(self, area: _AreaWork, less: _AreaWork | None = None) -> dict[str, np.ndarray]:
+        plan = self._plan
+        variables = self._run.variables
+        names = [*(quantities_of(variables) if plan.cells.depths.layers else variables)]
+        columns: dict[str, np.ndarray] = {}
+        for name in names + (plan.fields.names if plan.fields else []):
+            estimate = area.estimate(name) - less.estimate(name) if less else area.estimate(name)
+            columns |= {name + ending: values for ending, values in estimate.columns(plan.rows).items()}
+        return columns
 
     def dataset(self) -> xr.Dataset:
-        run = self._run
-        cells = self.plan.cells
-        rows = self.plan.rows
-        family = self.plan.chunks.family
-        totals = self._totals()
-        mapped_km2 = {name: totals.area.sel(quantity=name).values[0] for name in run.variables}
-        missing = [blend.warn_of_unfitted(run, family, cells.grid.places), _warn_of_gaps(mapped_km2, cells)]
-        columns = {"area_km2": rows.in_each(mapped_km2[run.variables[0]]), "ocean_km2": rows.in_each(cells.ocean_km2)}
-        for name in quantities_of(run.variables) if cells.depths.layers else run.variables:
-            columns |= {name + end: values for end, values in _columns(totals, name, rows, self._options).items()}
-        if "heat_content_trend" in columns:
-            per_area = W_M2_PER_ZJ_YEAR_KM2 / np.where(columns["area_km2"] > 0, columns["area_km2"], np.nan)
-            columns["heating_w_m2"] = columns["heat_content_trend"] * per_area
-            columns["heating_w_m2_sd"] = columns["heat_content_trend_sd"] * per_area
-        columns |= self._derived_columns()
-        return described(columns, rows.times, cells, self._options, family.name, ". ".join(filter(None, missing)))
+        plan = self._plan
+        boxes = {}
+        missing = []
+        for name, area in self._areas.items():
+            columns, lacks = area.areas()
+            columns |= self._columns(area)
+            boxes[name] = columns | _heating(columns)
+            missing += [f"In {name}, {lack}" if name else lack for lack in lacks if lack]
+        for first, second in combinations(self._areas, 2):
+            boxes[f"{first} - {second}"] = self._columns(self._areas[first], self._areas[second])
+        about = plan.rows.times, plan.cells, self._options, plan.chunks.family.name, ". ".join(missing)
+        datasets = {name: described(columns, *about) for name, columns in boxes.items()}
+        return by_box(datasets, self._options) if self._options.boxes else datasets[""]
 
 
 def make_series(run: StoredRun, options: Series, pool: Pool | None) -> xr.Dataset:

@@ -1,0 +1,145 @@
+"""Commands that make a map, a series or a section from a run."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from gpuargo.cli.options import Layers, RunFolder, Scheduler, Workers, job_keys, naming_flags, resumable
+
+Model = Annotated[str | None, Option(help="Default: the run's highest-numbered.")]
+GridDegrees = Annotated[float | None, Option(help="Default: 1.")]
+Pressures = Annotated[str | None, Option(metavar="10,100,...", help="In dbar.")]
+Months = Annotated[
+    str | None, Option(metavar="YYYY-MM:YYYY-MM", help="Monthly means, from the first to the last; or all.")
+]
+MaxDistance = Annotated[float | None, Option(help="Mask cells further from data. Default: none with m5, else 300.")]
+Baseline = Annotated[
+    str | None,
+    Option(metavar="YYYY:YYYY|FILE", help="Anomalies from these years' mean, or from a gridded climatology."),
+]
+Members = Annotated[int | None, Option(help="Add so many conditional simulations.")]
+Fields = Annotated[
+    list[str] | None,
+    Option("--field", metavar="NAME", help="Add a derived field, such as potential_density; repeatable."),
+]
+Seed = Annotated[int | None, Option(help="Of the members. Default: 0.")]
+SeaFloor = Annotated[str | None, Option(metavar="FILE.nc", help="A grid of heights or depths, finer than ours.")]
+Instants = Annotated[list[str] | None, Option(metavar="YYYY-MM-DD", help="A time in UTC; repeatable.")]
+
+
+def map_(
+    run: RunFolder,
+    out: Annotated[str, Option(metavar="FILE.nc", help="CF netCDF, or .zarr. With {year}, one file a year.")],
+    model: Model = None,
+    grid_degrees: GridDegrees = None,
+    pressures: Pressures = None,
+    layers: Layers = None,
+    densities: Annotated[
+        str | None, Option(metavar="26.5,27,...", help="Surfaces of potential density, in place of pressures.")
+    ] = None,
+    bounds: Annotated[str | None, Option(metavar="S,N,W,E", help="Map just this box, in degrees.")] = None,
+    like: Annotated[str | None, Option(metavar="FILE.nc", help="Take this file's cells, and its levels.")] = None,
+    time: Instants = None,
+    months: Months = None,
+    baseline: Baseline = None,
+    trend: Annotated[bool, Option("--trend", help="Add the trend a year over the months. Default: all.")] = False,
+    climatology: Annotated[bool, Option("--climatology", help="Map the climatology, by calendar month.")] = False,
+    members: Members = None,
+    seed: Seed = None,
+    fields: Fields = None,
+    derived: Annotated[bool, Option("--derived", help="Add density, mixed-layer depth and steric height.")] = False,
+    sampling: Annotated[
+        bool,
+        Option("--sampling", help="Add the count of profiles, and the share of variance that is left."),
+    ] = False,
+    max_distance_km: MaxDistance = None,
+    sea_floor: SeaFloor = None,
+    pressure_name: Annotated[str | None, Option(help="pressure (the default), or pres for compliance-checker.")] = None,
+    estimates: Annotated[
+        bool,
+        Option("--estimates", help="Write the parameters on the grid of regions; with --pressures, the atlas too."),
+    ] = False,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Predict on a grid, with errors. Run again, it resumes."""
+    from gpuargo.api.sweeping import map_run
+    from gpuargo.sweep.product_tables import Map
+    from gpuargo.sweep.run import StoredRun
+
+    given = job_keys(Map, locals())
+    with resumable(), naming_flags():
+        map_run(StoredRun(run), out, given, workers, scheduler)
+    print(f"{'Estimates' if estimates else 'Map'}: {out}")
+
+
+def series(
+    run: RunFolder,
+    out: Annotated[
+        Path | None, Option(metavar="FILE.csv", help="Or .parquet or .nc. Default: standard output.")
+    ] = None,
+    months: Months = None,
+    bounds: Annotated[list[str] | None, Option(metavar="S,N,W,E", help="A box, in degrees; repeatable.")] = None,
+    boxes: Annotated[
+        list[str] | None,
+        Option("--box", metavar="NAME=S,N,W,E", help="A named box; repeatable. Several also give their differences."),
+    ] = None,
+    ocean: Annotated[str | None, Option(help="atlantic, indian, pacific, southern or arctic.")] = None,
+    mask: Annotated[str | None, Option(metavar="FILE.nc", help="A grid of ones, fractions or regions.")] = None,
+    mask_region: Annotated[str | None, Option(help="One of the mask's regions, by its code or name.")] = None,
+    annual: Annotated[bool, Option("--annual", help="Means of calendar years.")] = False,
+    baseline: Baseline = None,
+    members: Members = None,
+    seed: Seed = None,
+    fields: Fields = None,
+    pressures: Pressures = None,
+    layers: Layers = None,
+    model: Model = None,
+    grid_degrees: GridDegrees = None,
+    max_distance_km: MaxDistance = None,
+    sea_floor: SeaFloor = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Monthly area means and heat content, with errors and trends."""
+    from gpuargo.api.sweeping import ingested, series_run
+    from gpuargo.products.export import csv_text
+    from gpuargo.products.series.files import as_table
+    from gpuargo.sweep.product_tables import Series
+
+    given = job_keys(Series, locals())
+    with resumable(), naming_flags():
+        dataset = series_run(ingested(run), out, given, workers, scheduler)
+    print(f"Series: {out}" if out else csv_text(as_table(dataset)).rstrip())
+
+
+def section(
+    run: RunFolder,
+    through: Annotated[list[str], Option(metavar="LAT,LON", help="A place on the path; give two or more.")],
+    out: Annotated[Path | None, Option(metavar="FILE.nc", help="Or .csv or .parquet.")] = None,
+    figure: Annotated[Path | None, Option(metavar="FILE.png", help="Or .pdf or .svg. It shows the last time.")] = None,
+    months: Months = None,
+    time: Instants = None,
+    mean: Annotated[bool, Option("--mean", help="Give the mean over the months, in place of each.")] = False,
+    step_km: Annotated[float | None, Option(help="The longest step between stations. Default: 50.")] = None,
+    pressures: Pressures = None,
+    fields: Fields = None,
+    members: Members = None,
+    seed: Seed = None,
+    model: Model = None,
+    max_distance_km: MaxDistance = None,
+    sea_floor: SeaFloor = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Values along a path, with the geostrophic velocity and transport across it. It prints the transport."""
+    from gpuargo.api.sweeping import ingested, section_run
+    from gpuargo.products.section.files import transport_in_words
+    from gpuargo.sweep.product_tables import Section
+
+    given = job_keys(Section, locals())
+    with resumable(), naming_flags():
+        dataset = section_run(ingested(run), out, figure, given, workers, scheduler)
+    written = [f"{what}: {path}" for what, path in (("Section", out), ("Figure", figure)) if path]
+    print(*transport_in_words(dataset), *written, sep="\n")

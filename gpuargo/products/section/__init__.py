@@ -1,0 +1,1 @@
+"""Sections along a path, with the geostrophic flow across them."""
