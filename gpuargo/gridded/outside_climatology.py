@@ -36,7 +36,9 @@ def _month_weights(heads: Points, monthly: bool) -> np.ndarray:
     if monthly:
         return np.eye(12)[calendar_month(heads.time) - 1]
     apart = np.abs((12 * heads.day_of_year[:, None] / YEAR_DAYS - 0.5 - np.arange(12) + 6) % 12 - 6)
-    return np.maximum(1 - apart, 0)
+    linear = np.maximum(1 - apart, 0)
+    # A line between monthly means would flatten each peak. Sharpening them first keeps each month's mean.
+    return 1.25 * linear - 0.125 * (np.roll(linear, 1, 1) + np.roll(linear, -1, 1))
 
 
 class LocalClimatology:

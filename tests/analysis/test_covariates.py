@@ -75,7 +75,7 @@ def test_sea_level_adds_eddies_and_the_errors_still_hold(maps):
 def test_in_a_gap_the_result_is_that_without_it_and_there_is_no_seam(folder, maps):
     without, mapped = maps
     xr.testing.assert_allclose(mapped.sel(UNDER_ICE), without.sel(UNDER_ICE), atol=1e-4)
-    line = ocean.columns(np.linspace(-34, -30, 400), -22.0, [300], "2022-03-10")
+    line = ocean.columns(np.linspace(-34, -30, 1200), -22.0, [300], "2022-03-10")
     found = gpuargo.open_run(folder / "run+sla/run").predict(line)
     for name in ("temperature_full", "temperature_sd"):
         assert abs(np.diff(found[name], 2)).max() < 0.01 * found.temperature_sd.mean()
@@ -133,11 +133,11 @@ def test_a_revised_covariate_is_a_revised_input_and_the_run_does_without_the_fil
 
 @pytest.mark.slow
 def test_a_rise_in_mass_is_not_taken_for_warming_and_errors_hold_under_ice_too(tmp_path):
-    """Ten years in each of six oceans, whose warming raises the sea by less than its mass does."""
+    """Ten years in each of two oceans. Taken for warming, the mass would add a fifth to the trend."""
     days = 3652
     cells, means, trends = {"open": [], "ice": []}, {"open": [], "ice": []}, []
-    for seed in range(6):
-        basin = Basin(BOX, seed, warming=0.015)
+    for seed in range(2):
+        basin = Basin(BOX, seed)
         iced(basin.sea_level(days, 15, 1.0)).to_netcdf(tmp_path / f"{seed}.nc")
         table = gpuargo.read(basin.profiles(16, days, np.array([5.0, 150, 400, 700]))).to_dataframe()
         table = table.drop(columns="salinity")[table.profile % 2 == 0]

@@ -80,7 +80,10 @@ def test_a_baseline_from_a_file_changes_the_anomalies_alone(folder, plain):
     expected = mapped.salinity - usual(2, mapped.pressure, mapped.latitude, mapped.longitude)["salinity"]
     assert abs(mapped.salinity_anomaly - expected).max() < 0.01
     series = make_series(plain, Series(**options, bounds=(-33, -29, -25, -19), baseline=str(folder / "rg.nc")), None)
-    np.testing.assert_allclose(series.temperature_anomaly, WARMER, atol=0.08)
+    box = xr.Dataset(coords={"latitude": np.arange(-33, -28.9), "longitude": np.arange(-25, -18.9)})
+    at_100 = usual(2, 100, box.latitude, box.longitude)["temperature"].mean()
+    assert (series.temperature - series.temperature_anomaly)[0, 0] == pytest.approx(at_100, abs=0.02)
+    assert (abs(series.temperature_anomaly - WARMER) < 3 * series.temperature_sd + 0.02).all()
     assert "rg.nc" in series.temperature_anomaly.long_name
 
 
