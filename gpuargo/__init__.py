@@ -9,7 +9,7 @@ from typing import Any
 
 from gpuargo.errors import InputError
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 
 # Some cluster disks refuse HDF5's locks. Our files are written under a hidden name and never changed, and need none.
 os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
@@ -17,7 +17,7 @@ os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
 _HOMES = {
     **dict.fromkeys(("Fit", "Likelihood", "Model"), "api.objects"),
     **dict.fromkeys(("read", "residuals", "fit", "predict", "predict_layers", "simulate", "diagnose"), "api.functions"),
-    **dict.fromkeys(("run", "open_run", "Run"), "api.sweeping"),
+    **dict.fromkeys(("run", "open_run", "Run"), "api.run_object"),
 }
 __all__ = ["InputError", *_HOMES]
 

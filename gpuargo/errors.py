@@ -6,7 +6,19 @@ log = logging.getLogger("gpuargo")
 
 
 class InputError(ValueError):
-    """The data, model, job or arguments cannot be used. The message says why, and what to do."""
+    """The data, model, job or arguments cannot be used. The message says why, and what to do.
+
+    It is a kind of `ValueError`.
+
+    Examples
+    --------
+    >>> import gpuargo
+    >>> try:
+    ...     gpuargo.read("missing.nc")
+    ... except gpuargo.InputError as error:
+    ...     print("missing.nc" in str(error))
+    True
+    """
 
 
 class RunError(RuntimeError):

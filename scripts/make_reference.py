@@ -13,8 +13,11 @@ PAGE = Path(__file__).parents[1] / "docs/reference.md"
 OPENING = """\
 # Reference
 
-`scripts/make_reference.py` makes this page from the docstrings. These names are the whole public interface, and the
-submodules are internal. The keys of a job are in [Jobs and commands](jobs.md#job-files).
+This page describes every Python function and every command. These names are the whole public interface, and the
+submodules are internal. [Jobs and commands](jobs.md#job-files) lists the keys of a job. The examples use the folder
+`demo-run`, which `gpuargo demo` makes.
+
+<!-- scripts/make_reference.py writes this page from the docstrings and the commands' help. -->
 """
 
 
@@ -24,9 +27,23 @@ def _signature(item):
     return str(found.replace(parameters=parameters, return_annotation=found.empty))
 
 
+def _section(title, text):
+    """One of numpydoc's, in Markdown."""
+    if title == "Examples":
+        return f"```pycon\n{text}\n\n```"  # The blank line tells doctest where the output ends.
+    items = []
+    for head, about in re.findall(r"^(\S.*)\n((?: .*\n?)+)", text, re.M):
+        name, _, kind = head.partition(" : ")
+        items.append(f"- `{name}`{f' ({kind})' if kind else ''}: {' '.join(about.split())}")
+    return f"**{title}**\n\n" + "\n".join(items)
+
+
 def _entry(level, name, item):
-    call = _signature(item) if inspect.isroutine(item) or item is gpuargo.Likelihood else ""
-    return f"{'#' * level} `{name}{call}`\n\n{inspect.getdoc(item)}\n"
+    is_called = inspect.isroutine(item) or item is gpuargo.Likelihood
+    call = [f"```text\n{name}{_signature(item)}\n```"] if is_called else []
+    opening, *rest = (part.strip() for part in re.split(r"^(\w+)\n-+$", inspect.getdoc(item), flags=re.M))
+    sections = [_section(title, text) for title, text in zip(rest[::2], rest[1::2])]
+    return "\n\n".join([f"{'#' * level} `{name}`", *call, opening, *sections]) + "\n"
 
 
 def _python():
@@ -51,15 +68,8 @@ def _table(arguments):
 
 
 def _commands():
-    """A flag that an earlier command has explained is only named."""
-    explained = set()
     for name, command in typer.main.get_command(app).commands.items():
-        arguments = list(_arguments(command))
-        new = [argument for argument in arguments if argument not in explained]
-        again = ", ".join(f"`{argument[0]}`" for argument in arguments if argument in explained)
-        explained.update(arguments)
-        about = f"{command.help} As above: {again}." if again else command.help
-        yield f"### `gpuargo {name}`\n\n{about}\n{_table(new) if new else ''}"
+        yield f"### `gpuargo {name}`\n\n{command.help}\n{_table(_arguments(command))}"
 
 
 def page():

@@ -30,11 +30,31 @@ from gpuargo.variables import VARIABLES
 
 
 def read(source: Any, qc: str = "standard", estimated_positions: bool = False) -> xr.Dataset:
-    """Observations along `point`, from a path, glob, list of paths, store, DataFrame or Dataset.
+    """Read profiles into one table, with a row for each measurement.
 
-    `qc` is "standard" or "research", and applies to sources that carry Argo's flags. Rows keep their order.
-    `estimated_positions` keeps profiles whose position was interpolated, as under ice.
-    Longitudes come back in [-180, 180). Repeated rows, and rows outside 0 to 2000 dbar, are left out with a count.
+    Repeated rows, and rows outside 0 to 2000 dbar, are left out and counted. The others keep their order.
+
+    Parameters
+    ----------
+    source : path, glob, list of paths, DataFrame or Dataset
+        Argo files, ships' casts, tables or a gpuargo store. A file's content decides its format.
+    qc : {"standard", "research"}
+        Which of Argo's quality flags to accept. "research" keeps only delayed-mode data.
+    estimated_positions : bool
+        Whether to keep profiles whose position was interpolated, as it is under ice.
+
+    Returns
+    -------
+    xarray.Dataset
+        Along `point`: `latitude`, `longitude` (from -180 to 180), `pressure` (dbar), `temperature` (°C, in situ),
+        `salinity` (practical) and `profile`. It also has `time` and `float_id` if the source does.
+
+    Examples
+    --------
+    >>> import gpuargo
+    >>> measured = gpuargo.read("demo-run/basin.parquet")
+    >>> measured.pressure.max().item()
+    2000.0
     """
     return to_dataset(read_points(source, Rules(qc, estimated_positions)))
 
@@ -48,10 +68,38 @@ def fit(
     gradient: str = "analytic",
     **form: Any,
 ) -> Fit:
-    """Fit "m1" to "m4" or "m6" to residuals, or "m5" to measured values; or go on from a `Model`.
+    """Fit a covariance model to the profiles of one region.
 
-    `form` takes `smoothness`, `estimate_smoothness`, `degree`, `knots`, `terms`, `d_term`, `separate_nuggets` and
-    `fixed`, as a job's [fit] table does.
+    Parameters
+    ----------
+    data : path, list of paths, DataFrame or Dataset
+        Measured values for m5, and residuals for the other models. Anything that `read` takes will do.
+    model : str or Model
+        A name from "m1" to "m6", or a `Model` to start from.
+    conditioning : {"segments", "pointwise", "exact"}
+        How the Vecchia approximation groups the points. "pointwise" is the paper's rule, and "segments" is faster.
+    neighbours : int
+        How many earlier points each point is conditioned on, with "pointwise".
+    backend : {"auto", "cpu", "cuda", "numpy"}
+        What does the arithmetic. "auto" takes a GPU if that is faster, and "numpy" is the slow reference.
+    gradient : {"analytic", "finite-difference"}
+        How the optimiser gets its gradients.
+    **form
+        The model's form, as in a job's [fit] table: `smoothness`, `estimate_smoothness`, `degree`, `knots`, `terms`,
+        `d_term`, `separate_nuggets` and `fixed`.
+
+    Returns
+    -------
+    Fit
+        The fitted model, with its log-likelihood and standard errors.
+
+    Examples
+    --------
+    >>> import gpuargo
+    >>> data = gpuargo.read("demo-run/residuals.parquet")
+    >>> fit = gpuargo.fit(data, "m3")
+    >>> fit.converged
+    True
     """
     given = {"conditioning": conditioning, "neighbours": neighbours, "backend": backend, "gradient": gradient}
     settings = validate(FitSettings, given | form, "fit")
@@ -96,15 +144,44 @@ def predict(
     members: int = 0,
     seed: int = 0,
 ) -> xr.Dataset:
-    """Kriging means and standard deviations of a new measurement, in the targets' order and with their columns.
+    """Predict temperature and salinity at points, from one model and the data of one region.
 
-    `temperature_full` is the value, with m5, and `temperature_anomaly` its departure from the mean. `temperature` is
-    that anomaly too. Likewise salinity.
+    Parameters
+    ----------
+    model : Model
+        The covariance, usually from `fit`.
+    data : path, list of paths, DataFrame or Dataset
+        The values to predict from, of the kind that the model was fitted to. Anything that `read` takes will do.
+    targets : path, DataFrame, Dataset or dict
+        The points: `latitude` and `longitude` in degrees and `pressure` in dbar. m4, m5 and m6 also need `time`.
+    conditioning : {"windows", "profiles", "exact"}
+        Which data each target is predicted from: a window of pressures in the nearest profiles, the whole of those
+        profiles, or everything. With m5, leave this and `profiles` alone, since changing either ignores land and
+        bad floats.
+    profiles : int, optional
+        How many of the nearest profiles to use. The default is 5, or 24 for m4 and m6.
+    backend : {"auto", "cpu", "cuda", "numpy"}
+        What does the arithmetic. "auto" takes a GPU if that is faster, and "numpy" is the slow reference.
+    members : int
+        With m5, how many conditional simulations to add, up to 1,000.
+    seed : int
+        The seed of the members.
 
-    "windows" conditions each run of target levels on a pressure window of the nearest `profiles` (5, or 24 in time).
-    "profiles" uses the whole of each, as the paper does. "exact" uses all of `data`.
+    Returns
+    -------
+    xarray.Dataset
+        Along `point`, in the targets' order and with their columns. `temperature_anomaly` is the departure from the
+        mean, and `temperature_sd` the standard deviation of a new measurement, in °C. m5 adds the value itself as
+        `temperature_full`, and any members as `temperature_members`. Salinity has the same variables.
 
-    By default m5 kriges each level from some 450 profiles. Any other conditioning ignores barriers, and warns.
+    Examples
+    --------
+    >>> import gpuargo
+    >>> data = gpuargo.read("demo-run/residuals.parquet")
+    >>> model = gpuargo.fit(data, "m1").model
+    >>> targets = {"latitude": -33, "longitude": -22, "pressure": [100, 500]}
+    >>> gpuargo.predict(model, data, targets).temperature_anomaly.shape
+    (2,)
     """
     options = KrigingOptions(backend, conditioning, profiles, ensemble=Ensemble.asked(members, seed))
     return with_target_columns(predict_from(model, data, read_targets(targets), (), options), targets)
@@ -117,9 +194,34 @@ def predict_layers(
     pressures: Sequence[tuple[float, float]] = LAYERS,
     backend: str = "auto",
 ) -> xr.Dataset:
-    """Layer means and heat content (GJ m⁻²) with standard deviations, along `point` and `layer`.
+    """Predict the mean temperature, mean salinity and heat content of layers.
 
-    `places` need latitude and longitude, and for m4 to m6 a time. `pressures` are each layer's top and bottom in dbar.
+    Parameters
+    ----------
+    model : Model
+        The covariance, usually from `fit`.
+    data : path, list of paths, DataFrame or Dataset
+        The values to predict from, of the kind that the model was fitted to. Anything that `read` takes will do.
+    places : path, DataFrame, Dataset or dict
+        The `latitude` and `longitude` of each column, in degrees. m4, m5 and m6 also need `time`.
+    pressures : list of (float, float)
+        The top and bottom of each layer, in dbar.
+    backend : {"auto", "cpu", "cuda", "numpy"}
+        What does the arithmetic. "auto" takes a GPU if that is faster, and "numpy" is the slow reference.
+
+    Returns
+    -------
+    xarray.Dataset
+        Along `point` and `layer`: the variables of `predict`, and the same for `heat_content` in GJ m⁻².
+
+    Examples
+    --------
+    >>> import gpuargo
+    >>> data = gpuargo.read("demo-run/residuals.parquet")
+    >>> model = gpuargo.fit(data, "m1").model
+    >>> layers = gpuargo.predict_layers(model, data, {"latitude": [-33], "longitude": [-22]})
+    >>> layers.heat_content_anomaly.shape
+    (1, 2)
     """
     layers = checked_layers(pressures)
     predicted = predict_from(model, data, read_targets(places, columns=True), layers, KrigingOptions(backend))
@@ -141,15 +243,63 @@ def remove_mean(points: Points, mean: str, screen: bool) -> tuple[xr.Dataset, Me
 
 
 def residuals(data: Any, mean: str = "yarger", screen: bool = True) -> xr.Dataset:
-    """The data less a "yarger" or "roemmich-gilson" mean, which is kept as `temperature_mean` and `salinity_mean`.
+    """Fit a mean field to measurements and remove it, as every model but m5 requires.
 
-    With `screen`, gross outliers become NaN; the attributes hold their counts.
+    Parameters
+    ----------
+    data : path, list of paths, DataFrame or Dataset
+        The measured values. Anything that `read` takes will do.
+    mean : {"yarger", "roemmich-gilson"}
+        The form of the mean field.
+    screen : bool
+        Whether gross outliers become NaN. The result's attributes count them.
+
+    Returns
+    -------
+    xarray.Dataset
+        Like that of `read`, with the residuals in `temperature` and `salinity`. The mean that was removed is in
+        `temperature_mean` and `salinity_mean`.
+
+    Examples
+    --------
+    >>> import gpuargo
+    >>> left = gpuargo.residuals("demo-run/basin.parquet", mean="roemmich-gilson")
+    >>> abs(left.temperature.mean().item()) < 0.1
+    True
     """
     return remove_mean(read_points(data), mean, screen)[0]
 
 
 def simulate(model: Model, targets: Any, seed: int = 0, data: Any = None, conditioning: str = "segments") -> xr.Dataset:
-    """One draw of measurements, nugget included, in the targets' order; conditional on `data` if that is given."""
+    """Draw one set of measurements from a model, with its noise.
+
+    Parameters
+    ----------
+    model : Model
+        The covariance to draw from.
+    targets : path, DataFrame, Dataset or dict
+        The points: `latitude` and `longitude` in degrees and `pressure` in dbar. m4, m5 and m6 also need `time`.
+    seed : int
+        The same seed gives the same draw.
+    data : path, list of paths, DataFrame or Dataset, optional
+        Values that the draw must agree with.
+    conditioning : {"segments", "pointwise", "exact"}
+        How the points are grouped when there are more than 1,000. Fewer are drawn exactly.
+
+    Returns
+    -------
+    xarray.Dataset
+        Like that of `read`, in the targets' order.
+
+    Examples
+    --------
+    >>> import gpuargo
+    >>> data = gpuargo.read("demo-run/residuals.parquet")
+    >>> model = gpuargo.fit(data, "m1").model
+    >>> targets = {"latitude": -33, "longitude": -22, "pressure": [100, 500]}
+    >>> gpuargo.simulate(model, targets, seed=1).temperature.shape
+    (2,)
+    """
     require_choice("conditioning", conditioning, CONDITIONINGS)
     if not isinstance(seed, Integral) or seed < 0:
         raise InputError(f"seed is {seed!r}; use a whole number of 0 or more")
@@ -166,7 +316,28 @@ def simulate(model: Model, targets: Any, seed: int = 0, data: Any = None, condit
 
 
 def diagnose(data: Any, models: Sequence[Model] = ()) -> xr.DataTree:
-    """The paper's diagnostics of one region's residuals and of models for it, as a tree of Datasets."""
+    """Work out the paper's diagnostics for the residuals of one region.
+
+    Parameters
+    ----------
+    data : path, list of paths, DataFrame or Dataset
+        The residuals. Anything that `read` takes will do.
+    models : list of Model
+        Models to compare with the data. m5 is not among those that can be.
+
+    Returns
+    -------
+    xarray.DataTree
+        A Dataset for each diagnostic, such as `by_depth`, which has the spread and correlation at each pressure.
+
+    Examples
+    --------
+    >>> import gpuargo
+    >>> data = gpuargo.read("demo-run/residuals.parquet")
+    >>> model = gpuargo.fit(data, "m1").model
+    >>> "by_depth" in gpuargo.diagnose(data, [model])
+    True
+    """
     named: dict[str, CovarianceModel] = {}
     for model in map(inner_model, models):
         name = model.family.name

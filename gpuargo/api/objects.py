@@ -18,18 +18,62 @@ from gpuargo.store.sources import read_points
 
 
 class Model(Tabular):
-    """A covariance model. Build one with `Model.from_dict`; it does not change afterwards."""
+    """A covariance model with values for its parameters. It never changes once it is made.
+
+    Get one from `fit`, or build one with `Model.from_dict`.
+
+    Examples
+    --------
+    >>> import gpuargo
+    >>> plain = {"family": "m1", "range_km": 100, "range_dbar": 200, "nugget": 0.01, "temperature": {"sd": 0.5}}
+    >>> model = gpuargo.Model.from_dict(plain)
+    >>> model.family
+    'm1'
+    """
 
     def __init__(self, spec: dict) -> None:
         self._inner = CovarianceModel.of(spec)
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any], source: str = "model") -> Model:
-        """Validate a model's plain form. `source` names it in error messages."""
+        """Build a model from its plain form, which is what a model file holds.
+
+        Parameters
+        ----------
+        data : dict
+            The `family` and its parameters.
+        source : str
+            What to call the data in an error message.
+
+        Returns
+        -------
+        Model
+            The checked model.
+
+        Examples
+        --------
+        >>> import gpuargo
+        >>> plain = {"family": "m1", "range_km": 100, "range_dbar": 200, "nugget": 0.01, "temperature": {"sd": 0.5}}
+        >>> model = gpuargo.Model.from_dict(plain)
+        """
         return cls(CovarianceModel.validated(data, source).spec)
 
     def to_dict(self) -> dict[str, Any]:
-        """The plain form: JSON types only."""
+        """Give the model's plain form.
+
+        Returns
+        -------
+        dict
+            A copy that holds only JSON's types.
+
+        Examples
+        --------
+        >>> import gpuargo
+        >>> plain = {"family": "m1", "range_km": 100, "range_dbar": 200, "nugget": 0.01, "temperature": {"sd": 0.5}}
+        >>> model = gpuargo.Model.from_dict(plain)
+        >>> model.to_dict()["range_km"]
+        100.0
+        """
         return copy_tree(self._inner.spec)
 
     @property
@@ -38,10 +82,26 @@ class Model(Tabular):
         return self._inner.family.name
 
     def covariance(self, a: Any, b: Any) -> np.ndarray:
-        """The (2n, 2m) covariance of n points with m points: all temperatures first, rows as given, no nugget.
+        """Evaluate the covariance between two sets of points, without the nugget.
 
-        A model of one variable gives (n, m). `a` and `b` hold `latitude` and `longitude` in degrees and `pressure`
-        in dbar; models in time also use `time`.
+        Parameters
+        ----------
+        a, b : DataFrame, Dataset or dict
+            n and m points: `latitude` and `longitude` in degrees, `pressure` in dbar, and for m4 to m6 `time`.
+
+        Returns
+        -------
+        numpy.ndarray
+            Of shape (2n, 2m), with all the temperatures before the salinities. A model of one variable gives (n, m).
+
+        Examples
+        --------
+        >>> import gpuargo
+        >>> plain = {"family": "m1", "range_km": 100, "range_dbar": 200, "nugget": 0.01, "temperature": {"sd": 0.5}}
+        >>> model = gpuargo.Model.from_dict(plain)
+        >>> point = {"latitude": [-33], "longitude": [-22], "pressure": [100]}
+        >>> model.covariance(point, point).round(3)
+        array([[0.25]])
         """
         full = self._inner.between(targets_from(a, "a"), targets_from(b, "b"))
         return full.transpose(1, 0, 3, 2).reshape(full.shape[0] * full.shape[1], -1)
@@ -62,12 +122,50 @@ class Model(Tabular):
 
 @dataclass(frozen=True, repr=False)
 class Fit(Estimate, Tabular):
-    """A fitted model. `standard_errors` is shaped like its free parameters, with NaN where there is none."""
+    """What `fit` returns. Printing it gives a table of the estimates.
+
+    Attributes
+    ----------
+    model : Model
+        The fitted model.
+    loglik, aic : float
+        The log-likelihood, and Akaike's criterion. Only m1, m2 and m3 can be ranked by them.
+    standard_errors : dict
+        Shaped like the model's free parameters, with NaN for one that has no error.
+    converged : bool
+        Whether the optimiser reached a maximum.
+    evaluations : int
+        How many times the likelihood was evaluated.
+    on_bound : list of str
+        The parameters that ended on a bound.
+    notes : list of str
+        Anything else that you should know about this fit.
+
+    Examples
+    --------
+    >>> import gpuargo
+    >>> data = gpuargo.read("demo-run/residuals.parquet")
+    >>> gpuargo.fit(data, "m1").standard_errors["range_km"] > 0
+    True
+    """
 
     model: Model
 
     def to_dict(self) -> dict[str, Any]:
-        """The same fields as JSON types, with None for a missing standard error."""
+        """Give the fit's attributes in JSON's types.
+
+        Returns
+        -------
+        dict
+            With None for a missing standard error.
+
+        Examples
+        --------
+        >>> import gpuargo
+        >>> data = gpuargo.read("demo-run/residuals.parquet")
+        >>> gpuargo.fit(data, "m1").to_dict()["model"]["family"]
+        'm1'
+        """
         return Estimate.to_dict(replace(self, model=inner_model(self.model)))  # type: ignore[arg-type]
 
     def _error(self, name: str, error: float | None) -> str:
@@ -110,10 +208,26 @@ def inner_model(given: Model | Fit | Mapping | CovarianceModel) -> CovarianceMod
 
 
 class Likelihood:
-    """The Vecchia log-likelihood of `data`, with its blocks fixed once.
+    """The log-likelihood of some data, for use with an optimiser or a sampler of your own.
 
-    `conditioning` is "segments", "pointwise" (which uses `neighbours`) or "exact". `backend` is "auto", "cuda",
-    "cpu" or "numpy". Only the variables that both the model and the data have count.
+    The points are grouped once, so each further model is quick. Only the variables that both the model and the data
+    have count.
+
+    Parameters
+    ----------
+    data : path, list of paths, DataFrame or Dataset
+        The values whose likelihood is wanted. Anything that `read` takes will do.
+    conditioning : {"segments", "pointwise", "exact"}
+        How the Vecchia approximation groups the points. "pointwise" is the paper's rule, and "segments" is faster.
+    neighbours : int
+        How many earlier points each point is conditioned on, with "pointwise".
+    backend : {"auto", "cpu", "cuda", "numpy"}
+        What does the arithmetic. "auto" takes a GPU if that is faster, and "numpy" is the slow reference.
+
+    Examples
+    --------
+    >>> import gpuargo
+    >>> likelihood = gpuargo.Likelihood("demo-run/residuals.parquet", conditioning="pointwise")
     """
 
     def __init__(self, data: Any, conditioning: str = "segments", neighbours: int = 30, backend: str = "auto") -> None:
@@ -124,11 +238,56 @@ class Likelihood:
         return inner_model(model).restricted(self._sum.points.observed_variables)
 
     def value(self, model: Model) -> float:
-        """Includes the 2π constant. A covariance that is not positive definite gives -inf."""
+        """Evaluate the log-likelihood.
+
+        Parameters
+        ----------
+        model : Model
+            The covariance to evaluate.
+
+        Returns
+        -------
+        float
+            With its 2π constant. It is minus infinity if the covariance is not positive definite.
+
+        Examples
+        --------
+        >>> import gpuargo
+        >>> plain = {"family": "m1", "range_km": 100, "range_dbar": 200, "nugget": 0.01, "temperature": {"sd": 0.5}}
+        >>> model = gpuargo.Model.from_dict(plain)
+        >>> likelihood = gpuargo.Likelihood("demo-run/residuals.parquet")
+        >>> likelihood.value(model) > float("-inf")
+        True
+        """
         return self._sum.value(self._marginal(model))
 
     def value_and_gradient(self, model: Model, gradient: str = "analytic") -> tuple[float, dict[str, Any]]:
-        """The value, and a dict shaped like the free parameters. `gradient` may also be "finite-difference"."""
+        """Evaluate the log-likelihood and its gradient together.
+
+        Parameters
+        ----------
+        model : Model
+            The covariance to evaluate.
+        gradient : {"analytic", "finite-difference"}
+            How the gradient is found.
+
+        Returns
+        -------
+        value : float
+            As from `value`.
+        gradient : dict
+            Shaped like the model's free parameters.
+
+        Examples
+        --------
+        >>> import gpuargo
+        >>> plain = {"family": "m1", "range_km": 100, "range_dbar": 200, "nugget": 0.01, "temperature": {"sd": 0.5}}
+        >>> model = gpuargo.Model.from_dict(plain)
+        >>> likelihood = gpuargo.Likelihood("demo-run/residuals.parquet")
+        >>> value, gradient = likelihood.value_and_gradient(model)
+        >>> "range_km" in gradient
+        True
+        """
         marginal = self._marginal(model)
         value, vector = self._sum.scores(marginal, gradient)
         return value, nested(marginal.structure.paths, vector.tolist())

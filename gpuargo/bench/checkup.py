@@ -12,7 +12,7 @@ import numpy as np
 
 from gpuargo.analysis import device_check
 from gpuargo.analysis.tiling.tiles import tile_workload
-from gpuargo.api.sweeping import run
+from gpuargo.api.run_object import run
 from gpuargo.backends.cuda import checked, kriging, race
 from gpuargo.backends.cuda.device import Variant
 from gpuargo.backends.cuda.paths import PATHS

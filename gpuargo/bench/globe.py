@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gpuargo.api import sweeping
+from gpuargo.api import run_object
 from gpuargo.api.dry_run import estimate
 from gpuargo.bench import record
 from gpuargo.bench.measure import Request, Row, in_fresh_process, require
@@ -65,9 +65,9 @@ def timed_when_warm(job: dict[str, Any], out: str) -> dict[str, float]:
 
     client = Client(processes=False, n_workers=1, threads_per_worker=1, dashboard_address=None, protocol="inproc://")
     with client, limits(1):
-        sweeping.run(job | {"regions": {"centres": job["regions"]["centres"][:1]}}, f"{out}-first", client)
+        run_object.run(job | {"regions": {"centres": job["regions"]["centres"][:1]}}, f"{out}-first", client)
         began = time.process_time()
-        sweeping.run(job, out, client)
+        run_object.run(job, out, client)
         return {"seconds": time.process_time() - began}
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from gpuargo.api import sweeping
+from gpuargo.api import run_object
 from gpuargo.bench.measure import Request, Row, in_fresh_process, require
 from gpuargo.errors import InputError
 from gpuargo.method.prediction import KrigingOptions
@@ -97,5 +97,5 @@ def maps(request: Request) -> list[Row]:
             profiles = basin.profiles(request.scaled(40, 12), 30, np.array([0.0, *PRESSURES, MAX_PRESSURE]))
             write_points(profiles, Path(scratch, "basin.parquet"))
             job = {"data": {"input": f"{scratch}/basin.parquet"}, "regions": {"centres": [basin.centre]}}
-        sweeping.run(job | {"select": {"max_levels": 60}, "mean": {}, "fit": {"models": ["m4", "m5"]}}, folder)
+        run_object.run(job | {"select": {"max_levels": 60}, "mean": {}, "fit": {"models": ["m4", "m5"]}}, folder)
         return measure(folder, float(np.clip(request.size**-0.5, 0.25, 4)))

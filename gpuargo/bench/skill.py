@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 from gpuargo import sphere
 from gpuargo.analysis.method import Analysis
-from gpuargo.api import sweeping
+from gpuargo.api import run_object
 from gpuargo.bench.measure import Request, Row, require
 from gpuargo.errors import InputError
 from gpuargo.inference.calibration import Z_90, groups_of
@@ -84,7 +84,7 @@ def swept(trial: Trial, folder: Path, model: str, mean: dict) -> StoredRun:
     if not table.exists():
         write_points(trial.train, table)
     job = {"data": {"input": table}, "select": {"max_levels": MOST_LEVELS}, "regions": {"centres": trial.centres}}
-    done = sweeping.run(job | mean | {"fit": {"models": [model]}}, folder / model)
+    done = run_object.run(job | mean | {"fit": {"models": [model]}}, folder / model)
     require(not done.status()["failed"], f"{model} failed in a region")
     return StoredRun(str(folder / model))
 

@@ -21,6 +21,7 @@ ARGO_CREDIT = (
     f"that contribute to it ({ARGO_DOI})."
 )
 UNITS = CF_UNITS | {"heat_content": "GJ m-2", "depth": "m"}
+FULL = "_full"  # ends a value's name in every product. The bare name is the value too, but in a prediction the anomaly.
 TIME_ENCODING = {"units": "days since 1950-01-01", "calendar": "standard", "dtype": "float64"}
 
 

@@ -1,5 +1,6 @@
 """The tutorial runs as it is written, and the reference is current."""
 
+import inspect
 import re
 import runpy
 import shlex
@@ -75,7 +76,7 @@ def test_the_tutorial_runs(tmp_path, monkeypatch):
     cell = names["cell"]
     truth = BASIN.truth(Points.at(-30, -22, 0, cell.time.values), np.array([100.0]), 28)[0, 0, 0]
     assert (
-        cell.temperature.item() == pytest.approx(truth, abs=3 * cell.temperature_sd.item())
+        cell.temperature_full.item() == pytest.approx(truth, abs=3 * cell.temperature_sd.item())
         and cell.temperature_sd < 0.5
     )
     assert len(names["heat"]) == 3 and "<h2>Series</h2>" in Path("run/report.html").read_text()
@@ -106,3 +107,13 @@ def test_the_architecture_speaks_of_every_package_and_of_no_file_that_is_gone():
     assert [name for name in packages if f"**`{name}`**" not in text] == []
     paths = re.findall(r"`(gpuargo/[\w/.]+)`", text)
     assert paths and [path for path in paths if not (ROOT / path).exists()] == []
+
+
+def test_every_public_function_explains_each_argument_and_has_an_example():
+    items = [getattr(gpuargo, name) for name in gpuargo.__all__]
+    methods = [getattr(item, key) for item in items if inspect.isclass(item) for key in vars(item) if key[0] != "_"]
+    for function in filter(inspect.isroutine, items + methods):
+        text = inspect.getdoc(function)
+        explained = " ".join(re.findall(r"^([*\w, ]+?)(?: : .*)?\n    ", text, re.M))
+        assert set(inspect.signature(function).parameters) <= {"self", *re.findall(r"\w+", explained)}, function
+        assert "Returns\n---" in text and ">>> " in text, function

@@ -14,7 +14,7 @@ from support.warm import cli
 
 import gpuargo
 from gpuargo.api.dry_run import dry_run
-from gpuargo.api.sweeping import Run
+from gpuargo.api.run_object import Run
 from gpuargo.errors import InputError
 from gpuargo.points import Points
 from gpuargo.products import at_targets

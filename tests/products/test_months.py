@@ -17,7 +17,6 @@ from support.warm import cli
 
 import gpuargo
 from gpuargo.analysis.method import Analysis
-from gpuargo.api import sweeping
 from gpuargo.api.dry_run import dry_run
 from gpuargo.bench import maps as bench
 from gpuargo.bench.measure import peak_megabytes
@@ -128,7 +127,7 @@ def test_a_large_map_is_streamed_and_leaves_no_copy(run, monkeypatch, tmp_path, 
     expected = xr.load_dataset(run / "map.nc", drop_variables="crs")
     (run / "map.nc").unlink()
     monkeypatch.setattr(mapping, "LARGE_MAP_BYTES", 10)
-    found = sweeping.Run(run, client).map(tmp_path / "large.zarr")
+    found = gpuargo.Run(run, client).map(tmp_path / "large.zarr")
     assert found.temperature.chunks and not (run / "maps").exists()
     xr.testing.assert_allclose(found.compute(), expected, atol=1e-5)
 

@@ -22,7 +22,7 @@ from support.warm import cli
 
 import gpuargo
 from gpuargo.analysis.kriging import on_levels
-from gpuargo.api.sweeping import Run
+from gpuargo.api.run_object import Run
 from gpuargo.models.parameters import leaves
 from gpuargo.seawater.stability import Stabiliser
 from gpuargo.sweep.run import StoredRun

@@ -9,10 +9,14 @@ from gpuargo import sphere
 from gpuargo.errors import InputError, log
 from gpuargo.gridded import files
 from gpuargo.products.layout.grid import axes_of
+from gpuargo.seawater.mapped_water import COLUMN_PRESSURES
 from gpuargo.sweep.centres import grid_axes
 from gpuargo.sweep.product_tables import Map
 from gpuargo.sweep.run import StoredRun
 from gpuargo.variables import MAX_PRESSURE
+
+# Surfaces of density are found between the standard levels and the pressures halfway between those.
+SEARCHED_PRESSURES = np.union1d(COLUMN_PRESSURES, (COLUMN_PRESSURES[1:] + COLUMN_PRESSURES[:-1]) / 2).tolist()
 
 
 @dataclass(frozen=True)
@@ -77,7 +81,7 @@ def _axes_like(run: StoredRun, options: Map, names: dict[str, str]) -> MapAxes:
         taken = {"latitude": latitude, "longitude": longitude}
         theirs = {name: xr.Variable(name, axis.values) for name, axis in taken.items()}
         pressures = options.pressures
-        vertical = None if options.chooses_pressures or options.densities else files.vertical_axis(dataset)
+        vertical = None if options.chooses_pressures else files.vertical_axis(dataset)
         if vertical is not None:
             typical = np.abs(np.clip(np.array(run.centres)[:, 0], latitude.values.min(), latitude.values.max())).mean()
             theirs["pressure"], pressures = _vertical(vertical, typical, path)
@@ -89,6 +93,8 @@ def _axes_like(run: StoredRun, options: Map, names: dict[str, str]) -> MapAxes:
 def map_axes(run: StoredRun, options: Map) -> MapAxes:
     names = {"latitude": "latitude", "longitude": "longitude"}
     names["pressure"] = "density" if options.densities else options.pressure_name
+    if options.densities:
+        options = options.model_copy(update={"pressures": SEARCHED_PRESSURES})
     if options.like:
         return _axes_like(run, options, names)
     horizontal = grid_axes(options.grid_degrees, options.bounds) if options.bounds else axes_of(run, options)

@@ -15,7 +15,7 @@ from gpuargo.products.maps.sampling import CellAxes
 from gpuargo.products.maps.variables import MapVariable
 from gpuargo.seawater import derived, surfaces
 from gpuargo.seawater.layers import layers_of
-from gpuargo.seawater.mapped_water import COLUMN_PRESSURES, MappedWater
+from gpuargo.seawater.mapped_water import MappedWater
 from gpuargo.sweep.context import Context
 
 TREND_MEMBERS = 50  # for the error of a cell's trend, which is then good to 10%
@@ -31,7 +31,7 @@ def depths_of(request: KrigedRequest) -> Depths:
         members = max(members, derived.FEWEST_MEMBERS)
     if isinstance(request, TrendRequest):
         members = max(members, TREND_MEMBERS)
-    pressures = derived.pressures_for(request.fields, COLUMN_PRESSURES if request.densities else request.grid.pressures)
+    pressures = derived.pressures_for(request.fields, request.grid.pressures)
     ensemble = Ensemble(members, request.seed) if members else None
     return Depths(
         pressures,
@@ -64,7 +64,7 @@ class Contents:
         return bool(self.densities or set(self.derived_fields) - {derived.MIXED_LAYER})
 
     def computed(self, water: MappedWater) -> dict[str, np.ndarray]:
-        on_densities = surfaces.on_densities(water.whole, self.densities) if self.densities else {}
+        on_densities = surfaces.on_densities(water.at_wanted, self.densities) if self.densities else {}
         return on_densities | derived.computed(self.derived_fields, water)
 
     @property
@@ -112,7 +112,7 @@ def map_arrays(contents: Contents, context: Context, chunk: Chunk, cells: xr.Dat
     if contents.short_trend:
         of_trends = replace(chunk, depths=chunk.depths.with_errors_of_anomalies()).kriged(context)
     arrays = {}
-    for variable in contents.variables:
+    for variable in (each for each in contents.variables if not each.repeats):
         if variable.part == "count":
             assert contents.axes is not None
             counts = contents.axes.counts(context.profiles, chunk.times, grid.latitudes, grid.longitudes)

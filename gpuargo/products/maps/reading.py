@@ -123,7 +123,7 @@ class _Reader:
     def _from_batch(self, variable: MapVariable, batch: TimeBatch, rows: list[int], place: Place) -> np.ndarray:
         if place not in batch.places:
             return self._missing(variable, len(rows), place)
-        stored = read_array(self._data.folder, batch.file(place), variable.name)
+        stored = read_array(self._data.folder, batch.file(place), variable.repeats or variable.name)
         return stored.take(rows, variable.dimensions.index("time"))
 
     def _trend(self, variable: MapVariable, place: Place) -> np.ndarray:

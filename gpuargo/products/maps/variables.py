@@ -1,9 +1,9 @@
 """The variables of a map, with their names, dimensions and CF attributes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
-from gpuargo.products.cf import from_baseline, per_year, standard_name_for, units_for
+from gpuargo.products.cf import FULL, from_baseline, per_year, standard_name_for, units_for
 from gpuargo.products.maps.requests import ClimatologyRequest, KrigedRequest, TrendRequest, ValuesRequest
 from gpuargo.products.maps.sampling import NEAR_DAYS
 from gpuargo.seawater import derived
@@ -40,6 +40,7 @@ class MapVariable:
     layer: int | None
     on_levels: bool
     attributes: dict[str, str]
+    repeats: str | None = None  # the variable of which it is a second name
 
     @property
     def is_trend(self) -> bool:
@@ -136,4 +137,5 @@ def variables_of(request: KrigedRequest, variables: tuple[str, ...], has_values:
     if isinstance(request, ValuesRequest) and request.sampling:
         listed += [_variable(name, "pctvar", request) for name in variables]
         listed.append(_profile_count(request))
-    return listed
+    values = [each for each in listed if each.part == "value" and each.quantity in quantities_of(variables)]
+    return listed + [replace(each, name=each.name + FULL, repeats=each.name) for each in values]

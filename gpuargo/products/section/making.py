@@ -14,6 +14,7 @@ from gpuargo.method.abilities import DrawsMembers
 from gpuargo.method.prediction import Ensemble
 from gpuargo.points import DAY
 from gpuargo.products import blend
+from gpuargo.products.cf import FULL
 from gpuargo.products.chunks.blending import Chunk
 from gpuargo.products.chunks.fields import in_time, mixed_layer_versions, waters_of, with_errors
 from gpuargo.products.chunks.files import Arrays, read_array
@@ -186,7 +187,7 @@ def _filled(frame: xr.Dataset, fields: dict[str, xr.Dataset]) -> xr.Dataset:
             values = values if "time" in frame.dims else values.squeeze("time")
             attributes = attributes_of(quantity, own_part or str(part))
             frame[name if part == "value" else f"{name}_{part}"] = values.dims, values.values.astype("f4"), attributes
-    return frame
+    return frame.assign({name + FULL: frame[name].copy() for name in VARIABLES if name in frame})
 
 
 def make_section(run: StoredRun, options: Section, pool: Pool | None) -> xr.Dataset:

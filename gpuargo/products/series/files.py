@@ -21,6 +21,7 @@ OTHERS = {
 }
 MEANINGS = {
     "": "{}",
+    cf.FULL: "{}",
     "_sd": "standard error of {}",
     "_anomaly": "anomaly of {} {baseline}",
     "_anomaly_sd": "standard error of the anomaly of {}",

@@ -11,6 +11,7 @@ from gpuargo.errors import InputError, log
 from gpuargo.inference.simulate import mode_coefficients
 from gpuargo.points import YEAR_DAYS
 from gpuargo.products import blend
+from gpuargo.products.cf import FULL
 from gpuargo.products.chunks.blending import Chunk
 from gpuargo.products.chunks.files import Arrays
 from gpuargo.products.chunks.kriging import Order, WantedLoadings, make_all
@@ -205,7 +206,7 @@ class SeriesWork:
         for name in names + (plan.fields.names if plan.fields else []):
             estimate = area.estimate(name) - less.estimate(name) if less else area.estimate(name)
             columns |= {name + ending: values for ending, values in estimate.columns(plan.rows).items()}
-        return columns
+        return columns | {name + FULL: columns[name] for name in names}
 
     def dataset(self) -> xr.Dataset:
         plan = self._plan
