@@ -7,10 +7,18 @@ SOURCES := pyproject.toml CMakeLists.txt $(wildcard kernels/*.h kernels/cpu/* ke
 
 SELECT ?= not slow
 
-.PHONY: demo test test-all lint
+.PHONY: demo docs test test-all lint
 
 demo: $(VENV)/.installed
 	$(VENV)/bin/gpuargo demo --out demo-run
+
+# The gallery's scripts and the reference's examples run in examples/, on a demo run of their own.
+docs: $(VENV)/.installed-docs
+	rm -rf build/site docs/gallery examples/*-run
+	$(VENV)/bin/gpuargo demo --out examples/demo-run
+	cd examples && $(abspath $(VENV))/bin/python -m doctest ../docs/reference.md
+	$(VENV)/bin/sphinx-build --fail-on-warning --quiet docs build/site
+	@echo "Site: build/site/index.html"
 
 # The tests start many processes, which would each compile every import anew without the bytecode cache.
 test: $(VENV)/.installed-test
@@ -32,6 +40,10 @@ $(VENV)/bin/python:
 $(VENV)/.installed: $(SOURCES) | $(VENV)/bin/python
 	$(INSTALL) --editable .
 	touch $@
+
+$(VENV)/.installed-docs: $(SOURCES) | $(VENV)/bin/python
+	$(INSTALL) --editable '.[docs]'
+	touch $@ $(VENV)/.installed
 
 # EXTRAS=,cuda13,bench also runs the tests that need CuPy, dask-cuda, GPBoost or argopy.
 $(VENV)/.installed-test: $(SOURCES) | $(VENV)/bin/python
