@@ -2,8 +2,8 @@
 How does my map differ from another product?
 ============================================
 
-``like`` gives a map another file's cells and levels, so the comparison is one subtraction. Here the other product is the
-simulation's truth, so the differences should be about as large as the stated errors.
+``like`` gives a map another file's cells and levels, so the comparison is one subtraction. Here the other product is
+the simulation's truth, so the differences should be about as large as the stated errors.
 """
 
 import matplotlib.pyplot as plt

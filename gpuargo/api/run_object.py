@@ -201,9 +201,9 @@ class Run(Tabular):
         figure : path, optional
             A .png, .pdf or .svg figure to draw. It shows the last time.
         **options
-            `months`, `time`, `pressures`, `fields`, `members`, `seed`, `model`, `max_distance_km` and `sea_floor` are
-            as for a map. `mean=True` gives the mean over the months, and `step_km` is the longest step between
-            stations, by default 50.
+            `months`, `time`, `pressures`, `pressure_name`, `fields`, `members`, `seed`, `model`, `max_distance_km` and
+            `sea_floor` are as for a map. `mean=True` gives the mean over the months, and `step_km` is the longest step
+            between stations, by default 50.
 
         Returns
         -------

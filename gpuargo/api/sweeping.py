@@ -99,13 +99,14 @@ def section_run(
 
         check_figure_name(figure)
     with _pool(run, workers, theirs) as pool:
-        dataset = make_section(run, options, pool)
+        section = make_section(run, options, pool)
+    dataset = section.rename(pressure=options.pressure_name)
     if out and out.suffix == ".nc":
         writing.write(dataset, str(out))
     elif out:
         write_frame(dataset.drop_dims("bounds", errors="ignore").to_dataframe().reset_index(), out)
     if figure:
-        write_section_figure(dataset, figure)
+        write_section_figure(section, figure)
     return dataset
 
 

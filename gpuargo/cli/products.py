@@ -25,6 +25,7 @@ Fields = Annotated[
 ]
 Seed = Annotated[int | None, Option(help="Of the members. Default: 0.")]
 SeaFloor = Annotated[str | None, Option(metavar="FILE.nc", help="A grid of heights or depths, finer than ours.")]
+PressureName = Annotated[str | None, Option(help="pressure (the default), or pres for compliance-checker.")]
 Instants = Annotated[list[str] | None, Option(metavar="YYYY-MM-DD", help="A time in UTC; repeatable.")]
 
 
@@ -55,7 +56,7 @@ def map_(
     ] = False,
     max_distance_km: MaxDistance = None,
     sea_floor: SeaFloor = None,
-    pressure_name: Annotated[str | None, Option(help="pressure (the default), or pres for compliance-checker.")] = None,
+    pressure_name: PressureName = None,
     estimates: Annotated[
         bool,
         Option("--estimates", help="Write the parameters on the grid of regions; with --pressures, the atlas too."),
@@ -124,6 +125,7 @@ def section(
     mean: Annotated[bool, Option("--mean", help="Give the mean over the months, in place of each.")] = False,
     step_km: Annotated[float | None, Option(help="The longest step between stations. Default: 50.")] = None,
     pressures: Pressures = None,
+    pressure_name: PressureName = None,
     fields: Fields = None,
     members: Members = None,
     seed: Seed = None,

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from gpuargo import sphere
@@ -44,9 +45,10 @@ def _filled(ax: Axes, section: xr.Dataset, name: str) -> None:
     ax.figure.colorbar(drawn, ax=ax, pad=0.01)
     if name != SPEED and "potential_density" in section and section.potential_density.notnull().any():
         lines = ax.contour(
-            section.distance, section.pressure, section.potential_density, 8, colors="white", linewidths=0.6
+            section.distance, section.pressure, section.potential_density, 8, colors="black", linewidths=0.6
         )
-        ax.clabel(lines, fontsize=8)
+        for artist in (lines, *ax.clabel(lines, fontsize=8)):  # An outline shows them on dark water too.
+            artist.set_path_effects([withStroke(linewidth=1.6, foreground="white")])
     ax.set_yscale("function", functions=(lambda p: np.sqrt(np.maximum(p, 0)), np.square))
     ax.set_yticks(DEPTH_TICKS)
     ax.set(ylim=section.pressure.values[[-1, 0]], ylabel="Pressure (dbar)", facecolor="#cccccc")

@@ -38,6 +38,7 @@ from gpuargo.sweep.method_table import require_ability
 MOST_BOXES = 16
 USUAL_PRESSURES: list[float] = [10, 50, 100, 200, 300, 500, 1000, 1500]
 FieldNames = Annotated[list[FieldName], BeforeValidator(as_list), AfterValidator(distinct)]
+PressureName = Literal["pressure", "pres"]  # compliance-checker takes "pressure" for the air's.
 Months = Annotated[str, AfterValidator(month_range)]
 Moments = Annotated[list[Moment], BeforeValidator(moments), Field(min_length=1)]
 NEEDED_ABILITIES: dict[str, type] = {  # by the key of [map]
@@ -85,7 +86,7 @@ class MapGrid(Gridded):
     """What every kind of map has."""
 
     pressures: Pressures = Field(default=USUAL_PRESSURES, min_length=1)
-    pressure_name: Literal["pressure", "pres"] = "pressure"  # compliance-checker takes "pressure" for the air's.
+    pressure_name: PressureName = "pressure"
     bounds: Extent | None = None
     like: str | None = None  # a gridded file, whose cells and depths the map takes
 
@@ -202,6 +203,7 @@ class Section(Schema):
     time: Moments | None = None
     mean: bool = False  # over all the times, in place of each
     pressures: Pressures = []  # By default, the standard levels.
+    pressure_name: PressureName = "pressure"
     fields: FieldNames = []
     members: int = Field(default=0, ge=0, le=MOST_MEMBERS)
     seed: int = Field(default=0, ge=0)

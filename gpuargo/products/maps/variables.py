@@ -71,6 +71,8 @@ def _attributes(quantity: str, what: str, part: PartName, request: KrigedRequest
     )
     if not in_layer and meaning.modifier is not None and (standard_name := standard_name_for(quantity)):
         attributes["standard_name"] = standard_name + meaning.modifier
+    if quantity == "depth":
+        attributes["positive"] = "down"
     if isinstance(request, ClimatologyRequest):
         attributes["long_name"] = meaning.long_name.format(f"climatological {what}")
         if is_mean:
