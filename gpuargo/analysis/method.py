@@ -6,8 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from gpuargo.analysis import regressions
+from gpuargo.analysis import covariate_regressions
 from gpuargo.analysis.aids.first_guess import FirstGuess
+from gpuargo.analysis.assembly import departing, predictor_of, stored_kriger
 from gpuargo.analysis.climate.record_mean import has_many_years
 from gpuargo.analysis.covariance.parameters import AnalysisParameters
 from gpuargo.analysis.covariance.wide_priors import has_unseen_season
@@ -16,7 +17,6 @@ from gpuargo.analysis.fitting.blocks import fit_workload
 from gpuargo.analysis.fitting.fitter import AnalysisFitter
 from gpuargo.analysis.kriging.on_levels import LevelKriger
 from gpuargo.analysis.levels.profiles import STANDARD_LEVELS, LevelProfiles, StandardProfiles
-from gpuargo.analysis.loading import departing, predictor_of, stored_kriger
 from gpuargo.analysis.mixed_layer import MixedLayer
 from gpuargo.analysis.predictor import AnalysisPredictor
 from gpuargo.analysis.review import reviewed
@@ -149,14 +149,14 @@ class Analysis(Method):
     def settle(self, model: CovarianceModel, source: RegionSource, backend: str, for_good: bool = False) -> None:
         plain = stored_kriger(model, source, backend, for_good)
         if source.aids.covariates:
-            regressions.Regressions(plain, source.region_aids, source.folder, source.key).settle()
+            covariate_regressions.Regressions(plain, source.region_aids, source.folder, source.key).settle()
 
     def unregressed(self, folder: Folder, keys: set[str], aids: Aids) -> set[str]:
-        there = {f"{regressions.FOLDER}/{name}" for name in (folder / regressions.FOLDER).names()}
-        return {key for key in keys if aids.covariates and regressions.summary_file(key, aids) not in there}
+        there = {f"{regressions.FOLDER}/{name}" for name in (folder / covariate_regressions.FOLDER).names()}
+        return {key for key in keys if aids.covariates and covariate_regressions.summary_file(key, aids) not in there}
 
     def explained(self, folder: Folder, key: str, aids: Aids) -> Explained | None:
-        return regressions.explained(folder, key, aids)
+        return covariate_regressions.explained(folder, key, aids)
 
     def review(self, model: CovarianceModel, source: RegionSource, changes: Changes, backend: str) -> Review:
         return reviewed(stored_kriger(model, source, backend), changes, backend)

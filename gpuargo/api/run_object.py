@@ -306,7 +306,8 @@ def run(
     Examples
     --------
     >>> import gpuargo
-    >>> run = gpuargo.run("demo-run/job.toml", "demo-run")
+    >>> job = {"data": {"input": "demo-run/residuals.parquet"}, "regions": {"centres": [(-33, -22)]}}
+    >>> run = gpuargo.run(job, "first-run")
     >>> run.status()["pending"]
     0
     """

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from gpuargo.gridded.covariate import KeptCovariate
+from gpuargo.gridded.kept_covariate import KeptCovariate
 from gpuargo.gridded.outside_climatology import KeptClimatology
 from gpuargo.sphere import Centre
 

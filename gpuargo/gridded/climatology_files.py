@@ -37,7 +37,7 @@ ATLAS_FILE = re.compile(r"woa.*_[ts](0\d|1[0-6])(_\w+)?\.nc")
 ALL_YEAR = tuple(range(1, 13))
 
 
-class Part(NamedTuple):
+class FilePart(NamedTuple):
     """One variable in one file, for some calendar months."""
 
     path: str
@@ -97,19 +97,19 @@ def _regridder(dataset: xr.Dataset, name: str, path: str) -> Regridder:
     return Regridder(latitude, longitude, FINEST_DEGREES, TILE_DEGREES)
 
 
-def _parts_in(dataset: xr.Dataset, name: str, path: str, what: str) -> list[Part]:
+def _parts_in(dataset: xr.Dataset, name: str, path: str, what: str) -> list[FilePart]:
     """Roemmich and Gilson give a mean, and beside it either its annual cycle or the anomaly of every month."""
     anomalies = [own for end in ("ANNUAL_ANOMALY", "ANOMALY") if (own := name.removesuffix("MEAN") + end) in dataset]
     timed = anomalies[0] if anomalies and name.endswith("MEAN") else name
     steps = defaultdict(list)
     for step, months in enumerate(_months_of_steps(dataset, dataset[timed], path, what)):
         steps[months].append(step)
-    return [Part(path, timed, own, months, None if timed == name else name) for months, own in steps.items()]
+    return [FilePart(path, timed, own, months, None if timed == name else name) for months, own in steps.items()]
 
 
-def parts_of(paths: list[str], what: str) -> tuple[dict[str, list[Part]], Lattice]:
+def parts_of(paths: list[str], what: str) -> tuple[dict[str, list[FilePart]], Lattice]:
     """By variable, with those for the fewest months first."""
-    parts: dict[str, list[Part]] = defaultdict(list)
+    parts: dict[str, list[FilePart]] = defaultdict(list)
     lattices = []
     for path in paths:
         with files.open_gridded(path, what) as dataset:
@@ -141,7 +141,7 @@ def _on_levels(values: np.ndarray, pressures: np.ndarray) -> np.ndarray:
     return result
 
 
-def _values_of(part: Part, variable: str, tiles: list[Tile], what: str) -> np.ndarray:
+def _values_of(part: FilePart, variable: str, tiles: list[Tile], what: str) -> np.ndarray:
     """(levels, rows, columns), on the lattice."""
     with files.open_gridded(part.path, what) as dataset:
         regridder = _regridder(dataset, part.name, part.path)
@@ -166,7 +166,7 @@ def _values_of(part: Part, variable: str, tiles: list[Tile], what: str) -> np.nd
 
 
 def keep_month(
-    folder: Folder, variable: str, month: int, parts: list[Part], tiles: list[Tile], lattice: Lattice, what: str
+    folder: Folder, variable: str, month: int, parts: list[FilePart], tiles: list[Tile], lattice: Lattice, what: str
 ) -> int:
     """Write one calendar month's tiles, and return how many have values. Month 0 stands for a climatology of one field.
 

@@ -1,6 +1,6 @@
 """Mapped columns, with what several derived fields share. Each of those is worked out once, when it is first needed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -53,7 +53,7 @@ class MappedWater:
 
     @cached_property
     def whole(self) -> WaterColumns:
-        return self.columns.on(COLUMN_PRESSURES)
+        return replace(self.columns, is_exact=False).on(COLUMN_PRESSURES)
 
     @cached_property
     def dynamic_height(self) -> np.ndarray:
@@ -85,7 +85,7 @@ class MappedWater:
         middle = ends.mean(0)[:, None]
         upper, lower = (
             gsw.rho(water.absolute_salinity, water.conservative_temperature, middle)
-            for water in map(self.columns.on, ends)
+            for water in map(replace(self.columns, is_exact=False).on, ends)
         )
         gravity = gsw.grav(self.columns.places.latitude[:, None, None], middle)
         return gravity**2 * (lower - upper) / (PASCALS * (ends[1] - ends[0])[:, None])

@@ -18,6 +18,7 @@ class WaterColumns:
     pressures: np.ndarray  # rising, in dbar
     temperature: np.ndarray  # in situ
     salinity: np.ndarray  # practical
+    is_exact: bool = True  # Otherwise Θ is exact only in the estimate, which is far quicker.
 
     def on(self, pressures: np.ndarray) -> "WaterColumns":
         """At some of its pressures."""
@@ -42,9 +43,11 @@ class WaterColumns:
 
     @cached_property
     def conservative_temperature(self) -> np.ndarray:
-        """Exact for the estimate. The other versions follow its tangent, which is good to 0.01 °C within 5 °C of it."""
+        """Versions that are not exact follow the estimate's tangent, which is good to 0.01 °C within 5 °C of it."""
         import gsw
 
+        if self.is_exact:
+            return gsw.CT_from_t(self.absolute_salinity, self.temperature, self.pressures[:, None])
         salinity = self.absolute_salinity[..., :1]
         temperature = self.temperature[..., :1]
         pressures = self.pressures[:, None]

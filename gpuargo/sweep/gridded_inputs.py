@@ -17,7 +17,7 @@ from gpuargo import sphere
 from gpuargo.errors import InputError
 from gpuargo.folder import Folder
 from gpuargo.gridded.aids import Aids
-from gpuargo.gridded.covariate import KeptCovariate, KeptMonth, RegionCovariate
+from gpuargo.gridded.kept_covariate import KeptCovariate, KeptMonth, RegionCovariate
 from gpuargo.gridded.lattice import Lattice
 from gpuargo.gridded.outside_climatology import KeptClimatology
 from gpuargo.points import Points

@@ -9,7 +9,7 @@ from support.satellites import write_daily
 import gpuargo
 from gpuargo.folder import Folder
 from gpuargo.gridded import surface_files
-from gpuargo.gridded.covariate import RegionCovariate
+from gpuargo.gridded.kept_covariate import RegionCovariate
 from gpuargo.points import Points
 from gpuargo.store.ingest import in_turn
 from gpuargo.sweep.gridded_inputs import Catalogue, aids_of, catalogued

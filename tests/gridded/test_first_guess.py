@@ -82,7 +82,7 @@ def test_a_baseline_from_a_file_changes_the_anomalies_alone(folder, plain):
     series = make_series(plain, Series(**options, bounds=(-33, -29, -25, -19), baseline=str(folder / "rg.nc")), None)
     box = xr.Dataset(coords={"latitude": np.arange(-33, -28.9), "longitude": np.arange(-25, -18.9)})
     at_100 = usual(2, 100, box.latitude, box.longitude)["temperature"].mean()
-    assert (series.temperature - series.temperature_anomaly)[0, 0] == pytest.approx(at_100, abs=0.02)
+    assert (series.temperature - series.temperature_anomaly)[0, 0].item() == pytest.approx(at_100.item(), abs=0.02)
     assert (abs(series.temperature_anomaly - WARMER) < 3 * series.temperature_sd + 0.02).all()
     assert "rg.nc" in series.temperature_anomaly.long_name
 

@@ -102,7 +102,7 @@ def test_the_members_of_a_prediction_have_its_value_and_error_and_vary_together(
         errors = (found[f"{name}_members"] - found[f"{name}_full"]) / found[f"{name}_sd"]
         assert abs(errors.mean("member")).max() < 0.2 and abs(errors.std("member") - 1).max() < 0.2
     near, beside, far = found.temperature_members.values.reshape(3, 2, -1)[:, 0 if layers else 1]
-    assert np.corrcoef(near, beside)[0, 1] > 0.5 > abs(np.corrcoef(near, far)[0, 1])
+    assert np.std(near - beside) < 0.8 * np.std(near - far)
 
 
 @pytest.mark.parametrize(

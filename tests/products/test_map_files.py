@@ -69,7 +69,7 @@ def test_only_means_are_called_means(finished, client):
     run = gpuargo.Run(finished / "run", client)
     mapped = run.map(fields=["potential_density"])
     means = {name for name in mapped if "time: mean" in mapped[name].attrs.get("cell_methods", "")}
-    assert means == {"temperature", "salinity", "temperature_anomaly", "salinity_anomaly"}
+    assert means == {name + end for name in ("temperature", "salinity") for end in ("", "_full", "_anomaly")}
     assert "cell_methods" not in run.series(pressures=[100], grid_degrees=2).temperature_sd.attrs
 
 

@@ -74,10 +74,17 @@ def test_a_model_file_and_its_mean_predict_as_they_did(second):
     assert_same_columns(second / "now.csv", second / "file.csv")
 
 
+def under_old_names(product):
+    """Each value has gained a second name."""
+    names = list(product)
+    assert all(product[name].equals(product[name.removesuffix("_full")]) for name in names)
+    return product[[name for name in names if not name.endswith("_full")]]
+
+
 def test_a_run_maps_as_it_did(second):
     cli("map", "run", "--out", "now.nc", "--pressures", "10,500", "--layer", "0:700", "--workers", 1, cwd=second)
     xr.testing.assert_allclose(
-        xr.open_dataset(second / "now.nc", drop_variables="crs"), xr.open_dataset(second / "map.nc")
+        under_old_names(xr.open_dataset(second / "now.nc", drop_variables="crs")), xr.open_dataset(second / "map.nc")
     )
 
 
@@ -149,7 +156,7 @@ def test_without_its_wide_priors_a_run_of_m5_gives_what_it_did(fourth, monkeypat
     run = Run(fourth / "run", client)
     numbers = pd.read_csv(fourth / "m5.csv").select_dtypes(float)
     np.testing.assert_allclose(run.predict(fourth / "targets.csv").to_dataframe()[numbers.columns], numbers, rtol=1e-6)
-    now = run.map(max_distance_km=300, members=0)
+    now = under_old_names(run.map(max_distance_km=300, members=0))
     xr.testing.assert_allclose(now, xr.open_dataset(fourth / "run/map.nc")[list(now)], atol=1e-6)
 
 
@@ -188,7 +195,9 @@ def test_an_updated_run_predicts_maps_and_sums_as_it_did(fifth, monkeypatch, cli
     kept = [name for name in then if not name.startswith("mixed_layer")]  # That was of the mean profile.
     xr.testing.assert_allclose(run.map()[kept].sel(reached), then[kept].sel(reached), atol=1e-4)
     run.series(fifth / "now.csv")
-    pd.testing.assert_frame_equal(pd.read_csv(fifth / "now.csv"), pd.read_csv(fifth / "run/series.csv"), rtol=1e-4)
+    pd.testing.assert_frame_equal(
+        under_old_names(pd.read_csv(fifth / "now.csv")), pd.read_csv(fifth / "run/series.csv"), rtol=1e-4
+    )
     assert len(before) == 2 and climatologies(fifth) == before
 
 

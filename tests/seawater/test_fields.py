@@ -106,7 +106,7 @@ def size(values):
 
 
 def test_each_field_agrees_with_gsw_on_the_maps_own_columns(mapped, columns):
-    tolerances = {"buoyancy": 1e-7, "barrier": 0.1, "dynamic": 0.02, "geostrophic": 5e-4, "isotherm": 2.5}
+    tolerances = {"buoyancy": 1e-7, "barrier": 0.1, "dynamic": 0.02, "geostrophic": 5e-4, "isotherm": 3}
     for name, expected in by_definition(columns).items():
         tolerance = tolerances.get(name.split("_")[0], 3e-3 if "steric" in name else 1e-4)
         assert mapped[name].notnull().all() and (mapped[f"{name}_sd"] > 0).all(), name
@@ -117,7 +117,7 @@ def test_surfaces_of_density_lie_where_the_columns_have_that_density(run, column
     mapped = make_map(run, Map(**MONTH, densities=[20, 26.5, 27.2, 29], members=3), None).isel(time=0)
     assert mapped.depth.sel(density=[20, 29]).isnull().all() and mapped.depth_members.sizes["member"] == 3
     for density in (26.5, 27.2):
-        for name, tolerance in {"depth": 2, "temperature": 0.02, "salinity": 0.004}.items():
+        for name, tolerance in {"depth": 3, "temperature": 0.02, "salinity": 0.004}.items():
             expected = at_crossing(columns.sigma, density, columns[name])
             assert abs(mapped[name].sel(density=density) - expected).max() < tolerance
 

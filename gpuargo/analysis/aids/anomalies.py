@@ -7,7 +7,7 @@ are taken out.
 
 import numpy as np
 
-from gpuargo.gridded.covariate import RegionCovariate, Sample
+from gpuargo.gridded.kept_covariate import CovariateSample, RegionCovariate
 from gpuargo.points import YEAR_DAYS, Points
 from gpuargo.times import Times, calendar_month
 
@@ -78,11 +78,11 @@ class CovariateAnomaly:
         self._covariate = covariate
         self._usual = usual
 
-    def at(self, heads: Points, days: np.ndarray | None = None) -> Sample:
+    def at(self, heads: Points, days: np.ndarray | None = None) -> CovariateSample:
         """With `days`, as the means of their months."""
         values, weights = self._covariate.at(heads, monthly=days is not None)
         if not weights.any():
-            return Sample(values, weights)
+            return CovariateSample(values, weights)
         numbers, shares = self._covariate.patch.corners(heads)
         usual = np.vecdot(np.vecmat(shares, self._usual.T[numbers]), _terms(heads, days))
-        return Sample(np.where(weights > 0, values - usual, 0.0), weights)
+        return CovariateSample(np.where(weights > 0, values - usual, 0.0), weights)

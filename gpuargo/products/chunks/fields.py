@@ -32,7 +32,8 @@ def waters_of(
         return np.concatenate([estimate, estimate + members[:, time, :, slot], *climatology], -1)
 
     for time in range(len(chunk.times)):
-        columns = WaterColumns(places, pressures, *(versions(time, slot) for slot in range(len(VARIABLES))))
+        temperature, salinity = (versions(time, slot) for slot in range(len(VARIABLES)))
+        columns = WaterColumns(places, pressures, temperature, salinity)
         yield MappedWater(columns, np.array(wanted, float), neighbours)
 
 

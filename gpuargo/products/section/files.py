@@ -17,7 +17,7 @@ class SectionVariable(NamedTuple):
     standard_name: str | None = None
 
 
-SVERDRUPS = "1e6 m3 s-1"  # To CF, Sv is the sievert.
+SVERDRUPS = "sverdrup"  # To CF, Sv is the sievert.
 ACROSS = f"to the left of the path, {derived.REFERENCE}"
 OF_FLOW = {
     derived.SPEED: SectionVariable(f"geostrophic velocity {ACROSS}", "m s-1"),

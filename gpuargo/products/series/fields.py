@@ -15,7 +15,7 @@ from gpuargo.products.chunks.kriging import Order
 from gpuargo.products.chunks.planning import ChunkPlan, plan_chunks
 from gpuargo.products.layout.grid import Depths
 from gpuargo.products.series.cells import series_grid
-from gpuargo.products.series.estimates import MonthlyEstimate
+from gpuargo.products.series.monthly_estimate import MonthlyEstimate
 from gpuargo.products.series.rows import SeriesRows
 from gpuargo.seawater import derived
 from gpuargo.seawater.layers import quadrature

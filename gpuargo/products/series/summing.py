@@ -1,5 +1,6 @@
 """Area means and heat content through time, with errors that count the correlation between cells and months."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
@@ -20,9 +21,9 @@ from gpuargo.products.chunks.scratch import own_scratch, remove_scratch
 from gpuargo.products.layout import time_weights
 from gpuargo.products.layout.record_times import record_months
 from gpuargo.products.series.cells import SeriesGrid, series_grid
-from gpuargo.products.series.estimates import MonthlyEstimate
 from gpuargo.products.series.fields import FieldsPlan
 from gpuargo.products.series.files import by_box, described
+from gpuargo.products.series.monthly_estimate import MonthlyEstimate
 from gpuargo.products.series.rows import SeriesRows
 from gpuargo.products.series.totals import MonthlyTotals
 from gpuargo.seawater.layers import HEAT_CAPACITY, QUANTITIES, quantities_of
@@ -174,7 +175,7 @@ class _AreaWork:
 
 
 def _heating(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    if "heat_content_trend" not in columns:
+    if not {"heat_content_trend", "area_km2"} <= set(columns):
         return {}
     per_area = W_M2_PER_ZJ_YEAR_KM2 / np.where(columns["area_km2"] > 0, columns["area_km2"], np.nan)
     return {f"heating_w_m2{end}": columns[f"heat_content_trend{end}"] * per_area for end in ("", "_sd")}
@@ -198,15 +199,24 @@ class SeriesWork:
         self.kept_files = [file for area in self._areas.values() for totals in area.kept for file in totals.files]
         self.orders = [order for area in self._areas.values() for order in area.orders]
 
-    def _columns(self, area: _AreaWork, less: _AreaWork | None = None) -> dict[str, np.ndarray]:
+    def _columns(
+        self, areas: dict[str, np.ndarray], area: _AreaWork, less: _AreaWork | None = None
+    ) -> dict[str, np.ndarray]:
+        """Of one area, after its `areas`; or of the difference of two, which has none."""
         plan = self._plan
-        variables = self._run.variables
-        names = [*(quantities_of(variables) if plan.cells.depths.layers else variables)]
-        columns: dict[str, np.ndarray] = {}
-        for name in names + (plan.fields.names if plan.fields else []):
-            estimate = area.estimate(name) - less.estimate(name) if less else area.estimate(name)
-            columns |= {name + ending: values for ending, values in estimate.columns(plan.rows).items()}
-        return columns | {name + FULL: columns[name] for name in names}
+
+        def of(names: Iterable[str]) -> dict[str, np.ndarray]:
+            columns: dict[str, np.ndarray] = {}
+            for name in names:
+                estimate = area.estimate(name) - less.estimate(name) if less else area.estimate(name)
+                columns |= {name + ending: values for ending, values in estimate.columns(plan.rows).items()}
+            return columns
+
+        quantities = quantities_of(self._run.variables) if plan.cells.depths.layers else self._run.variables
+        columns = areas | of(quantities)
+        columns |= _heating(columns)
+        columns |= of(plan.fields.names if plan.fields else [])
+        return columns | {name + FULL: columns[name] for name in quantities}
 
     def dataset(self) -> xr.Dataset:
         plan = self._plan
@@ -214,11 +224,10 @@ class SeriesWork:
         missing = []
         for name, area in self._areas.items():
             columns, lacks = area.areas()
-            columns |= self._columns(area)
-            boxes[name] = columns | _heating(columns)
+            boxes[name] = self._columns(columns, area)
             missing += [f"In {name}, {lack}" if name else lack for lack in lacks if lack]
         for first, second in combinations(self._areas, 2):
-            boxes[f"{first} - {second}"] = self._columns(self._areas[first], self._areas[second])
+            boxes[f"{first} - {second}"] = self._columns({}, self._areas[first], self._areas[second])
         about = plan.rows.times, plan.cells, self._options, plan.chunks.family.name, ". ".join(missing)
         datasets = {name: described(columns, *about) for name, columns in boxes.items()}
         return by_box(datasets, self._options) if self._options.boxes else datasets[""]

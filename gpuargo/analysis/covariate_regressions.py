@@ -24,7 +24,7 @@ from gpuargo.analysis.levels.main_basin import main_basin_only
 from gpuargo.analysis.stored import kept_arrays, kept_json, with_kept_climatology
 from gpuargo.folder import Folder
 from gpuargo.gridded.aids import Aids, RegionAids
-from gpuargo.gridded.covariate import RegionCovariate
+from gpuargo.gridded.kept_covariate import RegionCovariate
 from gpuargo.method.abilities import Explained
 from gpuargo.models.covariance_model import CovarianceModel
 from gpuargo.points import as_pairs

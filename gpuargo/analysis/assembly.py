@@ -4,12 +4,12 @@ from collections.abc import Callable
 
 from gpuargo.analysis.aids.first_guess import FirstGuess
 from gpuargo.analysis.covariance.parameters import AnalysisParameters
+from gpuargo.analysis.covariate_regressions import Regressions
 from gpuargo.analysis.device_check import checked
 from gpuargo.analysis.kriging.on_levels import LevelKriger
 from gpuargo.analysis.kriging.parts import RegionKriger
 from gpuargo.analysis.levels.profiles import LevelProfiles
 from gpuargo.analysis.predictor import AnalysisPredictor
-from gpuargo.analysis.regressions import Regressions
 from gpuargo.analysis.stored import profiles_of, with_kept_climatology
 from gpuargo.folder import Folder
 from gpuargo.gridded.aids import RegionAids

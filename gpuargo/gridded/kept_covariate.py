@@ -27,7 +27,7 @@ class KeptMonth(NamedTuple):
     times: list[int]  # in seconds since 1970
 
 
-class Sample(NamedTuple):
+class CovariateSample(NamedTuple):
     values: np.ndarray  # 0 where the weight is
     weights: np.ndarray
 
@@ -103,10 +103,10 @@ class RegionCovariate:
     def _is_land(self) -> np.ndarray:
         return is_land(self.patch.latitudes[:, None], self.patch.longitudes)
 
-    def _in_space(self, field: np.ndarray, numbers: np.ndarray, shares: np.ndarray) -> Sample:
+    def _in_space(self, field: np.ndarray, numbers: np.ndarray, shares: np.ndarray) -> CovariateSample:
         weights, nearest = self._fade(np.isfinite(field))
         values = np.nan_to_num(field.ravel()[nearest[numbers]])
-        return Sample(np.vecdot(values, shares), np.vecdot(weights[numbers], shares))
+        return CovariateSample(np.vecdot(values, shares), np.vecdot(weights[numbers], shares))
 
     def _edge_weights(self, places: Points) -> np.ndarray:
         """A regional grid ends in a gap."""
@@ -120,11 +120,11 @@ class RegionCovariate:
         expected = max(int(days * 86_400 / kept.step_seconds + 0.01), 1)
         return mean, np.nan_to_num(share) * min(len(kept.months[month].times) / expected, 1)
 
-    def _of_month(self, month: int, numbers: np.ndarray, shares: np.ndarray) -> Sample:
+    def _of_month(self, month: int, numbers: np.ndarray, shares: np.ndarray) -> CovariateSample:
         mean, share = self.monthly_mean(month)
         values, weights = self._in_space(mean, numbers, shares)
         covered = self._in_space(np.where(np.isnan(mean), np.nan, share), numbers, shares).values
-        return Sample(values, weights * _smooth_step((covered - 0.3) / 0.5))
+        return CovariateSample(values, weights * _smooth_step((covered - 0.3) / 0.5))
 
     def _steps(self, wanted: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
         """Those that are wanted, each with its field. A month's are read together."""
@@ -136,15 +136,15 @@ class RegionCovariate:
                 yield from ((step, fields[step - first]) for step in inside.tolist())
             first += len(month.times)
 
-    def at(self, heads: Points, monthly: bool = False) -> Sample:
+    def at(self, heads: Points, monthly: bool = False) -> CovariateSample:
         """At their times, or as the means of their months."""
         sums = np.zeros(len(heads))
         weights = np.zeros(len(heads))
         if self.patch.is_empty or heads.time is None:
-            return Sample(sums, weights)
+            return CovariateSample(sums, weights)
         numbers, shares = self.patch.corners(heads)
 
-        def add(rows: np.ndarray, sample: Sample, by_time: np.ndarray | float) -> None:
+        def add(rows: np.ndarray, sample: CovariateSample, by_time: np.ndarray | float) -> None:
             sums[rows] += by_time * sample.weights * sample.values
             weights[rows] += by_time * sample.weights
 
@@ -162,7 +162,7 @@ class RegionCovariate:
                 own = used[slice(*np.searchsorted(ordered, [step, step + 1]))]
                 add(own // 2, self._in_space(field, numbers[own // 2], shares[own // 2]), by_time.ravel()[own])
         values = sums / np.where(weights > 0, weights, 1)
-        return Sample(values, np.round(weights * self._edge_weights(heads), 6))
+        return CovariateSample(values, np.round(weights * self._edge_weights(heads), 6))
 
 
 def _smooth_step(x: np.ndarray) -> np.ndarray:
