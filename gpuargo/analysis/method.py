@@ -152,7 +152,7 @@ class Analysis(Method):
             covariate_regressions.Regressions(plain, source.region_aids, source.folder, source.key).settle()
 
     def unregressed(self, folder: Folder, keys: set[str], aids: Aids) -> set[str]:
-        there = {f"{regressions.FOLDER}/{name}" for name in (folder / covariate_regressions.FOLDER).names()}
+        there = {f"{covariate_regressions.FOLDER}/{name}" for name in (folder / covariate_regressions.FOLDER).names()}
         return {key for key in keys if aids.covariates and covariate_regressions.summary_file(key, aids) not in there}
 
     def explained(self, folder: Folder, key: str, aids: Aids) -> Explained | None:

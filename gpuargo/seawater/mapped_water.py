@@ -17,8 +17,8 @@ PASCALS = 1e4  # in a decibar
 
 
 def around(pressures: np.ndarray) -> np.ndarray:
-    """(2, pressures): between which the vertical gradient at each is taken."""
-    return np.clip(pressures + np.array([[-GRADIENT_DBAR], [GRADIENT_DBAR]]), 0, MAX_PRESSURE)
+    """(2, pressures): between which the vertical gradient at each is taken. Above its first level a map has none."""
+    return np.clip(pressures + np.array([[-GRADIENT_DBAR], [GRADIENT_DBAR]]), COLUMN_PRESSURES[0], MAX_PRESSURE)
 
 
 def weights_below(pressures: np.ndarray) -> np.ndarray:

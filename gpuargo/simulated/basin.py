@@ -51,6 +51,7 @@ class Basin:
     warming: float = 0.15  # °C a year, at the surface
     front_km: float = 170.0  # half of its width
     start: np.datetime64 = START
+    season: float = 2.5  # °C at the surface. Nothing mixes, so over about 1.5 the water is unstable in winter.
 
     @property
     def centre(self) -> tuple[float, float]:
@@ -79,7 +80,7 @@ class Basin:
         front = self.across_front(east, north) + north / 900
         season = np.cos(2 * np.pi * (days - 45) / YEAR_DAYS) * np.sinc(length / YEAR_DAYS)
         temperature = 2.5 + (15 + 2.2 * front + self.warming * days / YEAR_DAYS) * np.exp(-pressure / 550)
-        temperature = temperature + 2.5 * season * np.exp(-((pressure / 70) ** 2))
+        temperature = temperature + self.season * season * np.exp(-((pressure / 70) ** 2))
         salinity = (
             34.6 + (0.9 + 0.25 * front) * np.exp(-pressure / 450) - 0.25 * np.exp(-(((pressure - 900) / 450) ** 2))
         )

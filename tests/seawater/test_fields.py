@@ -22,7 +22,7 @@ from gpuargo.sweep.product_tables import Map, Series
 BOX = (-36, -26, -30, -14)
 INSIDE = (-34, -28, -27, -17)
 FINE = np.arange(0, 2001, 10.0)
-PRESSURES = [10, 130, 500, 1500]
+PRESSURES = [20, 130, 500, 1500]
 FIELDS = [name for name in derived.FIELDS if name != derived.MIXED_LAYER] + ["isotherm_depth_12", "isotherm_depth_7.5"]
 MONTH = {"months": "2022-03", "bounds": INSIDE}
 
@@ -186,8 +186,9 @@ def test_the_errors_of_fields_transports_and_differences_hold_in_simulated_ocean
     boxes = {"west": (-34.5, -27.5, -27.5, -22.5), "east": (-34.5, -27.5, -22.5, -16.5)}
     errors = {}
     for seed in range(4):
-        basin = Basin(BOX, seed)
-        run = ocean.fitted_run(tmp_path / str(seed), ocean.floats(14, 400, COLUMN_PRESSURES, BOX, seed), [(-31, -22)])
+        basin = Basin(BOX, seed, season=1.0)  # whose water is stable all year, as a map's is
+        table = gpuargo.read(basin.profiles(14, 400, COLUMN_PRESSURES)).to_dataframe()
+        run = ocean.fitted_run(tmp_path / str(seed), table, [(-31, -22)])
         mapped = make_map(run, Map(months=months, bounds=INSIDE, pressures=PRESSURES, fields=FIELDS, members=60), None)
         series = make_series(run, Series(months=months, boxes=boxes, pressures=[130], fields=["steric_height"]), None)
         paths = [[(-34, longitude), (-28, longitude)] for longitude in (-27, -22, -17)]
