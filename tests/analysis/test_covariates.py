@@ -156,7 +156,6 @@ def test_a_rise_in_mass_is_not_taken_for_warming_and_errors_hold_under_ice_too(t
         ]
         trends.append([np.polyfit(np.arange(10), each.reshape(10, 12).mean(1), 1)[0] for each in heat])
     found, true = np.mean(trends, 0)
-    print(found / true, [size(np.concatenate(each)) for each in (*cells.values(), *means.values())])
     assert found == pytest.approx(true, rel=0.05)
     assert [size(np.concatenate(each)) for each in (*cells.values(), *means.values())] == pytest.approx(
         [1] * 4, abs=0.15

@@ -212,7 +212,6 @@ def test_the_errors_of_fields_transports_and_differences_hold_in_simulated_ocean
                 found = section.sel(time=time)
                 errors.setdefault("transport", []).append((found.transport - true) / found.transport_sd)
     sizes = {name: round(size(each), 2) for name, each in errors.items()}
-    print(sizes)
     assert sizes == pytest.approx(dict.fromkeys(sizes, 1), abs=0.2)
 
 
@@ -242,5 +241,4 @@ def test_intervals_cover_the_isotherms_and_dynamic_heights_of_withheld_real_prof
         field = field.reshape(len(profiles), -1)
         errors = (field[:, 1:] - field[:, :1])[np.isfinite(field).all(1)]
         covered = abs(errors[:, 0]) < 1.645 * np.sqrt(np.mean(errors[:, 1:] ** 2, 1))
-        print(name, len(covered), covered.mean())
         assert len(covered) > 100 and covered.mean() >= 0.85, name
