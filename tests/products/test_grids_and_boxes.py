@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from support import ocean
+from support.warm import cli
 
 import gpuargo
 from gpuargo.products.maps.mapping import make_map
@@ -120,3 +121,15 @@ def test_the_members_of_a_prediction_have_its_value_and_error_and_vary_together(
 def test_an_error_names_the_argument_as_it_was_written(run, method, options, message):
     with pytest.raises(gpuargo.InputError, match=message):
         getattr(gpuargo.open_run(str(run.folder)), method)(**options)
+
+
+def test_the_commands_take_boxes_and_members_and_name_their_flags_in_errors(run, tmp_path):
+    folder, month = str(run.folder), ("--months", "2022-02")
+    boxes = ("--box", "a=-33,-29,-25,-22", "--box", "b=-33,-29,-22,-19")
+    cli("series", folder, *month, *boxes, "--out", tmp_path / "boxes.csv", "--workers", 1)
+    assert set(pd.read_csv(tmp_path / "boxes.csv").box) == {"a", "b", "a - b"}
+    ocean.columns(-31.0, -22.0, [100], "2022-02-20").to_csv(tmp_path / "targets.csv", index=False)
+    cli("predict", folder, tmp_path / "targets.csv", "--members", 3, "--out", tmp_path / "members.csv")
+    assert pd.read_csv(tmp_path / "members.csv").member.tolist() == [0, 1, 2]
+    for flag, value in (("--grid-degrees", "-1"), ("--field", "speed"), ("--bounds", "5,0,0,5")):
+        assert f"{flag} is" in cli("map", folder, "--out", tmp_path / "m.nc", flag, value, status=2).stderr

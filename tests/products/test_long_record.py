@@ -26,6 +26,7 @@ from gpuargo.simulated import basin
 from gpuargo.store.reading import Store
 from gpuargo.sweep.job import Job
 from gpuargo.sweep.run import StoredRun
+from gpuargo.times import Times
 
 pytestmark = pytest.mark.slow
 
@@ -153,8 +154,8 @@ def test_predictions_are_the_same_on_workers(run, client, monkeypatch):
 
 def test_the_report_shows_the_change_that_the_map_holds(run, mapped):
     page = (run / "report.html").read_text()
-    assert "<h2>Change</h2>" in page and "The trend of heat content from 0 to 700 dbar, 2022-01 to 2025-12" in page
-    assert "by depth and time" in page and "and its trend" in page
+    assert "<h2>Change</h2>" in page and "by depth and time" in page and "The trend of" not in page
+    assert "<option>2022-01</option>" in page and "<option selected>2025-12</option>" in page
     trend, means = change._summaries(mapped, "temperature", "temperature_anomaly")
     by_year = mapped.temperature_anomaly.values.reshape(4, 12, -1).mean(1)
     slopes = (3 * (by_year[3] - by_year[0]) + by_year[2] - by_year[1]) / 10  # of least squares, through four points
@@ -175,3 +176,13 @@ def test_cdo_joins_the_years(run, mapped, tmp_path):
         pytest.skip("needs CDO")
     subprocess.run(["cdo", "-s", "mergetime", *sorted(run.glob("map-*.nc")), tmp_path / "all.nc"], check=True)
     np.testing.assert_array_equal(xr.load_dataset(tmp_path / "all.nc").temperature, mapped.temperature)
+
+
+@pytest.mark.parametrize(("months", "is_shown"), [(59, False), (60, True)])
+def test_a_trend_is_shown_from_five_years_on_and_says_what_its_error_is(mapped, months, is_shown):
+    times = Times.monthly(np.datetime64("2022-01") + np.arange(months)).middles.astype("M8[ns]")
+    longer = mapped.isel(time=np.arange(months) % 48).assign_coords(time=times)
+    assert ("trend" in [name for name, *_ in change.map_figures(longer, ("temperature",))]) == is_shown
+    columns = {f"temperature{end}": 1.0 for end in ("", "_sd", "_anomaly", "_trend", "_trend_sd")}
+    title = change.anomaly_figure(pd.DataFrame({"time": times, "top": 10, "bottom": 10} | columns)).axes[0].get_title()
+    assert ("± one standard error" in title) == is_shown

@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 from PIL import Image
 from support import ocean
+from support.warm import cli
 
 import gpuargo
 from gpuargo.products.maps.mapping import make_map
@@ -71,6 +72,12 @@ def test_a_mean_over_months_is_written_and_drawn(run, section, client, tmp_path)
     assert Image.open(tmp_path / "s.png").width > 800
     opened.section(NORTHWARD, tmp_path / "s.csv", pressures=[10, 100], step_km=400)
     assert len(pd.read_csv(tmp_path / "s.csv")) == 6
+
+
+def test_the_command_prints_the_transport(run, section):
+    path = ("--through", "-34,-22", "--through", "-28,-22")
+    printed = cli("section", str(run.folder), *path, "--months", "2022-02", "--workers", 1).stdout
+    assert f"2022-02: {section.transport[0]:.1f} ± " in printed
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ formats-1.tar.xz was written by gpuargo 0.1.0 from simulated data: a job, its ru
 release-0.2.0.tar.xz has the same from 0.2.0, and a map, a store of Argo profiles, model files, a mean field, and a
 script with what it printed. release-0.4.0.tar.xz has a run of m5 with its map and series, and a model file.
 release-0.5.0.tar.xz has a run of m5 that was then updated, with a sparse region, a bad float, its map and its series.
+release-0.6.0.tar.xz has a run of m5 with a covariate and an excluded float, its audit and a prediction.
 """
 
 import json
@@ -212,3 +213,12 @@ def test_an_updated_run_takes_a_further_update(fifth, client):
     )
     assert 0.3 < warming.sel(time="2023-02") < 1 and abs(warming.sel(time="2022-02")) < 0.1
     assert climatologies(fifth) == before
+
+
+def test_a_run_with_a_covariate_predicts_and_audits_as_it_did(tmp_path):
+    folder = unpacked("release-0.6.0", tmp_path)
+    cli("predict", "run", "targets.csv", "--out", "now.csv", cwd=folder)
+    assert_same_columns(folder / "now.csv", folder / "m5.csv")
+    now = Run(folder / "run").audit().to_dataframe()
+    then = pd.read_csv(folder / "audit.csv")
+    assert now.status.tolist() == then.status.tolist() and set(then.status) == {"used", "excluded"}
