@@ -65,6 +65,8 @@ def validate(schema: type[S], data: object, source: str) -> S:
     except ValidationError as error:
         # A misspelt key also makes the right one missing; the misspelling is the cause.
         problem = min(error.errors(), key=lambda e: e["type"] != "extra_forbidden")
+    if isinstance(inner := problem.get("ctx", {}).get("error"), BadValueError):
+        raise BadValueError(source, *inner.args[1:])
     key, siblings = _walk(schema, problem["loc"])
     if problem["type"] == "extra_forbidden":
         close = get_close_matches(str(problem["loc"][-1]).lower(), siblings, 1)

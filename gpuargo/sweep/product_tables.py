@@ -9,7 +9,7 @@ from gpuargo.errors import InputError
 from gpuargo.geography.named_oceans import OCEANS
 from gpuargo.method.abilities import DrawsMembers, MapsClimatology, MapsMonths, SumsErrors
 from gpuargo.method.prediction import MOST_MEMBERS
-from gpuargo.schema import Schema
+from gpuargo.schema import Schema, validate
 from gpuargo.seawater import derived
 from gpuargo.sweep.job_values import (
     YEARS,
@@ -174,6 +174,8 @@ class Series(Monthly, Gridded):
             return keys
         if len(bounds) == 1 or keys.get("boxes"):
             return {**keys, "bounds": bounds[0]}
+        for box in bounds:
+            validate(Series, {"bounds": box}, "the series")  # An error must name the key that was given.
         return {**keys, "bounds": None, "boxes": {str(number): box for number, box in enumerate(bounds, 1)}}
 
     @model_validator(mode="after")

@@ -113,6 +113,7 @@ def test_the_members_of_a_prediction_have_its_value_and_error_and_vary_together(
         ("map", {"ocean": "indian"}, "unknown key ocean"),
         ("map", {"densities": [26.5], "pressures": [10]}, "leave out pressures"),
         ("map", {"like": "missing.nc"}, "like: missing.nc matches no"),
+        ("series", {"bounds": [(-33, -29, -25, -22), (5, 0, 0, 5)]}, r"^the series: bounds is \(5"),
         ("series", {"time": "2022-02-03"}, "unknown key time"),
         ("series", {"climatology": True}, "unknown key climatology"),
         ("series", {"boxes": {"dry": (20, 25, 0, 10)}}, "the box dry: no cell"),
