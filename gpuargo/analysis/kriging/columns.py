@@ -43,9 +43,13 @@ class StableColumns:
         return wanted if self._stabiliser is None else np.arange(self._n_levels)
 
     def estimate(self, kriged: Kriged) -> Kriged:
+        """The climatology is made stable too, so that anomalies are from the one that is mapped."""
         if self._stabiliser is None:
             return kriged
-        return replace(kriged, value=self.members(np.zeros_like(kriged.value), kriged.value[..., None])[..., 0])
+        value, climatology = (
+            self.members(np.zeros_like(water), water[..., None])[..., 0] for water in (kriged.value, kriged.climatology)
+        )
+        return replace(kriged, value=value, climatology=climatology)
 
     def members(self, value: np.ndarray, draws: np.ndarray) -> np.ndarray:
         """Departures (targets, levels, variables, members) from a kriged `value`, changed to make each sum stable."""
