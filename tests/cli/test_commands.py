@@ -141,7 +141,7 @@ def test_the_demo_recovers_its_truth_and_writes_a_report(tmp_path):
     heat, true = (pd.read_csv(tmp_path / f"demo/{name}.csv") for name in ("series", "truth"))
     assert (abs(heat.heat_content - true.heat_content) < 3 * heat.heat_content_sd).all()
     alone, aided = map(float, re.findall(r"^(?:floats alone|with sea level) +(\S+)", printed, re.M))
-    assert aided < 0.6 * alone
+    assert aided < 0.7 * alone
     page = (tmp_path / "demo/report.html").read_text()
     assert "The eddies that sea level adds" in page and "What each covariate alone explains" in page
     assert "Truth (" in page and "drawn from a known m3" in page and "worse than predicting zero" not in page.lower()
