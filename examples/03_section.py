@@ -12,7 +12,7 @@ import gpuargo
 
 run = gpuargo.open_run("demo-run")
 section = run.section([(-29.5, -22), (-37.5, -22)], months="2023-01:2023-06", mean=True)
-section = section.squeeze().swap_dims(distance="latitude")
+section = section.squeeze().swap_dims(distance="latitude").transpose("pressure", ...)
 
 _, axes = plt.subplots(figsize=(8, 4.5), layout="constrained")
 section.geostrophic_velocity.plot.contourf(levels=17, cbar_kwargs={"label": "Eastward velocity (m/s)"})

@@ -208,8 +208,8 @@ class Run(Tabular):
         Returns
         -------
         xarray.Dataset
-            Temperature, salinity, density, dynamic height and `geostrophic_velocity` (m s⁻¹) along `time`, `pressure`
-            and `distance` (km), and `transport` (Sv) along `time`. Each has an `_sd`. Flow is relative to 2000 dbar,
+            Temperature, salinity, density, dynamic height and `geostrophic_velocity` (m s⁻¹) along `time`, `distance`
+            (km) and `pressure`, and `transport` (Sv) along `time`. Each has an `_sd`. Flow is relative to 2000 dbar,
             and is positive to the left of the path.
 
         Examples

@@ -69,6 +69,7 @@ def _transport(ax: Axes, section: xr.Dataset) -> None:
 def section_figure(section: xr.Dataset) -> Figure:
     """Of its last time."""
     section = section.isel(time=-1) if "time" in section.dims else section
+    section = section.transpose("pressure", ...)
     names = [name for name in (*VARIABLES, SPEED) if name in section and section[name].notnull().any()]
     if section.sizes["pressure"] < 2 or not names:
         raise InputError("a section's figure needs values at two pressures or more; give more pressures")

@@ -50,7 +50,7 @@ def section_frame(stations: Stations, pressures: list[float], times: Times, memb
     dataset.coords["distance"] = (
         "distance",
         stations.distance_km,
-        {"long_name": "distance along the path", "units": "km", "axis": "X"},
+        {"long_name": "distance along the path", "units": "km"},
     )
     for name in ("latitude", "longitude"):
         degrees = np.round(getattr(stations, name), 9)

@@ -183,7 +183,7 @@ def _filled(frame: xr.Dataset, fields: dict[str, xr.Dataset]) -> xr.Dataset:
     for name, field in fields.items():
         quantity, _, own_part = name.rpartition("_") if name.endswith(("_anomaly", "_sd")) else (name, "", "")
         for part, values in field.items():
-            values = values.transpose("member", "time", "pressure", "distance", missing_dims="ignore")
+            values = values.transpose("member", "time", "distance", "pressure", missing_dims="ignore")
             values = values if "time" in frame.dims else values.squeeze("time")
             attributes = attributes_of(quantity, own_part or str(part))
             frame[name if part == "value" else f"{name}_{part}"] = values.dims, values.values.astype("f4"), attributes
