@@ -40,14 +40,9 @@ class Crossing:
         upper, lower = (np.take_along_axis(values, level, 1) for level in (self.above, self.above + 1))
         return (upper + self.fraction * (lower - upper))[:, 0]
 
-    def depth(self, water: WaterColumns) -> np.ndarray:
-        """Likewise, in m."""
-        pressures = np.broadcast_to(water.pressures, water.temperature.shape[:2])
-        return self.of_values(water.depth(pressures)[..., None])
-
 
 def isotherm_depth(water: WaterColumns, degrees: float) -> np.ndarray:
-    return Crossing.of(-water.temperature, -degrees).depth(water)
+    return Crossing.of(-water.temperature, -degrees).of_values(water.depths)
 
 
 def barrier_layer_thickness(water: WaterColumns) -> np.ndarray:
@@ -59,7 +54,7 @@ def barrier_layer_thickness(water: WaterColumns) -> np.ndarray:
 
     top = np.searchsorted(water.pressures, MIXED_LAYER_TOP)
     at_top = slice(top, top + 1)
-    depths = water.depth(np.broadcast_to(water.pressures, water.temperature.shape[:2]))[:, top:, None]
+    depths = water.depths[:, top:]
     cooled = water.conservative_temperature[:, at_top] - BARRIER_STEP
     isothermal = Crossing.of(-water.conservative_temperature[:, top:], -cooled)
     mixed = Crossing.of(water.sigma0[:, top:], gsw.sigma0(water.absolute_salinity[:, at_top], cooled))
@@ -72,5 +67,5 @@ def on_densities(water: WaterColumns, densities: list[float]) -> dict[str, np.nd
     return {
         "temperature": np.stack([crossing.of_values(water.temperature) for crossing in crossings], 1),
         "salinity": np.stack([crossing.of_values(water.salinity) for crossing in crossings], 1),
-        "depth": np.stack([crossing.depth(water) for crossing in crossings], 1),
+        "depth": np.stack([crossing.of_values(water.depths) for crossing in crossings], 1),
     }

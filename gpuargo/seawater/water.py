@@ -70,8 +70,13 @@ class WaterColumns:
         standard = gsw.specvol(STANDARD_SALINITY, 0.0, self.pressures[:, None])
         return gsw.specvol(self.absolute_salinity, self.conservative_temperature, self.pressures[:, None]) - standard
 
-    def depth(self, pressure: np.ndarray) -> np.ndarray:
-        """In m, of pressures that have the places along their first axis."""
+    def depths_at(self, pressures: np.ndarray) -> np.ndarray:
+        """(places, pressures), in m."""
         import gsw
 
-        return -gsw.z_from_p(pressure.T, self.places.latitude).T
+        return -gsw.z_from_p(pressures, self.places.latitude[:, None])
+
+    @cached_property
+    def depths(self) -> np.ndarray:
+        """(places, pressures, 1): of its own pressures, which all the versions share."""
+        return self.depths_at(self.pressures)[..., None]

@@ -14,7 +14,7 @@ SVERDRUP = 1e6  # m³ s⁻¹
 def summed_height(water: MappedWater) -> np.ndarray:
     """(places, versions): dynamic height summed over depth, in m³ s⁻². Its differences over f are transports."""
     pressures = np.append(0, COLUMN_PRESSURES)
-    depths = water.whole.depth(np.broadcast_to(pressures, (len(water.columns.places), len(pressures))))
+    depths = water.whole.depths_at(pressures)
     edges = np.hstack([depths[:, :1], (depths[:, 1:] + depths[:, :-1]) / 2, depths[:, -1:]])
     weights = np.diff(edges) @ (PASCALS * weights_below(pressures))
     return np.vecmat(weights, water.whole.volume_anomaly)
