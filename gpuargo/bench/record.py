@@ -42,6 +42,10 @@ CENTRES = [(-36, -28), (-36, -22), (-30, -28), (-30, -22)]
 REGION_DEGREES = 6
 GLOBAL_REGIONS = 1100  # on a grid of that step
 YEARS = {"short": 2, "middle": 8, "long": 20}
+RADIUS_KM = 900
+# A size under this has the fewest years and regions already, so it shrinks the region instead.
+WHOLE_REGION_SIZE = 0.1
+SMALL_RADIUS_KM = 400
 MEMBERS = 30
 REVISED_SHARE = 0.01  # of the floats
 REVISED_SALINITY = 0.01
@@ -89,6 +93,7 @@ class _Record:
     folder: Path
     years: dict[str, int]
     centres: list[tuple[int, int]]
+    radius_km: float
 
     def write(self) -> None:
         for month, profiles in enumerate(monthly_profiles(BASIN, 12 * self.years["long"] + 1)):
@@ -98,7 +103,7 @@ class _Record:
         files = [str(self.folder / f"{START + month}.parquet") for month in range(months)]
         job = {
             "data": {"input": files, "update": True},
-            "regions": {"centres": centres},
+            "regions": {"centres": centres, "radius_km": self.radius_km},
             "fit": {"models": ["m5"], "backend": "cpu"},
             "cluster": {"workers": min(threads(), len(centres))},
         }
@@ -148,15 +153,16 @@ def _two_years(record: _Record) -> list[Row]:
     """One region's last two years, from a short record and a long one."""
     rows = []
     seconds = {}
-    for name in ("short", "long"):
-        months = 12 * record.years[name]
+    short = record.years["short"]
+    for years in sorted({short, record.years["long"]}):
+        months = 12 * years
         options = products(f"{START + months - 24}:{START + months - 1}")["map"]
-        timed = record.sweep(f"one-{name}", months, CENTRES[:1], map=options)
-        seconds[name] = timed["all"] - timed["fit"]
+        timed = record.sweep(f"one-{years}", months, CENTRES[:1], map=options)
+        seconds[years] = timed["all"] - timed["fit"]
         rows += [
-            Row(f"one region, {months // 12} years: reading, fit and climatology", timed["fit"], "s"),
-            Row("24 maps", seconds[name], "s", seconds[name] / seconds["short"], "times the short record's"),
-            Row("their RMSE", rmse(record.mapped(f"one-{name}")), "°C"),
+            Row(f"one region, {years} years: reading, fit and climatology", timed["fit"], "s"),
+            Row("24 maps", seconds[years], "s", seconds[years] / seconds[short], "times the short record's"),
+            Row("their RMSE", rmse(record.mapped(f"one-{years}")), "°C"),
         ]
     return rows
 
@@ -249,8 +255,9 @@ def _planning(folder: Path, n_profiles: int, years: int) -> list[Row]:
 
 def record(request: Request) -> list[Row]:
     years = {name: request.scaled(count, YEARS["short"]) for name, count in YEARS.items()}
+    radius_km = RADIUS_KM if request.size >= WHOLE_REGION_SIZE else SMALL_RADIUS_KM
     with tempfile.TemporaryDirectory() as scratch:
-        simulated = _Record(Path(scratch), years, CENTRES[: request.scaled(len(CENTRES))])
+        simulated = _Record(Path(scratch), years, CENTRES[: request.scaled(len(CENTRES))], radius_km)
         simulated.write()
         rows = _two_years(simulated)
         of_updates = _update(simulated, "middle")[0] if years["middle"] < years["long"] else []

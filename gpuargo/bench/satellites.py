@@ -1,7 +1,8 @@
 """What a year of daily, global files of sea level adds to that year's job.
 
 The files are global, but the floats are in one sea. So the cost of reading is measured for all the globe's tiles, and
-the regions' costs are projected to the globe's. Times are CPU seconds.
+the regions' costs are projected to the globe's. Times are CPU seconds. The cases run at once, each on its own core,
+since the speed of a shared machine can change by half between one job and the next.
 """
 
 import tempfile
@@ -16,6 +17,7 @@ from gpuargo.bench.globe import START, job_of, skill_of
 from gpuargo.bench.measure import Request, Row, in_fresh_process
 from gpuargo.folder import Folder
 from gpuargo.points import DAY, Points
+from gpuargo.resources import parallel_map
 from gpuargo.simulated.globe import Globe
 from gpuargo.store.ingest import in_turn
 from gpuargo.sweep.gridded_inputs import Catalogue, catalogued
@@ -24,6 +26,8 @@ from gpuargo.sweep.run import StoredRun
 
 SEA = (-50, -10, -150, -100)  # south, north, west and east
 CENTRES = (-42, -18, -138, -114)  # within which regions lie, so that each is full
+SEA_KM = 3500  # from its middle, which takes in all of it
+GLOBE_KM = 20_000
 DAYS = 365
 DEGREES = 0.25
 COMPUTED_DAYS = 5  # Sea level is interpolated between fields so far apart.
@@ -84,18 +88,18 @@ def satellites(request: Request) -> list[Row]:
         ocean.write(folder / "argo", START, n_days)
         _write_sea_level(ocean, folder / "sla", n_days)
         regions = {"grid_degrees": record.REGION_DEGREES, "bounds": bounds}
-        plain = job_of(folder / "argo", regions, **record.products(file="map.nc"))
+        plain = job_of(folder / "argo", regions, cluster={"workers": 1}, **record.products(file="map.nc"))
         aided = plain | {"covariates": {"sla": str(folder / "sla")}}
-        without, with_it = (
-            in_fresh_process(record.timed_sweep, job, str(folder / name))
-            for name, job in (("plain", plain), ("aided", aided))
-        )
-        of_sea, of_globe = (
-            in_fresh_process(timed_reading, aided, str(folder / f"tiles-{km}"), n_days, km) for km in (3500, 20_000)
-        )
+        cases: list[tuple] = [
+            (record.timed_sweep, aided, str(folder / "aided")),
+            (record.timed_sweep, plain, str(folder / "plain")),
+            (timed_reading, aided, str(folder / "sea-tiles"), n_days, SEA_KM),
+            (timed_reading, aided, str(folder / "globe-tiles"), n_days, GLOBE_KM),
+        ]
+        with_it, without, of_sea, of_globe = parallel_map(lambda case: in_fresh_process(*case), cases)
         errors = [skill_of(ocean, folder / f"{name}/map.nc")[0].value for name in ("plain", "aided")]
         count = StoredRun(str(folder / "plain")).status()["done"]
-        on_disk = sum(path.stat().st_size for path in (folder / "tiles-20000").rglob("*")) / 1e6
+        on_disk = sum(path.stat().st_size for path in (folder / "globe-tiles").rglob("*")) / 1e6
     scale = record.GLOBAL_REGIONS / count
     projected = scale * (with_it["all"] - of_sea["seconds"]) + of_globe["seconds"]
     return [

@@ -15,6 +15,7 @@ from unittest import mock
 
 OURS = ["cli", "api.functions", "api.sweeping", "report.page", "sweep.task"]
 LIBRARIES = "distributed dask.array zarr gsw netCDF4 pyarrow.parquet scipy.interpolate scipy.ndimage scipy.stats cupy"
+HUNG_SECONDS = 1200
 FORKS = multiprocessing.get_context("forkserver")
 FORKED_WORKERS = {"distributed.worker.multiprocessing-method": "forkserver"}
 
@@ -82,6 +83,7 @@ def checked(done, status):
 def cli(*words, status=0, **options):
     """Run the command, and check its exit status and that no traceback shows."""
     with forked(*words, **options) as (process, output):
-        process.join(600)
+        process.join(HUNG_SECONDS)
+        assert process.exitcode is not None, f"gpuargo {words} has not ended in {HUNG_SECONDS} s"
         done = subprocess.CompletedProcess(words, process.exitcode, *((output / n).read_text() for n in "12"))
     return checked(done, status)

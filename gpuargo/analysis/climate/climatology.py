@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from gpuargo.backends.choice import on_engine
-from gpuargo.backends.engine import Engine, correlated
+from gpuargo.backends.engine import Array, Engine, correlated
 from gpuargo.geography.barriers import Barriers
 from gpuargo.models.coordinates import Columns
 from gpuargo.models.fields import Field
@@ -78,15 +78,26 @@ class Climatology:
         sites[..., 4] = cycle.imag
         return sites
 
+    def _term_at(self, engine: Engine, term: int, sites: np.ndarray, systems: np.ndarray) -> Array:
+        """(systems, places)."""
+        own = self.term == term
+        places, given, weights = map(engine.put, (sites, self.sites[own], self.weights[np.ix_(systems, own)]))
+        sums = engine.xp.empty((len(systems), len(places)))
+        for first in range(0, len(places), PLACES_AT_ONCE):
+            rows = slice(first, first + PLACES_AT_ONCE)
+            sums[:, rows] = weights @ correlated(engine, places[rows], given).T
+        return sums
+
     def _sums(self, engine: Engine, sites: np.ndarray, systems: np.ndarray) -> np.ndarray:
-        """(places, systems), without the offsets."""
-        sums = engine.xp.zeros((sites.shape[1], len(systems)))
-        for k, of_term in enumerate(sites):
-            own = self.term == k
-            places, given, weights = map(engine.put, (of_term, self.sites[own], self.weights[np.ix_(systems, own)].T))
-            for first in range(0, len(places), PLACES_AT_ONCE):
-                rows = slice(first, first + PLACES_AT_ONCE)
-                sums[rows] += correlated(engine, places[rows], given) @ weights
+        """(systems, places), without the offsets."""
+        sums = engine.xp.zeros((len(systems), sites.shape[1]))
+        for term, of_term in enumerate(sites):
+            if self.frequencies[term]:
+                sums += self._term_at(engine, term, of_term, systems)
+                continue
+            # A map has the same places at each of its times, and this term is the same at all of them.
+            _, distinct, which = np.unique(of_term[:, 0] + 1j * of_term[:, 1], return_index=True, return_inverse=True)
+            sums += engine.xp.take(self._term_at(engine, term, of_term[distinct], systems), engine.put(which), 1)
         return engine.get(sums)
 
     def basins(self, barriers: Barriers, levels: np.ndarray) -> np.ndarray:
@@ -109,10 +120,10 @@ class Climatology:
         """
         wanted = np.flatnonzero(np.isin(self.systems[:, 0], levels))
         by_system = on_engine(backend, partial(self._sums, sites=self._sites_at(columns, days), systems=wanted))
-        mean = np.full((len(days), len(levels), self.spike_spread.shape[1]), np.nan)
-        for system, values in zip(wanted, by_system.T):
+        mean = np.full((len(levels), self.spike_spread.shape[1], len(days)), np.nan)
+        by_level = np.ascontiguousarray(basins.T)
+        for system, values in zip(wanted, by_system):
             level, variable = self.systems[system]
             k = np.searchsorted(levels, level)
-            inside = basins[:, k] == own_basins[system]
-            mean[inside, k, variable] = values[inside] + self.offsets[system]
-        return mean
+            np.copyto(mean[k, variable], values + self.offsets[system], where=by_level[k] == own_basins[system])
+        return np.ascontiguousarray(np.moveaxis(mean, -1, 0))

@@ -213,17 +213,17 @@ class LevelKriger:
         What is kriged is the departure from the `guess` (profiles, levels, variables), or without one from the mean.
         """
         levels = targets.levels
-        basins = self._basins_of(targets)
+        basins = np.ascontiguousarray(self._basins_of(targets).T)
         n_variables = len(self._slots)
-        system = np.zeros((len(basins), len(levels) * n_variables), int)
+        system = np.zeros((len(levels) * n_variables, len(targets.heads)), int)
         known = np.zeros(system.shape, bool)
         slot: list[int] = []
         joined = []
         for (k, level), i in itertools.product(enumerate(levels), range(n_variables)):
             for basin in self._basins_with_data[level][i]:
-                if (inside := basins[:, k] == basin).any():
-                    system[inside, k * n_variables + i] = len(slot)
-                    known[inside, k * n_variables + i] = True
+                if (inside := basins[k] == basin).any():
+                    system[k * n_variables + i, inside] = len(slot)
+                    known[k * n_variables + i, inside] = True
                     slot.append(k * n_variables + i)
                     joined.append(table.basins[:, level] == basin)
         by_slot = (table.values[:, levels] - np.nan_to_num(guess)).reshape(len(guess), -1).T
@@ -242,8 +242,8 @@ class LevelKriger:
             departures=np.vstack([departures, np.zeros(len(guess))]),
             centred=np.vstack([centred, np.zeros(len(guess), bool)]),
             slot=np.array([*slot, 0]),
-            taken=np.where(known, system, len(slot)),
-            known=known,
+            taken=np.ascontiguousarray(np.where(known, system, len(slot)).T),
+            known=np.ascontiguousarray(known.T),
             with_errors=np.append(np.isin(numbers // n_variables, with_errors), False),
             blends=None if self.blends is None else self.blends[np.append(numbers, -1)],
         )
