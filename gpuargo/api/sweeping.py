@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import xarray as xr
 
 from gpuargo.api.defaults import completed
@@ -68,6 +69,13 @@ def map_run(
         return make_estimates(run, EstimatesRequest(options, by_depth), pool, out)
 
 
+def _write(dataset: xr.Dataset, out: Path, as_frame: Callable[[xr.Dataset], pd.DataFrame]) -> None:
+    if out.suffix == ".nc":
+        writing.write(dataset, str(out))
+    else:
+        write_frame(as_frame(dataset), out)
+
+
 def series_run(
     run: StoredRun, out: Path | None, given: Mapping[str, Any], workers: int | None = None, theirs: Any = None
 ) -> xr.Dataset:
@@ -76,10 +84,8 @@ def series_run(
     options = series_options(run, given)
     with _pool(run, workers, theirs) as pool:
         dataset = make_series(run, options, pool)
-    if out and out.suffix == ".nc":
-        writing.write(dataset, str(out))
-    elif out:
-        write_frame(as_table(dataset), out)
+    if out:
+        _write(dataset, out, as_table)
     return dataset
 
 
@@ -101,10 +107,8 @@ def section_run(
     with _pool(run, workers, theirs) as pool:
         section = make_section(run, options, pool)
     dataset = section.rename(pressure=options.pressure_name)
-    if out and out.suffix == ".nc":
-        writing.write(dataset, str(out))
-    elif out:
-        write_frame(dataset.drop_dims("bounds", errors="ignore").to_dataframe().reset_index(), out)
+    if out:
+        _write(dataset, out, lambda own: own.drop_dims("bounds", errors="ignore").to_dataframe().reset_index())
     if figure:
         write_section_figure(section, figure)
     return dataset

@@ -63,9 +63,11 @@ def _joined_years(paths: list[str]) -> xr.Dataset:
 
 def _on_our_axes(mapped: xr.Dataset) -> xr.Dataset:
     """A map that is like another product has that one's names for its axes, and perhaps another order."""
+    # Surfaces of density are a vertical axis too, but are no pressures.
+    by_axis = {mapped[each].attrs.get("axis"): each for each in mapped.dims if each != "density"}
     for axis, name in (("Z", "pressure"), ("Y", "latitude"), ("X", "longitude")):
-        own = next((each for each in mapped.dims if mapped[each].attrs.get("axis") == axis), "density")
-        if own not in (name, "density"):
+        own = by_axis.get(axis, name)
+        if own != name:
             mapped = (
                 mapped.swap_dims({own: name}).drop_vars(own) if name in mapped.coords else mapped.rename({own: name})
             )

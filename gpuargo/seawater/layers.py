@@ -43,12 +43,17 @@ def quantities_of(variables: Sequence[str]) -> list[str]:
     return [*variables, "heat_content"] if "temperature" in variables else list(variables)
 
 
+def trapezoid_widths(nodes: np.ndarray) -> np.ndarray:
+    """The weights of the trapezoid rule, along the last axis."""
+    middles = (nodes[..., 1:] + nodes[..., :-1]) / 2
+    return np.diff(middles, prepend=nodes[..., :1], append=nodes[..., -1:])
+
+
 def quadrature(layer: Layer, nodes: int = NODES) -> tuple[np.ndarray, np.ndarray]:
     """Trapezoid nodes, closer together near the surface, and weights in dbar."""
     shifted = np.geomspace(layer.top + NODE_OFFSET_DBAR, layer.bottom + NODE_OFFSET_DBAR, nodes)
     pressure = np.clip(shifted - NODE_OFFSET_DBAR, *layer)
-    edges = np.concatenate([[layer.top], (pressure[1:] + pressure[:-1]) / 2, [layer.bottom]])
-    return pressure, np.diff(edges)
+    return pressure, trapezoid_widths(pressure)
 
 
 def columns(heads: Points, pressure: np.ndarray) -> Points:

@@ -7,6 +7,7 @@ import numpy as np
 
 from gpuargo.models import vertical
 from gpuargo.seawater.geostrophy import Neighbours
+from gpuargo.seawater.layers import trapezoid_widths
 from gpuargo.seawater.water import STANDARD_SALINITY, WaterColumns
 from gpuargo.variables import MAX_PRESSURE
 
@@ -29,8 +30,7 @@ def weights_below(pressures: np.ndarray) -> np.ndarray:
     weights = []
     for pressure in pressures:
         nodes = np.append(pressure, COLUMN_PRESSURES[pressure < COLUMN_PRESSURES])
-        edges = np.concatenate([nodes[:1], (nodes[1:] + nodes[:-1]) / 2, nodes[-1:]])
-        weights.append(np.diff(edges) @ vertical.hats(nodes, COLUMN_PRESSURES.tolist()))
+        weights.append(trapezoid_widths(nodes) @ vertical.hats(nodes, COLUMN_PRESSURES.tolist()))
     return np.array(weights)
 
 

@@ -1,5 +1,6 @@
 """What each chunk of a map holds."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -21,13 +22,18 @@ from gpuargo.sweep.context import Context
 TREND_MEMBERS = 50  # for the error of a cell's trend, which is then good to 10%
 
 
+def _needs_members(densities: Sequence[float], fields: Sequence[str]) -> bool:
+    """The mixed layer has an analysis of its own. Other fields, and surfaces, take their errors from members."""
+    return bool(densities or set(fields) - {derived.MIXED_LAYER})
+
+
 def depths_of(request: KrigedRequest) -> Depths:
     """With the further pressures and members that derived fields and trends need."""
     layers = layers_of(request.grid.layers)
     if isinstance(request, ClimatologyRequest):
         return Depths(sorted(map(float, request.grid.pressures)), layers, of_climatology=True)
     members = request.members
-    if request.densities or set(request.fields) - {derived.MIXED_LAYER}:
+    if _needs_members(request.densities, request.fields):
         members = max(members, derived.FEWEST_MEMBERS)
     if isinstance(request, TrendRequest):
         members = max(members, TREND_MEMBERS)
@@ -61,7 +67,7 @@ class Contents:
 
     @property
     def is_from_members(self) -> bool:
-        return bool(self.densities or set(self.derived_fields) - {derived.MIXED_LAYER})
+        return _needs_members(self.densities, self.derived_fields)
 
     def computed(self, water: MappedWater) -> dict[str, np.ndarray]:
         on_densities = surfaces.on_densities(water.at_wanted, self.densities) if self.densities else {}

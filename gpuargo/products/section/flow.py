@@ -6,6 +6,7 @@ import numpy as np
 
 from gpuargo.products.section.stations import Stations
 from gpuargo.seawater.geostrophy import coriolis
+from gpuargo.seawater.layers import trapezoid_widths
 from gpuargo.seawater.mapped_water import COLUMN_PRESSURES, PASCALS, MappedWater, weights_below
 
 SVERDRUP = 1e6  # m³ s⁻¹
@@ -15,8 +16,7 @@ def summed_height(water: MappedWater) -> np.ndarray:
     """(places, versions): dynamic height summed over depth, in m³ s⁻². Its differences over f are transports."""
     pressures = np.append(0, COLUMN_PRESSURES)
     depths = water.whole.depths_at(pressures)
-    edges = np.hstack([depths[:, :1], (depths[:, 1:] + depths[:, :-1]) / 2, depths[:, -1:]])
-    weights = np.diff(edges) @ (PASCALS * weights_below(pressures))
+    weights = trapezoid_widths(depths) @ (PASCALS * weights_below(pressures))
     return np.vecmat(weights, water.whole.volume_anomaly)
 
 
