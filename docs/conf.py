@@ -18,6 +18,8 @@ myst_heading_anchors = 4
 
 html_theme = "furo"
 html_title = f"gpuargo {release}"
+html_static_path = ["site.css"]
+html_css_files = ["site.css"]
 html_math_renderer = "mathml"
 html_show_copyright = False
 html_copy_source = False
