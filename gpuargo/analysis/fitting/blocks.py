@@ -28,6 +28,8 @@ COLUMN_PROFILES = 5
 COLUMN_LEVELS = 8
 TYPICAL_GRADIENTS = 100
 FITTED_PROFILES = 3000  # Some 200 parameters need no more.
+REFITTED_SHARE = 0.25
+FEWEST_REFITTED_PROFILES = 250
 
 
 def patches(coordinates: np.ndarray, rows: np.ndarray, size: int) -> list[np.ndarray]:
@@ -52,12 +54,12 @@ def sampled(blocks: list[np.ndarray], share: float) -> list[np.ndarray]:
     return [blocks[k] for k in spread_over(len(blocks), int(np.ceil(share * len(blocks))))] if share < 1 else blocks
 
 
-def _blocks(table: LevelTable, centre: tuple[float, float]) -> list[list[np.ndarray]]:
+def _blocks(table: LevelTable, centre: tuple[float, float], n_profiles: float) -> list[list[np.ndarray]]:
     """Of points that are numbered by profile and then by level: those on single levels, and then those of columns.
 
-    A long record keeps a sample of them. They are still cut from all of it, so that they keep its closest pairs.
+    A record of over `n_profiles` keeps a sample of them. They are still cut from all of it, to keep its closest pairs.
     """
-    share = FITTED_PROFILES / len(table.heads)
+    share = n_profiles / len(table.heads)
     columns = profile_columns(table.heads, centre)
     known = np.isfinite(table.values).any(2)
     filled = np.flatnonzero(known.any(0))
@@ -83,8 +85,17 @@ def _blocks(table: LevelTable, centre: tuple[float, float]) -> list[list[np.ndar
     return [level_blocks, column_blocks]
 
 
-def likelihood_of(model: CovarianceModel, table: LevelTable, backend: str) -> tuple[BlockSum, list[Blocks]]:
-    parts = _blocks(table, AnalysisParameters.of(model).centre)
+def refitted_profiles(table: LevelTable) -> float:
+    """How many profiles' worth of blocks a second fit takes. It starts near its maximum, so it needs fewer."""
+    if len(table.levels) < PASSES:  # Few levels give few blocks as it is.
+        return FITTED_PROFILES
+    return max(REFITTED_SHARE * min(len(table.heads), FITTED_PROFILES), FEWEST_REFITTED_PROFILES)
+
+
+def likelihood_of(
+    model: CovarianceModel, table: LevelTable, backend: str, n_profiles: float = FITTED_PROFILES
+) -> tuple[BlockSum, list[Blocks]]:
+    parts = _blocks(table, AnalysisParameters.of(model).centre, n_profiles)
     used = np.unique(np.concatenate([block for part in parts for block in part]))
     blocks = [_padded([np.searchsorted(used, block) for block in part]) for part in parts]
     rows, levels = np.divmod(used, len(table.levels))

@@ -9,7 +9,7 @@ from gpuargo.analysis.checks.misfits import Evidence
 from gpuargo.analysis.checks.suspects import suspect_floats, without_suspects
 from gpuargo.analysis.covariance.parameters import AnalysisParameters, Suspect, centre_of, finished, with_spreads_of
 from gpuargo.analysis.covariance.wide_priors import wide_fields
-from gpuargo.analysis.fitting.blocks import FITTED_PROFILES, fit_workload, likelihood_of, sampled
+from gpuargo.analysis.fitting.blocks import FITTED_PROFILES, fit_workload, likelihood_of, refitted_profiles, sampled
 from gpuargo.analysis.levels.departures import LevelTable
 from gpuargo.analysis.levels.main_basin import commonest, in_main_basin, main_basin_only
 from gpuargo.analysis.levels.profiles import LevelProfiles
@@ -37,6 +37,7 @@ SAMPLE_TOLERANCE = 3.0  # for a sample of a long record, whose own luck moves th
 MOST_BURSTS = 10
 REFIT_BURSTS = 1
 CHECKED_LEVELS = 13
+RECHECKED_LEVELS = 7  # after a refit
 CHECKED_STRETCHES = 10
 
 
@@ -59,9 +60,9 @@ def _notes(suspects: list[Suspect], parted: int) -> list[str]:
     return notes
 
 
-def _error_factors(model: CovarianceModel, table: LevelTable, backend: str) -> dict:
+def _error_factors(model: CovarianceModel, table: LevelTable, backend: str, n_levels: int = CHECKED_LEVELS) -> dict:
     """From some stretches of a long record."""
-    checked = np.unique(spread_over(len(table.levels), CHECKED_LEVELS))
+    checked = np.unique(spread_over(len(table.levels), n_levels))
     wide = wide_fields(model, table.heads)
     stretches = tiles.even_parts(np.argsort(table.heads.days, kind="stable"))
     table = table[np.sort(np.concatenate(sampled(stretches, CHECKED_STRETCHES / len(stretches))))]
@@ -78,10 +79,11 @@ def refitted(model: CovarianceModel, table: LevelTable, backend: str) -> Covaria
     table = table[np.flatnonzero(outside_crowds(table.heads))]
     values = as_pairs(table.values + model.reference(table.levels), model.variables)
     start = with_spreads_of(model, family.prior_model(table.heads, table.levels, values, []))
-    objective = Objective(likelihood_of(start, table, backend)[0], start, "analytic")
+    objective = Objective(likelihood_of(start, table, backend, refitted_profiles(table))[0], start, "analytic")
     objective.prior = family.prior(start.free, objective.position(start))
     fitted = objective.model(climb(objective, objective.position(start), Pace.thorough(SAMPLE_TOLERANCE, REFIT_BURSTS)))
-    return CovarianceModel.validated(finished(fitted, _error_factors(fitted, table, backend), [], {}))
+    factors = _error_factors(fitted, table, backend, RECHECKED_LEVELS)
+    return CovarianceModel.validated(finished(fitted, factors, [], {}))
 
 
 class AnalysisFitter(Fitter):
