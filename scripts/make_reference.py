@@ -55,10 +55,24 @@ def _python():
                 yield _entry(4, f"{name}.{key}", member if isinstance(member, property) else getattr(item, key))
 
 
+def _as_typed(parameter):
+    if not parameter.opts[0].startswith("-"):
+        return parameter.metavar or parameter.name.upper()
+    flags = " / ".join([parameter.opts[0], *parameter.secondary_opts])
+    return f"{flags} {parameter.metavar}" if parameter.metavar else flags
+
+
+def _meaning(parameter):
+    # Outside backticks, the site would set a flag's two hyphens as a dash.
+    about = re.sub(r"--[a-z-]+", r"`\g<0>`", parameter.help)
+    if parameter.default is None or isinstance(parameter.default, bool):
+        return about
+    return f"{about} Default: {parameter.default}."
+
+
 def _arguments(command):
     for parameter in command.params:
-        words = parameter.opts[0] if parameter.opts[0].startswith("-") else parameter.metavar or parameter.name.upper()
-        yield tuple(re.sub(r"\|", r"\\|", text or "") for text in (words, parameter.help))
+        yield tuple(text.replace("|", r"\|") for text in (_as_typed(parameter), _meaning(parameter)))
 
 
 def _table(arguments):

@@ -29,9 +29,17 @@ SUITES = (
 
 
 def bench(
-    words: Annotated[list[str] | None, Argument(metavar="[SUITE] [DATA...]", help=f"{', '.join(SUITES)}.")] = None,
-    threads: Annotated[int | None, Option(min=1, help="For gpuargo and its peer alike. Default: all.")] = None,
-    size: Annotated[float, Option(min=0.001, help="Scales whatever the suite simulates.")] = 1.0,
+    words: Annotated[
+        list[str] | None,
+        Argument(
+            metavar="[SUITE] [DATA...]", help=f"What to measure, and on which data. The suites are {', '.join(SUITES)}."
+        ),
+    ] = None,
+    threads: Annotated[
+        int | None,
+        Option(min=1, help="How many threads gpuargo and the tool beside it get. Default: one for each core."),
+    ] = None,
+    size: Annotated[float, Option(min=0.001, help="A factor on the size of whatever the suite simulates.")] = 1.0,
     plot: Annotated[Path, Option(help="Where `scaling` saves its figure.")] = Path("scaling.png"),
     as_json: Json = False,
 ) -> None:

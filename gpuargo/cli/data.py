@@ -11,13 +11,18 @@ from gpuargo.errors import RunError
 
 
 def download(
-    start: Annotated[datetime, Option(formats=["%Y-%m-%d"], help="The first day.")],
-    end: Annotated[datetime, Option(formats=["%Y-%m-%d"], help="The last day.")],
+    start: Annotated[datetime, Option(formats=["%Y-%m-%d"], help="The first day to fetch, as YYYY-MM-DD.")],
+    end: Annotated[datetime, Option(formats=["%Y-%m-%d"], help="The last day to fetch, as YYYY-MM-DD.")],
     out: Annotated[Path, Option(help="The folder to fill, in the GDAC's layout.")],
-    basin: Annotated[list[str] | None, Option(help="atlantic, indian or pacific; repeatable. Default: all.")] = None,
+    basin: Annotated[
+        list[str] | None,
+        Option(help="An ocean to fetch: atlantic, indian or pacific. It can be repeated. Default: all."),
+    ] = None,
     url: Annotated[str | None, Option(help="The GDAC's address. Default: Ifremer's.")] = None,
-    retries: Annotated[int, Option(min=0, help="Further tries after one that brings nothing new.")] = 5,
-    timeout: Annotated[float, Option(min=0.01, help="Seconds to wait on a silent server.")] = 60.0,
+    retries: Annotated[
+        int, Option(min=0, help="How often to try a file again after a try that brings nothing new.")
+    ] = 5,
+    timeout: Annotated[float, Option(min=0.01, help="How many seconds to wait for a silent server.")] = 60.0,
 ) -> None:
     """Fetch the GDAC's daily files. Run again, it resumes, and fetches what has changed."""
     from gpuargo.readers import download as gdac
@@ -50,8 +55,10 @@ def ingest(
 
 def residuals(
     inputs: Inputs,
-    out: Annotated[Path, Option(help="A .parquet, .csv or .nc table. The mean goes beside it, as .mean.npz.")],
-    mean: Annotated[str, Option(help="yarger or roemmich-gilson.")] = "yarger",
+    out: Annotated[
+        Path, Option(help="The table to write: .parquet, .csv or .nc. The mean goes beside it, as .mean.npz.")
+    ],
+    mean: Annotated[str, Option(help="The form of the mean: yarger or roemmich-gilson.")] = "yarger",
     screen: Annotated[bool, Option(help="Turn gross outliers into missing values.")] = True,
     qc: Qc = "standard",
     estimated_positions: Estimated = False,

@@ -23,8 +23,12 @@ from gpuargo.cli.options import (
 from gpuargo.errors import InputError
 from gpuargo.variables import VARIABLES
 
-Table = Annotated[Path | None, Option(help="A .csv, .parquet or .nc file. Default: CSV on standard output.")]
-Data = Annotated[list[str] | None, Option(help="Residuals, or for m5 measured values, to condition on; repeatable.")]
+Table = Annotated[
+    Path | None, Option(help="The table to write: .csv, .parquet or .nc. Default: CSV on standard output.")
+]
+Data = Annotated[
+    list[str] | None, Option(help="The data to condition on: residuals, or for m5 measured values. It can be repeated.")
+]
 
 
 def _load_model(path: str) -> Any:
@@ -96,17 +100,27 @@ def _in_paper_symbols(result: Any) -> str:
 
 def fit(
     inputs: Inputs,
-    model: Annotated[str, Option(help="m1 to m5; or a model file to start from.")] = "m3",
-    lat: Annotated[float | None, Option(help="The region's centre. Default: use all the data.")] = None,
-    lon: float | None = None,
-    radius_km: Annotated[float | None, Option(help="Default: 900.")] = None,
-    conditioning: Annotated[str, Option(help="segments, pointwise or exact.")] = "segments",
-    neighbours: Annotated[int, Option(help="For pointwise conditioning.")] = 30,
-    gradient: Annotated[str, Option(help="analytic or finite-difference.")] = "analytic",
+    model: Annotated[str, Option(help="The model to fit, from m1 to m6, or a model file to start from.")] = "m3",
+    lat: Annotated[
+        float | None, Option(help="The latitude of the region's centre. Without it, all the data are used.")
+    ] = None,
+    lon: Annotated[float | None, Option(help="The longitude of the region's centre.")] = None,
+    radius_km: Annotated[float | None, Option(help="The region's radius. Default: 900.")] = None,
+    conditioning: Annotated[
+        str, Option(help="How the likelihood is approximated: segments, pointwise or exact.")
+    ] = "segments",
+    neighbours: Annotated[
+        int, Option(help="How many earlier points each is predicted from, with pointwise conditioning.")
+    ] = 30,
+    gradient: Annotated[str, Option(help="How gradients are found: analytic or finite-difference.")] = "analytic",
     backend: Backend = "auto",
-    smoothness: Annotated[str | None, Option(metavar="NU[,NU]", help="For both variables, or for each.")] = None,
-    estimate_smoothness: Annotated[bool, Option("--estimate-smoothness")] = False,
-    fix: Annotated[list[str] | None, Option(metavar="NAME=VALUE", help="Hold a parameter; repeatable.")] = None,
+    smoothness: Annotated[
+        str | None, Option(metavar="NU[,NU]", help="The Matérn's smoothness, for both variables or for each.")
+    ] = None,
+    estimate_smoothness: Annotated[bool, Option("--estimate-smoothness", help="Fit the smoothness too.")] = False,
+    fix: Annotated[
+        list[str] | None, Option(metavar="NAME=VALUE", help="Hold a parameter at a value. It can be repeated.")
+    ] = None,
     qc: Qc = "standard",
     estimated_positions: Estimated = False,
     as_json: Json = False,
@@ -157,17 +171,23 @@ def predict(
     targets: Annotated[str, Argument(metavar="TARGETS", help="A table of latitude, longitude, pressure and time.")],
     data: Data = None,
     out: Table = None,
-    model: Annotated[str | None, Option(help="Which of a run's models. Default: the highest-numbered.")] = None,
-    mean: Annotated[Path | None, Option(help="With a model file: a mean field to add back.")] = None,
+    model: Annotated[
+        str | None, Option(help="Which of the run's models to use. Default: the highest-numbered.")
+    ] = None,
+    mean: Annotated[Path | None, Option(help="A mean field to add back, if you predict from a model file.")] = None,
     layers: Layers = None,
     time: Time = None,
     missing_salinity: Annotated[
-        bool, Option("--missing-salinity", help="Only at the rows that lack salinity.")
+        bool, Option("--missing-salinity", help="Predict salinity for the rows that have only temperature.")
     ] = False,
-    conditioning: Annotated[str, Option(help="windows, profiles (the paper's rule) or exact.")] = "windows",
-    profiles: Annotated[int | None, Option(help="How many nearest profiles. Default: 5, or 24 for m4 and m6.")] = None,
-    members: Annotated[int, Option(help="With m5: add so many conditional simulations.")] = 0,
-    seed: Annotated[int, Option(help="Of the members.")] = 0,
+    conditioning: Annotated[
+        str, Option(help="What each target is predicted from: windows, profiles (the paper's rule) or exact.")
+    ] = "windows",
+    profiles: Annotated[
+        int | None, Option(help="How many of the nearest profiles to use. Default: 5, or 24 for m4 and m6.")
+    ] = None,
+    members: Annotated[int, Option(help="How many possible sets of measurements to add. It needs m5.")] = 0,
+    seed: Annotated[int, Option(help="The random seed of the members.")] = 0,
     backend: Backend = "auto",
     workers: Workers = None,
     scheduler: Scheduler = None,
@@ -204,11 +224,11 @@ def predict(
 
 
 def simulate(
-    model: Annotated[str, Argument(metavar="MODEL.json")],
+    model: Annotated[str, Argument(metavar="MODEL.json", help="The model file to draw from.")],
     targets: Annotated[str, Argument(metavar="TARGETS", help="A table of latitude, longitude and pressure.")],
     data: Data = None,
     out: Table = None,
-    seed: Annotated[int, Option(min=0)] = 0,
+    seed: Annotated[int, Option(min=0, help="The same seed gives the same draw.")] = 0,
 ) -> None:
     """Draw measurements from a model, given data if there are any."""
     from gpuargo.api import functions as api

@@ -13,18 +13,31 @@ from gpuargo.errors import InputError
 
 LISTS_OF_NUMBERS = ("pressures", "densities", "bounds", "through")
 SINGULAR_FLAGS = {"layers": "--layer", "fields": "--field", "boxes": "--box"}
-Inputs = Annotated[list[str], Argument(metavar="DATA...", help="Files, folders, globs or a store.", show_default=False)]
+Inputs = Annotated[
+    list[str],
+    Argument(metavar="DATA...", help="The data to read: files, folders, globs or a store.", show_default=False),
+]
 RunFolder = Annotated[str, Argument(metavar="RUN", help="A run's folder or URL.")]
-Qc = Annotated[str, Option(help="Argo flags to accept: standard or research.")]
+Qc = Annotated[str, Option(help="The rules for Argo's flags: standard, or research for delayed mode alone.")]
 Estimated = Annotated[
     bool, Option("--estimated-positions", help="Keep profiles with interpolated positions, as under ice.")
 ]
-Backend = Annotated[str, Option(help="auto, cuda, cpu or numpy.")]
-JobBackend = Annotated[str | None, Option(help="auto, cuda, cpu or numpy, in place of the job's.")]
-Workers = Annotated[int | None, Option(min=1, help="Worker processes, or batch jobs. Default: one a core, or a GPU.")]
+Backend = Annotated[str, Option(help="What does the arithmetic: auto, cuda, cpu or numpy.")]
+JobBackend = Annotated[
+    str | None, Option(help="What does the arithmetic: auto, cuda, cpu or numpy. Default: the job's choice.")
+]
+Workers = Annotated[
+    int | None,
+    Option(min=1, help="How many worker processes or batch jobs to start. Default: a process for each core."),
+]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Use this Dask scheduler instead of starting one.")]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
-Layers = Annotated[list[str] | None, Option("--layer", metavar="TOP:BOTTOM", help="A layer in dbar; repeatable.")]
+Layers = Annotated[
+    list[str] | None,
+    Option(
+        "--layer", metavar="TOP:BOTTOM", help="A layer in dbar, for its means and heat content. It can be repeated."
+    ),
+]
 Time = Annotated[str | None, Option(metavar="YYYY-MM-DD", help="The time to predict for, in UTC.")]
 
 

@@ -7,44 +7,62 @@ from typer import Option
 
 from gpuargo.cli.options import Layers, RunFolder, Scheduler, Workers, job_keys, naming_flags, resumable
 
-Model = Annotated[str | None, Option(help="Default: the run's highest-numbered.")]
-GridDegrees = Annotated[float | None, Option(help="Default: 1.")]
-Pressures = Annotated[str | None, Option(metavar="10,100,...", help="In dbar.")]
+Model = Annotated[str | None, Option(help="Which of the run's models to use. Default: the highest-numbered.")]
+GridDegrees = Annotated[float | None, Option(help="The size of a cell. Default: 1.")]
+Pressures = Annotated[str | None, Option(metavar="10,100,...", help="The pressures to give, in dbar.")]
 Months = Annotated[
-    str | None, Option(metavar="YYYY-MM:YYYY-MM", help="Monthly means, from the first to the last; or all.")
+    str | None,
+    Option(metavar="YYYY-MM:YYYY-MM", help="Give the mean of each month from the first to the last, or of 'all'."),
 ]
-MaxDistance = Annotated[float | None, Option(help="Mask cells further from data. Default: none with m5, else 300.")]
+MaxDistance = Annotated[
+    float | None,
+    Option(help="Mask cells that are further than this from any profile. Default: none with m5, else 300."),
+]
 Baseline = Annotated[
     str | None,
-    Option(metavar="YYYY:YYYY|FILE", help="Anomalies from these years' mean, or from a gridded climatology."),
+    Option(metavar="YYYY:YYYY|FILE", help="Take anomalies from these years' mean, or from a gridded climatology."),
 ]
-Members = Annotated[int | None, Option(help="Add so many conditional simulations.")]
+Members = Annotated[int | None, Option(help="How many possible oceans to add, each of which agrees with the data.")]
 Fields = Annotated[
     list[str] | None,
-    Option("--field", metavar="NAME", help="Add a derived field, such as potential_density; repeatable."),
+    Option("--field", metavar="NAME", help="Add a derived field, such as potential_density. It can be repeated."),
 ]
-Seed = Annotated[int | None, Option(help="Of the members. Default: 0.")]
-SeaFloor = Annotated[str | None, Option(metavar="FILE.nc", help="A grid of heights or depths, finer than ours.")]
-PressureName = Annotated[str | None, Option(help="pressure (the default), or pres for compliance-checker.")]
-Instants = Annotated[list[str] | None, Option(metavar="YYYY-MM-DD", help="A time in UTC; repeatable.")]
+Seed = Annotated[int | None, Option(help="The random seed of the members. Default: 0.")]
+SeaFloor = Annotated[
+    str | None, Option(metavar="FILE.nc", help="A grid of heights or depths to use as the sea floor, in place of ours.")
+]
+PressureName = Annotated[
+    str | None, Option(help="The name of the vertical dimension. Use pres for compliance-checker. Default: pressure.")
+]
+Instants = Annotated[
+    list[str] | None, Option(metavar="YYYY-MM-DD", help="Give the ocean at this instant, in UTC. It can be repeated.")
+]
 
 
 def map_(
     run: RunFolder,
-    out: Annotated[str, Option(metavar="FILE.nc", help="CF netCDF, or .zarr. With {year}, one file a year.")],
+    out: Annotated[
+        str,
+        Option(
+            metavar="FILE.nc", help="The map to write: .nc or .zarr. With {year} in its name, each year gets a file."
+        ),
+    ],
     model: Model = None,
     grid_degrees: GridDegrees = None,
     pressures: Pressures = None,
     layers: Layers = None,
     densities: Annotated[
-        str | None, Option(metavar="26.5,27,...", help="Surfaces of potential density, in place of pressures.")
+        str | None,
+        Option(metavar="26.5,27,...", help="Map on these surfaces of potential density, in place of pressures."),
     ] = None,
     bounds: Annotated[str | None, Option(metavar="S,N,W,E", help="Map just this box, in degrees.")] = None,
     like: Annotated[str | None, Option(metavar="FILE.nc", help="Take this file's cells, and its levels.")] = None,
     time: Instants = None,
     months: Months = None,
     baseline: Baseline = None,
-    trend: Annotated[bool, Option("--trend", help="Add the trend a year over the months. Default: all.")] = False,
+    trend: Annotated[
+        bool, Option("--trend", help="Add the trend a year over --months, or over the whole record.")
+    ] = False,
     climatology: Annotated[bool, Option("--climatology", help="Map the climatology, by calendar month.")] = False,
     members: Members = None,
     seed: Seed = None,
@@ -52,14 +70,14 @@ def map_(
     derived: Annotated[bool, Option("--derived", help="Add density, mixed-layer depth and steric height.")] = False,
     sampling: Annotated[
         bool,
-        Option("--sampling", help="Add the count of profiles, and the share of variance that is left."),
+        Option("--sampling", help="Add the count of profiles, and the share of variance that they leave unknown."),
     ] = False,
     max_distance_km: MaxDistance = None,
     sea_floor: SeaFloor = None,
     pressure_name: PressureName = None,
     estimates: Annotated[
         bool,
-        Option("--estimates", help="Write the parameters on the grid of regions; with --pressures, the atlas too."),
+        Option("--estimates", help="Write each region's fitted parameters. With --pressures, add the atlas."),
     ] = False,
     workers: Workers = None,
     scheduler: Scheduler = None,
@@ -78,18 +96,30 @@ def map_(
 def series(
     run: RunFolder,
     out: Annotated[
-        Path | None, Option(metavar="FILE.csv", help="Or .parquet or .nc. Default: standard output.")
+        Path | None,
+        Option(metavar="FILE.csv", help="The table to write: .csv, .parquet or .nc. Default: standard output."),
     ] = None,
     months: Months = None,
-    bounds: Annotated[list[str] | None, Option(metavar="S,N,W,E", help="A box, in degrees; repeatable.")] = None,
+    bounds: Annotated[
+        list[str] | None, Option(metavar="S,N,W,E", help="Average over this box, in degrees. It can be repeated.")
+    ] = None,
     boxes: Annotated[
         list[str] | None,
-        Option("--box", metavar="NAME=S,N,W,E", help="A named box; repeatable. Several also give their differences."),
+        Option(
+            "--box",
+            metavar="NAME=S,N,W,E",
+            help="Average over a named box. Repeat it to get the boxes' differences too.",
+        ),
     ] = None,
-    ocean: Annotated[str | None, Option(help="atlantic, indian, pacific, southern or arctic.")] = None,
-    mask: Annotated[str | None, Option(metavar="FILE.nc", help="A grid of ones, fractions or regions.")] = None,
+    ocean: Annotated[
+        str | None, Option(help="Average over an ocean: atlantic, indian, pacific, southern or arctic.")
+    ] = None,
+    mask: Annotated[
+        str | None,
+        Option(metavar="FILE.nc", help="Average over the area that this grid marks with ones, fractions or regions."),
+    ] = None,
     mask_region: Annotated[str | None, Option(help="One of the mask's regions, by its code or name.")] = None,
-    annual: Annotated[bool, Option("--annual", help="Means of calendar years.")] = False,
+    annual: Annotated[bool, Option("--annual", help="Give means of calendar years, in place of months.")] = False,
     baseline: Baseline = None,
     members: Members = None,
     seed: Seed = None,
@@ -117,9 +147,11 @@ def series(
 
 def section(
     run: RunFolder,
-    through: Annotated[list[str], Option(metavar="LAT,LON", help="A place on the path; give two or more.")],
-    out: Annotated[Path | None, Option(metavar="FILE.nc", help="Or .csv or .parquet.")] = None,
-    figure: Annotated[Path | None, Option(metavar="FILE.png", help="Or .pdf or .svg. It shows the last time.")] = None,
+    through: Annotated[list[str], Option(metavar="LAT,LON", help="A place on the path. Give two or more.")],
+    out: Annotated[Path | None, Option(metavar="FILE.nc", help="The section to write: .nc, .csv or .parquet.")] = None,
+    figure: Annotated[
+        Path | None, Option(metavar="FILE.png", help="The figure to draw: .png, .pdf or .svg. It shows the last time.")
+    ] = None,
     months: Months = None,
     time: Instants = None,
     mean: Annotated[bool, Option("--mean", help="Give the mean over the months, in place of each.")] = False,

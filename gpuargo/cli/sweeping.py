@@ -60,7 +60,9 @@ def sweep(
     scheduler: Scheduler = None,
     backend: JobBackend = None,
     retry_failed: Annotated[bool, Option("--retry-failed", help="Fit the failed regions again.")] = False,
-    dry_run: Annotated[bool, Option("--dry-run", help="Print regions, points, and the time, disk and memory.")] = False,
+    dry_run: Annotated[
+        bool, Option("--dry-run", help="Only estimate the time, disk and memory that the job would take.")
+    ] = False,
     update: Annotated[bool, Option("--update", help="Take new and revised input into a finished run.")] = False,
 ) -> None:
     """Fit a job's models in every region. Run again, it resumes."""
@@ -76,9 +78,11 @@ def sweep(
 def evaluate(
     job: JobFile,
     out: Out,
-    withhold: Annotated[str | None, Option(help="profiles (the default) or floats.")] = None,
+    withhold: Annotated[
+        str | None, Option(help="What to withhold: single profiles, or whole floats. Default: profiles.")
+    ] = None,
     fraction: Annotated[float | None, Option(help="The share to withhold. Default: 0.2.")] = None,
-    seed: Annotated[int | None, Option(help="Of the split. Default: 0.")] = None,
+    seed: Annotated[int | None, Option(help="The random seed of that choice. Default: 0.")] = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
     backend: JobBackend = None,
@@ -124,7 +128,8 @@ def status(run: RunFolder, as_json: Json = False) -> None:
 def audit(
     run: RunFolder,
     out: Annotated[
-        Path | None, Option(metavar="FILE.csv", help="Or .parquet or .nc. Default: standard output.")
+        Path | None,
+        Option(metavar="FILE.csv", help="The table to write: .csv, .parquet or .nc. Default: standard output."),
     ] = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
@@ -143,7 +148,9 @@ def audit(
 
 def report(
     run: RunFolder,
-    region: Annotated[list[int] | None, Option(help="A region to show in detail, by its number; repeatable.")] = None,
+    region: Annotated[
+        list[int] | None, Option(help="The number of a region to show in detail. It can be repeated.")
+    ] = None,
     figures: Annotated[str | None, Option(help="Also save each figure in RUN/figures, as png or pdf.")] = None,
 ) -> None:
     """Write RUN/report.html, and its tables as CSV."""

@@ -13,10 +13,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import typer
 from support.argo_files import write_profiles
 from support.warm import cli
 
 import gpuargo
+from gpuargo.cli import app
 from gpuargo.points import EPOCH, Points
 from gpuargo.simulated.basin import Basin
 
@@ -85,6 +87,11 @@ def test_the_tutorial_runs(tmp_path, monkeypatch):
 def test_the_reference_is_current():
     script = runpy.run_path(str(ROOT / "scripts/make_reference.py"))
     assert script["page"]() == script["PAGE"].read_text("utf-8"), "run scripts/make_reference.py"
+
+
+def test_every_argument_of_every_command_is_explained():
+    commands = typer.main.get_command(app).commands
+    assert [(name, each.name) for name, command in commands.items() for each in command.params if not each.help] == []
 
 
 def test_every_name_in_the_reference_exists():
