@@ -13,6 +13,7 @@ from gpuargo.cli.options import (
     Inputs,
     Json,
     Layers,
+    Model,
     Qc,
     Scheduler,
     Time,
@@ -171,9 +172,7 @@ def predict(
     targets: Annotated[str, Argument(metavar="TARGETS", help="A table of latitude, longitude, pressure and time.")],
     data: Data = None,
     out: Table = None,
-    model: Annotated[
-        str | None, Option(help="Which of the run's models to use. Default: the highest-numbered.")
-    ] = None,
+    model: Model = None,
     mean: Annotated[Path | None, Option(help="A mean field to add back, if you predict from a model file.")] = None,
     layers: Layers = None,
     time: Time = None,

@@ -5,6 +5,7 @@ import shlex
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
@@ -31,6 +32,11 @@ Workers = Annotated[
     Option(min=1, help="How many worker processes or batch jobs to start. Default: a process for each core."),
 ]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Use this Dask scheduler instead of starting one.")]
+Model = Annotated[str | None, Option(help="Which of the run's models to use. Default: the highest-numbered.")]
+OutTable = Annotated[
+    Path | None,
+    Option(metavar="FILE.csv", help="The table to write: .csv, .parquet or .nc. Default: standard output."),
+]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 Layers = Annotated[
     list[str] | None,

@@ -5,9 +5,18 @@ from typing import Annotated
 
 from typer import Option
 
-from gpuargo.cli.options import Layers, RunFolder, Scheduler, Workers, job_keys, naming_flags, resumable
+from gpuargo.cli.options import (
+    Layers,
+    Model,
+    OutTable,
+    RunFolder,
+    Scheduler,
+    Workers,
+    job_keys,
+    naming_flags,
+    resumable,
+)
 
-Model = Annotated[str | None, Option(help="Which of the run's models to use. Default: the highest-numbered.")]
 GridDegrees = Annotated[float | None, Option(help="The size of a cell. Default: 1.")]
 Pressures = Annotated[str | None, Option(metavar="10,100,...", help="The pressures to give, in dbar.")]
 Months = Annotated[
@@ -95,10 +104,7 @@ def map_(
 
 def series(
     run: RunFolder,
-    out: Annotated[
-        Path | None,
-        Option(metavar="FILE.csv", help="The table to write: .csv, .parquet or .nc. Default: standard output."),
-    ] = None,
+    out: OutTable = None,
     months: Months = None,
     bounds: Annotated[
         list[str] | None, Option(metavar="S,N,W,E", help="Average over this box, in degrees. It can be repeated.")

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Exit, Option
 
-from gpuargo.cli.options import JobBackend, Json, RunFolder, Scheduler, Workers, resumable
+from gpuargo.cli.options import JobBackend, Json, OutTable, RunFolder, Scheduler, Workers, resumable
 
 JobFile = Annotated[Path, Argument(metavar="JOB.toml", help="The job file.")]
 Out = Annotated[str, Option(metavar="RUN", help="The run's folder or URL.")]
@@ -127,10 +127,7 @@ def status(run: RunFolder, as_json: Json = False) -> None:
 
 def audit(
     run: RunFolder,
-    out: Annotated[
-        Path | None,
-        Option(metavar="FILE.csv", help="The table to write: .csv, .parquet or .nc. Default: standard output."),
-    ] = None,
+    out: OutTable = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
 ) -> None:
